@@ -1,0 +1,57 @@
+"""Kalman filters too large for dense matrices: compile a model once, then step it in place.
+
+The public surface is this module's `__all__` and those of its application packages. Names are
+imported on first use, so that `fastttkf --help` need not load Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fastttkf.errors import Diverged, Error, InputError
+
+if TYPE_CHECKING:
+    from fastttkf import ao
+    from fastttkf.api import compile, load, load_model, restore
+    from fastttkf.model.model import Model
+    from fastttkf.runtime.filter import Filter
+    from fastttkf.runtime.plan import Plan
+    from fastttkf.tt import TTMatrix, kron
+
+__version__ = "0.1.0"
+__all__ = [
+    "Diverged",
+    "Error",
+    "Filter",
+    "InputError",
+    "Model",
+    "Plan",
+    "TTMatrix",
+    "ao",
+    "compile",
+    "kron",
+    "load",
+    "load_model",
+    "restore",
+]
+
+_PACKAGES = ("ao",)
+_HOMES = {
+    "api": ("compile", "load", "load_model", "restore"),
+    "model.model": ("Model",),
+    "runtime.filter": ("Filter",),
+    "runtime.plan": ("Plan",),
+    "tt": ("TTMatrix", "kron"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"fastttkf.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"fastttkf.{home}"), name)
+    raise AttributeError(f"module 'fastttkf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

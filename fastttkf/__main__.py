@@ -1,0 +1,7 @@
+"""`python -m fastttkf`."""
+
+import sys
+
+from fastttkf.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,7 @@
+"""Adaptive optics: predicting the wavefront from a Shack-Hartmann sensor's slopes."""
+
+from fastttkf.ao.description import model, slope_noise
+from fastttkf.ao.geometry import pupil, residual_variance
+from fastttkf.ao.simulation import simulate
+
+__all__ = ["model", "pupil", "residual_variance", "simulate", "slope_noise"]

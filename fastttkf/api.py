@@ -1,0 +1,90 @@
+"""The top-level functions, which hand each file to the field that knows it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from fastttkf.errors import InputError
+from fastttkf.files import PathLike, about
+from fastttkf.model.model import Model
+from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.opening import opened
+from fastttkf.runtime.plan import Plan
+
+
+def load_model(path: PathLike, *, Q: Any = None, R: Any = None, dt: float | None = None) -> Model:
+    """Read a model from an .npz or MATLAB .mat file.
+
+    Parameters
+    ----------
+    path
+        Holds the matrices of a `Model`, or the keywords of `fastttkf.ao.model`.
+    Q, R
+        Covariances per step, which take the place of any in the file.
+    dt
+        Reads A and B as a continuous-time model, and discretises it with this time step.
+    """
+    from fastttkf.ao import description
+    from fastttkf.model import loading
+
+    model: Model
+    with about(path):
+        found = loading.model_entries(path)
+        if not description.is_description(found):
+            model, unused = loading.general_model(found, Q, R, dt)
+        elif Q is None and R is None and dt is None:
+            model, unused = description.from_file(found)
+        else:
+            raise InputError("describes adaptive optics, to which Q, R and dt do not apply")
+    loading.note_unused(path, unused)
+    return model
+
+
+def compile(
+    model: Model | PathLike,
+    method: str = "auto",
+    *,
+    rank: int | None = None,
+    state_rank: int | None = None,
+    dtype: Any = None,
+    progress: Callable[[str], None] | None = None,
+    **options: Any,
+) -> Plan:
+    """Turn a model, or the path of one, into a plan.
+
+    Parameters
+    ----------
+    method
+        "auto", "dense" or "steady".
+    rank, state_rank
+        Caps on the TT rank of the covariance or gain, and on that of the mean.
+    dtype
+        float32 or float64. The default is float32 for adaptive optics and float64 otherwise.
+    progress
+        Called with one line of text for each stage of the work.
+    **options
+        The method's own settings, such as `excess` for "steady". docs/methods.md lists them.
+    """
+    from fastttkf.compiler.entry import compile_model
+
+    if isinstance(model, str | os.PathLike):
+        model = load_model(model)
+    if not isinstance(model, Model):
+        raise InputError(f"compile takes a Model or a path, not a {type(model).__name__}")
+    return compile_model(
+        model, method, rank=rank, state_rank=state_rank, dtype=dtype, progress=progress, **options
+    )
+
+
+def load(path: PathLike) -> Plan:
+    """Read a plan that `Plan.save` wrote, and check all of it."""
+    with opened(path, "plan") as stored:
+        return stored.plan
+
+
+def restore(path: PathLike) -> Filter:
+    """Read a checkpoint that `Filter.save` wrote, and continue from it bit for bit."""
+    with opened(path, "checkpoint") as stored:
+        running = stored.plan.filter()
+        running._resume(stored.header, stored.state)
+        return running

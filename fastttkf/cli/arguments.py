@@ -1,0 +1,132 @@
+"""The arguments of every command. Nothing heavy is imported here, so --help is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from fastttkf import __version__
+from fastttkf.errors import InputError
+
+_SERIES = ".npy, .npz, .mat, FITS or text, with one row a step"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser. Each command sets `handler` to the module and function that run it."""
+    top = _Parser(prog="fastttkf", description="Kalman filters too large for dense matrices.")
+    top.add_argument("--version", action="version", version=f"fastttkf {__version__}")
+    commands = _subcommands(top)
+    for add in (_plans, _optics):
+        add(commands)
+    return top
+
+
+def _subcommands(parent: argparse.ArgumentParser) -> Any:
+    return parent.add_subparsers(title="commands", metavar="command", required=True)
+
+
+def _group(commands: Any, name: str, summary: str) -> Any:
+    return _subcommands(commands.add_parser(name, help=summary, description=summary))
+
+
+def _command(commands: Any, name: str, handler: str, summary: str) -> Any:
+    """Add a command, and return the function that adds an argument to it."""
+    command = commands.add_parser(name, help=summary, description=summary)
+    command.set_defaults(handler=handler)
+    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    return command.add_argument
+
+
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers between commas") from None
+
+
+def _model_file(add: Any) -> None:
+    add("model", help="an .npz or .mat file of matrices, or an adaptive-optics description")
+    for name, noise in (("Q", "process"), ("R", "measurement")):
+        add(
+            f"--{name}",
+            help=f"{noise} noise per step: a variance, variances with commas, or a file",
+        )
+    add("--dt", type=float, help="read the model as continuous-time, and discretise with this step")
+    add("--dtype", choices=("float32", "float64"), help="precision of the filter")
+
+
+def _series_options(add: Any) -> None:
+    add("--columns", type=_names, help="names, or numbers from 0, of the columns or variables")
+    add("--transpose", action="store_true", help="time runs along the last axis of the files")
+
+
+def _plans(commands: Any) -> None:
+    add = _command(commands, "demo", "demo.run", "compile and run a wavefront predictor")
+    add("-o", "--output", default="fastttkf-demo", help="folder for its files (%(default)s)")
+    add("--lenslets", type=int, default=40, help="lenslets across the pupil (%(default)s)")
+
+    add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
+    _model_file(add)
+    add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
+    add("--method", default="auto", help="auto (default), dense or steady")
+    add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
+    add("--state-rank", type=int, help="cap on the TT rank of the mean")
+    add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")
+
+    add = _command(commands, "inspect", "plans.inspect", "say what the compiler chose, and why")
+    add("plan", help="a plan or a checkpoint")
+    add("--json", action="store_true", help="print JSON")
+
+    add = _command(commands, "run", "plans.run", "run a plan over recorded measurements")
+    add("plan", help="a plan, or a checkpoint to continue from")
+    add("measurements", nargs="+", help=f"{_SERIES}; several files are joined side by side")
+    add("-o", "--output", required=True, help=".npy or .csv; row k predicts the state at k + 1")
+    add("--inputs", help="a series of the known inputs u (default: zero)")
+    add("--checkpoint", help="save the filter here after the last step")
+    _series_options(add)
+
+
+def _sensor(add: Any) -> None:
+    add("--valid", help="a file with the mask of lit lenslets, or their index map")
+    add("--lenslets", type=int, help="or: a round pupil with this many lenslets across")
+    add("--obscuration", type=float, default=0.0, help="its central shadow over its diameter")
+
+
+def _optics(commands: Any) -> None:
+    optics = _group(commands, "ao", "adaptive optics")
+    add = _command(optics, "model", "optics.describe", "describe a sensor and its turbulence")
+    add("-o", "--output", default="model.npz", help="the model (%(default)s)")
+    _sensor(add)
+    add("--pitch", type=float, default=0.5, help="lenslet pitch in metres (%(default)s)")
+    add("--r0", type=float, default=0.15, help="Fried parameter in metres (%(default)s)")
+    add("--L0", type=float, default=25.0, help="outer scale in metres (%(default)s)")
+    add("--wind-x", type=float, default=0.0, help="lenslets per step along a row")
+    add("--wind-y", type=float, default=0.0, help="lenslets per step down a column")
+    add("--decay", type=float, default=0.99, help="the scalar factor in A (%(default)s)")
+    add("--noise-std", type=float, help="slope noise in radians per lenslet")
+    add("--snr", type=float, help="or: the slopes' signal-to-noise ratio in dB (10)")
+
+    add = _command(optics, "simulate", "optics.simulate", "record slopes of a frozen flow")
+    add("model", help="an adaptive-optics model")
+    add("-o", "--output", default="slopes.npy", help="the slopes, .npy or .csv (%(default)s)")
+    add("--phases", help="also write the true phases here")
+    add("--steps", type=int, default=1000, help="frames (%(default)s)")
+    add("--seed", type=int, default=0, help="of the turbulence and the noise (%(default)s)")
+    add(
+        "--layer",
+        type=_numbers,
+        action="append",
+        metavar="X,Y[,WEIGHT]",
+        help="a layer's wind, as in --layer=-0.5,0.25,2; repeat for more (default: the model's)",
+    )

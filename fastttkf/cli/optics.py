@@ -1,0 +1,66 @@
+"""The commands under `fastttkf ao`."""
+
+import itertools
+from argparse import Namespace
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastttkf import ao, api
+from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.simulation import frames
+from fastttkf.checks import integer
+from fastttkf.cli import output
+from fastttkf.errors import InputError
+from fastttkf.files import about
+from fastttkf.model.series import read_array
+
+
+def _valid(arguments: Namespace) -> Any:
+    if (arguments.valid is None) == (arguments.lenslets is None):
+        raise InputError("give either --valid with a mask, or --lenslets for a round pupil")
+    if arguments.valid is None:
+        return ao.pupil(arguments.lenslets, arguments.obscuration)
+    if arguments.obscuration:
+        raise InputError("--obscuration goes with --lenslets; a mask has its own shadow")
+    mask = read_array(arguments.valid, ["valid", "mask"])
+    with about(arguments.valid):
+        return Sensor(mask.toarray() if scipy.sparse.issparse(mask) else mask).stored
+
+
+def describe(arguments: Namespace) -> None:
+    output.check_outputs([arguments.output], [arguments.valid])
+    if arguments.noise_std is not None and arguments.snr is not None:
+        raise InputError("give --noise-std or --snr, not both")
+    air = {name: getattr(arguments, name) for name in ("pitch", "r0", "L0")}
+    noise = arguments.noise_std
+    if noise is None:
+        noise = ao.slope_noise(10 if arguments.snr is None else arguments.snr, **air)
+    motion = {name: getattr(arguments, name) for name in ("wind_x", "wind_y", "decay")}
+    model = ao.model(_valid(arguments), noise_std=noise, **air, **motion)
+    model.save(arguments.output)
+    print(
+        f"wrote {arguments.output}: {model.outputs // 2} lit lenslets, {model.outputs} slopes, "
+        f"{model.states} states, slope noise {noise:.3g} rad"
+    )
+
+
+def simulate(arguments: Namespace) -> None:
+    output.check_outputs([arguments.output, arguments.phases], [arguments.model])
+    model: Any = api.load_model(arguments.model)
+    steps = integer("--steps", arguments.steps)
+    source = itertools.islice(frames(model, arguments.layer, arguments.seed), steps)
+    with ExitStack() as files:
+        slopes = files.enter_context(
+            output.series_file(arguments.output, model.outputs, np.float32)
+        )
+        phases = arguments.phases and files.enter_context(
+            output.series_file(arguments.phases, model._sensor.width**2, np.float32)
+        )
+        for measured, phase in output.counting(arguments, source, steps):
+            slopes(measured)
+            if phases:
+                phases(phase)
+    print(f"wrote {arguments.output}: {steps} frames of {model.outputs} slopes")

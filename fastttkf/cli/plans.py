@@ -1,0 +1,105 @@
+"""The commands compile, inspect and run."""
+
+import json
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastttkf import api
+from fastttkf.checks import counted, refuse_dense
+from fastttkf.cli import output
+from fastttkf.errors import Error, InputError
+from fastttkf.model.model import Model
+from fastttkf.model.series import Series, fitted, join, open_series, read_array
+from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.opening import opened
+
+
+def read_model(arguments: Namespace) -> Model:
+    """Read the model that the arguments name, with their Q, R and time step."""
+    noises = {name: _noise(name, getattr(arguments, name)) for name in "QR"}
+    return api.load_model(arguments.model, dt=arguments.dt, **noises)
+
+
+def _noise(name: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        return np.array([float(part) for part in text.split(",")])
+    except ValueError:
+        return read_array(text, [name])
+
+
+def compile_file(arguments: Namespace) -> None:
+    model = read_model(arguments)
+    target = arguments.output or str(Path(arguments.model).with_suffix(".ttkf"))
+    output.check_outputs([target], [arguments.model])
+    plan = api.compile(
+        model,
+        arguments.method,
+        rank=arguments.rank,
+        state_rank=arguments.state_rank,
+        dtype=arguments.dtype,
+        progress=output.progress(arguments),
+        **({} if arguments.excess is None else {"excess": arguments.excess}),
+    )
+    plan.save(target)
+    print(plan.report(), f"wrote {target}", sep="\n")
+
+
+def inspect(arguments: Namespace) -> None:
+    with opened(arguments.plan, "plan", "checkpoint") as stored:
+        plan = stored.plan
+    print(json.dumps(plan.details(), indent=2) if arguments.json else plan.report())
+
+
+def run(arguments: Namespace) -> None:
+    sources = [*arguments.measurements, arguments.inputs]
+    output.check_outputs([arguments.output], [arguments.plan, *sources])
+    with opened(arguments.plan, "plan", "checkpoint") as stored:
+        plan, resumed = stored.plan, stored.header["kind"] == "checkpoint"
+    # A checkpoint may replace the one that it continues, and nothing else.
+    kept = [arguments.output, *sources, None if resumed else arguments.plan]
+    output.check_outputs([arguments.checkpoint], kept)
+    refuse_dense("one predicted state", (plan.states,))
+    series = read_record(arguments, plan.outputs, plan.inputs)
+    running = api.restore(arguments.plan) if resumed else plan.filter()
+
+    with output.series_file(arguments.output, plan.states, plan.details()["dtype"]) as append:
+        steps = 0
+        for row in output.counting(arguments, series.rows(), series.length):
+            append(_step(running, row, f"{series.name}, row {steps}"))
+            steps += 1
+        if arguments.checkpoint:
+            running.save(arguments.checkpoint)
+    size = f"{counted(steps, 'prediction')} of {counted(plan.states, 'state')}"
+    print(f"wrote {arguments.output}: {size}")
+
+
+def read_record(arguments: Namespace, outputs: int, inputs: int) -> Series:
+    """Return the measurements, each followed by its inputs if they were given."""
+    keys = ("measurements", "slopes", "y")
+    parts = [
+        open_series(path, arguments.columns, keys=keys, transpose=arguments.transpose)
+        for path in arguments.measurements
+    ]
+    series = fitted(join(parts), outputs, f"the model has {counted(outputs, 'output')}")
+    if arguments.inputs:
+        known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
+        return join([series, fitted(known, inputs, f"the model has {counted(inputs, 'input')}")])
+    if inputs:
+        warnings.warn("the model's inputs were taken as zero; --inputs gives them", stacklevel=1)
+    return series
+
+
+def _step(running: Filter, row: Any, place: str) -> Any:
+    outputs = running.plan.outputs
+    try:
+        return running.step(row[:outputs], row[outputs:] if len(row) > outputs else None)
+    except Error as error:
+        raise (InputError if isinstance(error, InputError) else Error)(
+            f"{place}: {error}"
+        ) from None

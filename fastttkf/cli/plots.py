@@ -1,0 +1,43 @@
+"""Pictures, drawn with Matplotlib if it is installed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.files import PathLike, replacing
+from fastttkf.machine import optional
+
+
+def check(path: PathLike | None) -> None:
+    """Refuse, before any work, a picture that cannot be drawn."""
+    if path is not None:
+        optional("matplotlib.figure", "plot", "a picture")
+        if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+            raise InputError(f"{path}: a picture is written as .png, .pdf, .svg or .jpg")
+
+
+@contextmanager
+def _figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
+    figure = optional("matplotlib.figure", "plot", "a picture").Figure(
+        figsize=(width, height), layout="constrained"
+    )
+    yield figure
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)
+
+
+def wavefronts(path: PathLike, truth: Array, prediction: Array, in_pupil: Array) -> None:
+    """Draw the true, the predicted and the residual wavefront, without piston."""
+    panels = {"True": truth, "Predicted": prediction, "Residual": truth - prediction}
+    with _figure(path, 11, 3.4) as figure:
+        for axes, (title, phase) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+            shown = np.where(in_pupil, phase - phase[in_pupil].mean(), np.nan)
+            limit = np.ptp((phase if title == "Residual" else truth)[in_pupil]) / 2
+            figure.colorbar(axes.imshow(shown, "RdBu_r", vmin=-limit, vmax=limit), label="rad")
+            axes.set_title(f"{title}: {np.nanstd(shown):.2f} rad rms")
+            axes.set_axis_off()

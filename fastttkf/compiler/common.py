@@ -1,0 +1,48 @@
+"""What the compilers of all methods share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastttkf.model.model import Model
+from fastttkf.model.storage import encode
+from fastttkf.runtime.contents import Contents
+
+Progress = Callable[[str], None]
+Findings = dict[str, Any]
+
+
+def silent(_: str) -> None:
+    """Show no progress."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of `fastttkf.compile` that every method reads, checked."""
+
+    dtype: np.dtype[Any]
+    rank: int | None = None
+    state_rank: int | None = None
+    progress: Progress = silent
+
+
+def sizes(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Return the settings that every plan has."""
+    shape = model._measurement_shape
+    return {
+        "states": model.states,
+        "outputs": model.outputs,
+        "inputs": model.inputs,
+        "output_shape": None if shape is None else list(shape),
+        "dtype": dtype.name,
+    }
+
+
+def system(model: Model, dtype: np.dtype[Any]) -> Contents:
+    """Return the start of a plan whose mean is a dense vector."""
+    arrays = {"x0": np.zeros(model.states, dtype) if model.x0 is None else model.x0.astype(dtype)}
+    for name in "ABCD":
+        arrays |= encode(name, getattr(model, name), dtype)
+    return Contents(sizes(model, dtype), arrays)

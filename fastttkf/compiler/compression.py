@@ -1,0 +1,159 @@
+"""The search for the cheapest compressed gain that keeps the error near the dense gain's."""
+
+import bisect
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.compiler.common import Findings, Request
+from fastttkf.compiler.fit import Compressed, Fit
+from fastttkf.compiler.loop import Loop, spectral_radius
+from fastttkf.compiler.riccati import SteadyState, back_projection
+from fastttkf.kernels.steady import GROUP
+from fastttkf.model.model import Model
+from fastttkf.model.operators import Diagonal, Operator
+from fastttkf.runtime.packing import train_cost
+from fastttkf.tt.train import bounded_ranks, split_size
+
+_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_MOST_TERMS, _MOST_UNKNOWNS = 160, 2048
+
+# Times, in multiply-adds of a matrix product that runs from the cache. Matrices that are applied
+# to one vector are bound by memory instead.
+_DENSE_ENTRY, _THIN_ENTRY, _CALL = 8, 3, 3000
+
+
+class Candidate(NamedTuple):
+    """A compressed gain, and what was measured of it."""
+
+    gain: Compressed
+    cost: float
+    expected: float
+    on_trial: float | None
+    radius: float
+
+    @property
+    def excess(self) -> float:
+        return max(self.expected, self.on_trial or 0.0)
+
+    def findings(self) -> Findings:
+        trial = {} if self.on_trial is None else {"frozen_flow_excess_error": self.on_trial}
+        return {"expected_excess_error": self.expected, **trial, "spectral_radius": self.radius}
+
+
+class _Shape(NamedTuple):
+    """The modes of the train, and the sparse matrix that is applied before it."""
+
+    front: Operator
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+
+    @property
+    def term_cost(self) -> int:
+        return _THIN_ENTRY * (math.prod(self.rows) + math.prod(self.columns))
+
+    def cores(self, rank: int) -> list[tuple[int, int, int, int]]:
+        ranks = bounded_ranks([n * m for n, m in zip(self.rows, self.columns, strict=True)], rank)
+        return list(zip(ranks, self.rows, self.columns, ranks[1:], strict=False))
+
+    def cost(self, rank: int, terms: int) -> float:
+        calls = 2 + sum(math.prod(self.rows[:k]) for k in range(len(self.rows) - 1))
+        return train_cost(self.cores(rank)) + _CALL * calls + self.term_cost * terms
+
+
+def _shape(model: Model) -> _Shape:
+    """Factor the gain as P Cᵀ R⁻¹ where Cᵀ R⁻¹ is sparse.
+
+    P has one copy of the grid on each side, where the gain of a sensor with two slopes a lenslet
+    has two, and unlit lenslets leave no holes in it.
+    """
+    rows = model.modes or split_size(model.states, 2)
+    outputs = model.output_modes
+    front = back_projection(model)
+    if outputs and len(outputs) == len(rows) and (front is None or model.outputs <= model.states):
+        columns = outputs
+    elif front is not None:
+        return _Shape(front, rows, rows)
+    else:
+        columns = rows if model.outputs == model.states else split_size(model.outputs, len(rows))
+    return _Shape(Diagonal(np.ones(1), model.outputs), rows, columns)
+
+
+def compress(
+    model: Model, steady: SteadyState, request: Request, excess: float
+) -> tuple[Candidate | None, str]:
+    """Return the cheapest candidate within the excess, or None for the dense gain, and why."""
+    shape = _shape(model)
+    budget = _DENSE_ENTRY * steady.gain.size / 2
+    if excess == 0:
+        return None, "dense, since no excess error was allowed"
+    if shape.cost(1, GROUP) > budget or len(shape.rows) < 2 or not steady.gain.any():
+        return None, "dense, since at this size compression does not pay"
+    with np.errstate(all="ignore"):
+        loop = Loop(model, steady)
+        best, closest = _search(loop, shape, request, excess, budget)
+    goal = f"the {loop.focus.label} within {excess:.1%} of the dense gain's"
+    if best is not None:
+        return best, f"a TT-matrix and a low-rank term, the cheapest found that keep {goal}"
+    if request.rank is not None and closest is not None:
+        return closest, f"a TT-matrix at the rank cap, which DOES NOT keep {goal}"
+    return None, f"dense, since no cheaper form kept {goal}"
+
+
+def _search(
+    loop: Loop, shape: _Shape, request: Request, excess: float, budget: float
+) -> tuple[Candidate | None, Candidate | None]:
+    """Return the cheapest candidate within the excess, and the most accurate stable one."""
+    fit = Fit(loop, *shape)
+    ranks = _RANKS if request.rank is None else sorted({min(r, request.rank) for r in _RANKS})
+    best = closest = None
+    last = math.inf
+    for rank in ranks:
+        spare = (budget - shape.cost(rank, 0)) // shape.term_cost
+        unknowns = max(core[0] * core[2] * core[3] for core in shape.cores(rank))
+        if spare < 0 or unknowns > _MOST_UNKNOWNS:
+            break
+        # The low-rank term stays thin: a fat one would mean that the train is too small.
+        thin = 56 * rank if rank < ranks[-1] else _MOST_TERMS
+        terms = int(min(spare, thin, _MOST_TERMS, loop.model.states // 4)) // GROUP * GROUP
+        fit.improve(rank, min(terms, 32))
+        found = _fewest_terms(loop, shape, fit.gain(terms), rank, excess)
+        request.progress(
+            f"TT rank {rank} and {len(found.gain.left)} low-rank terms: "
+            + (f"{found.excess:.2%} more error" if found.radius < 1 else "unstable")
+        )
+        if found.radius < 1 and (closest is None or found.excess < closest.excess):
+            closest = found
+        if found.radius < 1 and found.excess <= excess:
+            best, budget = found, found.cost
+            if found.cost < 3.5 * shape.cost(rank, 0):  # Then a larger train cannot save much.
+                break
+        elif best is not None or (rank >= 4 and found.excess > max(0.8 * last, 4 * excess)):
+            break
+        last = found.excess
+    return best, closest
+
+
+def _fewest_terms(
+    loop: Loop, shape: _Shape, gain: Compressed, rank: int, excess: float
+) -> Candidate:
+    """Return the gain with as few of its low-rank terms as the excess allows."""
+
+    @functools.cache
+    def measured(terms: int) -> Candidate:
+        cut = gain.with_terms(terms)
+        on_trial = loop.trial_excess(cut)
+        return Candidate(cut, shape.cost(rank, terms), loop.excess(cut), on_trial, 0)
+
+    def enough(terms: int) -> bool:
+        return measured(terms).excess <= excess
+
+    counts = range(0, len(gain.left) + 1, GROUP)
+    terms = counts[-1]
+    if enough(terms):
+        terms = counts[bisect.bisect_left(counts, True, key=enough)]
+    found = measured(terms)
+    steps = 1000 if found.excess <= excess else 200
+    return found._replace(radius=spectral_radius(loop.model, found.gain, steps))

@@ -1,0 +1,57 @@
+"""Compiling a fixed gain: solve the Riccati equation, compress, and check the loop."""
+
+import numpy as np
+
+from fastttkf.checks import Array, number
+from fastttkf.compiler import riccati
+from fastttkf.compiler.common import Findings, Request, system
+from fastttkf.compiler.compression import Candidate, compress
+from fastttkf.compiler.fit import quantise
+from fastttkf.compiler.loop import spectral_radius
+from fastttkf.machine import require_memory
+from fastttkf.model.model import Model
+from fastttkf.model.storage import encode, encode_cores
+from fastttkf.runtime.contents import Contents
+
+
+def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Contents, Findings]:
+    """Return a `steady` plan whose error is at most 1 + excess times the dense gain's."""
+    n, p = model.states, model.outputs
+    excess = number("excess", excess, 0)
+    advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
+    square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
+    require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)
+    steady = riccati.solve(model, request.progress)
+    candidate, verdict = compress(model, steady, request, excess)
+    contents, findings = fixed_gain(model, request, steady.gain, candidate, verdict)
+    if not findings["spectral_radius"] < 1 - 1e-13:
+        raise riccati.no_steady_state()
+    variances = np.maximum(steady.prior.diagonal(), 0), steady.posterior_variance
+    contents.arrays["variances"] = np.stack(variances)
+    return contents, findings | {"riccati_steps": steady.steps}
+
+
+def fixed_gain(
+    model: Model, request: Request, gain: Array, candidate: Candidate | None, verdict: str
+) -> tuple[Contents, Findings]:
+    """Lay out a gain, or its compressed candidate if there is one."""
+    contents, dtype = system(model, request.dtype), request.dtype
+    arrays = contents.arrays
+    findings: Findings = {"gain": verdict, "ranks": [], "low_rank_terms": 0}
+    if candidate is None:
+        arrays["gain"] = gain.astype(dtype, order="C")
+        left, right = np.empty((0, gain.shape[0])), np.empty((0, gain.shape[1]))
+        radius = spectral_radius(
+            model,
+            lambda innovations: gain @ innovations,
+            steps=min(1000, max(60, 2**31 // gain.size)),
+        )
+        findings |= {"expected_excess_error": 0.0, "spectral_radius": radius}
+    else:
+        front, cores, left, right = candidate.gain
+        arrays |= encode("front", front, dtype) | encode_cores("gain", cores, dtype)
+        findings |= {"ranks": candidate.gain.ranks, "low_rank_terms": len(left)}
+        findings |= candidate.findings()
+    arrays["left"], arrays["right"], scales = quantise(left, right)
+    arrays["scales"] = scales.astype(dtype)
+    return contents, findings | {"dense_gain_bytes": gain.size * dtype.itemsize}

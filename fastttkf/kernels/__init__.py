@@ -1,0 +1,1 @@
+"""Compiled functions on arrays that their callers own. Internal: they check no bounds."""

@@ -1,0 +1,89 @@
+"""Checking that an operator is a covariance, and taking its square root."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.model.operators import Dense, Diagonal, Formula, Operator, Sparse, Train
+
+# Relative to the variances, and wide enough for a matrix that was rounded to float32.
+_SLACK = 1e-6
+_LARGEST_EXPANDED = 1024
+
+
+def check_covariance(name: str, operator: Operator) -> None:
+    """Raise InputError unless the operator is symmetric and positive semidefinite."""
+    fault = _fault(operator)
+    if fault:
+        raise InputError(f"{name} {fault}; a covariance must be symmetric positive semidefinite")
+
+
+def _fault(operator: Operator) -> str | None:
+    if isinstance(operator, Formula):
+        return None
+    if isinstance(operator, Diagonal):
+        lowest = operator.values.min()
+        return f"has the negative variance {lowest:g}" if lowest < 0 else None
+    if isinstance(operator, Train):
+        if operator.shape[0] > _LARGEST_EXPANDED:
+            return _train_fault(operator)
+        operator = Dense(operator.to_dense())
+    assert isinstance(operator, Dense | Sparse)
+    matrix = operator.matrix
+    variances = matrix.diagonal()
+    floor = 1e-14 * abs(matrix).max()
+    if variances.min() < -floor:
+        return f"has the negative variance {variances.min():g}"
+    # Correlations, so that a fault among small variances is not hidden by large ones.
+    spread = np.sqrt(np.where(variances > 0, variances, floor / _SLACK or 1.0))
+    scaling = scipy.sparse.diags_array(1 / spread)
+    correlation = scaling @ matrix @ scaling
+    if abs(correlation - correlation.T).max() > _SLACK:
+        return "is not symmetric"
+    jitter = _SLACK * scipy.sparse.eye_array(len(spread))
+    try:
+        if isinstance(operator, Dense):
+            scipy.linalg.cholesky(correlation + jitter, overwrite_a=True)
+            return None
+        # With diagonal pivots, U's diagonal has the signs of the eigenvalues.
+        factors = scipy.sparse.linalg.splu(
+            (correlation + jitter).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+        if (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all():
+            return None
+    except (np.linalg.LinAlgError, RuntimeError):
+        pass
+    return "has a negative eigenvalue"
+
+
+def _train_fault(operator: Train) -> str | None:
+    train = operator.train
+    if max(train.ranks) > 1 or train.row_modes != train.column_modes:
+        return _fault(Dense(operator.to_dense()))
+    factors = [core[0, :, :, 0] for core in train.cores]
+    if not all(factor.any() for factor in factors):
+        return None
+    signs = [np.sign(np.trace(factor)) or 1.0 for factor in factors]
+    faults = (_fault(Dense(sign * factor)) for sign, factor in zip(signs, factors, strict=True))
+    return next(filter(None, faults), "has a negative eigenvalue" if np.prod(signs) < 0 else None)
+
+
+def upper_root(covariance: Array) -> Array:
+    """Return an upper-triangular U with U.T @ U equal to a covariance, which may be singular."""
+    try:
+        return np.asarray(scipy.linalg.cholesky(covariance.T, lower=True, check_finite=False).T)
+    except np.linalg.LinAlgError:
+        spread = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        divisor = np.where(spread > 0, spread, 1.0)
+        values, vectors = scipy.linalg.eigh(covariance / divisor / divisor[:, None])
+        return np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * spread, "r")
+
+
+def root(covariance: Operator) -> Operator:
+    """Return `upper_root` as an operator, which for a diagonal is a diagonal."""
+    if isinstance(covariance, Diagonal):
+        return Diagonal(np.sqrt(covariance.values), covariance.shape[0])
+    return Dense(upper_root(covariance.to_dense()))

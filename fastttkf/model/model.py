@@ -1,0 +1,189 @@
+"""The linear Gaussian state-space model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastttkf.checks import Array, counted, finite_array, mode_sizes, size_text
+from fastttkf.errors import InputError
+from fastttkf.files import PathLike, replacing
+from fastttkf.model.covariance import check_covariance
+from fastttkf.model.operators import Dense, Diagonal, Operator, Train, parse
+from fastttkf.model.storage import encode
+
+FORMAT_VERSION = 1
+
+
+class Focus(NamedTuple):
+    """The part of the error that counts, when the compiler compares two filters."""
+
+    weights: Array  # (states,), on each squared error
+    ignored: Array  # (states, k), directions along which an error is harmless
+    label: str
+
+
+class Model:
+    """x[k+1] = A x[k] + B u[k] + w and y[k] = C x[k] + D u[k] + v, with cov w = Q and cov v = R.
+
+    Parameters
+    ----------
+    A, C, Q, R
+        Each is a scalar (times the identity), a vector (a diagonal), a dense or SciPy sparse
+        matrix, a `kron` product or a `TTMatrix`.
+    B, D
+        How known inputs enter, in the same forms.
+    x0, P0
+        Mean and covariance just before the first measurement: by default zero and the identity.
+    modes, output_modes
+        Sizes that multiply to the number of states and of outputs. They tell the compiler where
+        to cut a tensor train, and default to those of an operator that is one.
+    """
+
+    # What a field's own kind of model tells the compiler.
+    _focus: Focus | None = None
+    _measurement_shape: tuple[int, ...] | None = None
+
+    def __init__(
+        self,
+        A: Any,
+        C: Any,
+        Q: Any,
+        R: Any,
+        *,
+        B: Any = None,
+        D: Any = None,
+        x0: Any = None,
+        P0: Any = None,
+        modes: Any = None,
+        output_modes: Any = None,
+    ) -> None:
+        required = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
+        if absent := [name for name, value in required.items() if value is None]:
+            raise InputError(f"the model has no {' and no '.join(absent)}")
+        given = {name: parse(name, value) for name, value in required.items()}
+        start = None if x0 is None else finite_array("x0", x0)
+
+        n, because = _count_states(given, start, modes)
+        self.A = _square("A", given["A"], n, because)
+        self.C = _observation(given["C"], n, because)
+        p = self.C.shape[0]
+        self.Q = _square("Q", given["Q"], n, because)
+        self.P0 = _square("P0", given["P0"], n, because)
+        self.R = _square("R", given["R"], p, f"C has {counted(p, 'row')}")
+        for name in ("Q", "R", "P0"):
+            check_covariance(name, getattr(self, name))
+        self.B, self.D = _input_operators(B, D, n, p, because)
+        self.x0 = _start(start, n, because)
+
+        self.states, self.outputs = n, p
+        self.inputs = next((m.shape[1] for m in (self.B, self.D) if m is not None), 0)
+        state_trains = ((self.A, 0), (self.Q, 0), (self.P0, 0), (self.C, 1))
+        self.modes = _modes("modes", modes, n, state_trains)
+        self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
+        self._measurement_shape = self._measurement_shape or self.output_modes
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(self.states, 'state')}, {counted(self.outputs, 'output')}"
+        return f"<{type(self).__name__}: {sizes}, {counted(self.inputs, 'input')}>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as an .npz file that `load_model` reads."""
+        arrays: dict[str, Any] = {"version": FORMAT_VERSION, **self._arrays()}
+        with replacing(path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _trial(self) -> list[tuple[Array, Array]]:
+        """Return (measurements, true states) of realistic runs: one pair a step, a run a column."""
+        return []
+
+    def _arrays(self) -> dict[str, Any]:
+        arrays: dict[str, Any] = {}
+        for name in ("A", "C", "Q", "R", "B", "D", "P0"):
+            arrays |= encode(name, getattr(self, name))
+        arrays["modes"] = self.modes or (self.states,)
+        extras = {"x0": self.x0, "output_modes": self.output_modes}
+        return arrays | {name: value for name, value in extras.items() if value is not None}
+
+
+def _count_states(given: dict[str, Any], start: Any, modes: Any) -> tuple[int, str]:
+    """Return the number of states, and the words that say where it was read."""
+    for name in ("A", "C", "Q", "P0"):
+        shape = given[name].shape
+        if name == "C" and len(shape) == 2:
+            return shape[1], f"C has {counted(shape[1], 'column')}"
+        if shape and (len(shape) == 1 or shape[0] == shape[1] or 1 in shape):
+            return max(shape), f"{name} gives {counted(max(shape), 'state')}"
+        if shape and name == "A":
+            raise InputError(f"A is {size_text(shape)}; it must be square")
+    if start is not None and start.size > 1:
+        return start.size, f"x0 gives {start.size} states"
+    n = 1 if modes is None else int(np.prod(mode_sizes("modes", modes), dtype=object))
+    return n, f"the model has {counted(n, 'state')}"
+
+
+def _square(name: str, value: Operator | Array, size: int, because: str) -> Operator:
+    if isinstance(value, Operator) and value.shape == (size, size):
+        return value
+    if value.shape in ((), (size,), (1, size), (size, 1)):  # MATLAB has no other vectors.
+        return Diagonal(np.asarray(value).ravel(), size)
+    found = size_text(value.shape) if len(value.shape) == 2 else f"a vector of {value.shape[0]}"
+    raise InputError(
+        f"{name} is {found} but {because}; "
+        f"{name} must be a scalar, a vector of {size}, or {size}x{size}"
+    )
+
+
+def _observation(value: Operator | Array, n: int, because: str) -> Operator:
+    if not isinstance(value, Operator):
+        return _square("C", value, n, because)
+    if value.shape[1] != n:
+        raise InputError(
+            f"C is {size_text(value.shape)} but {because}; C must have {counted(n, 'column')}"
+        )
+    return value
+
+
+def _input_operators(B: Any, D: Any, n: int, p: int, because: str) -> list[Operator | None]:
+    result: list[Operator | None] = []
+    for name, given, rows, why in (("B", B, n, because), ("D", D, p, f"C has {counted(p, 'row')}")):
+        value = None if given is None else parse(name, given)
+        if isinstance(value, np.ndarray):
+            if name == "D" and result[0] is not None and not value.any():
+                value = None  # D = 0 is how MATLAB users write "no feedthrough".
+            elif np.ndim(given) == 2 and rows > 1:
+                value = Dense(value.reshape(1, 1))
+            else:
+                value = _square(name, value, rows, why)
+        if value is not None and value.shape[0] != rows:
+            raise InputError(
+                f"{name} is {size_text(value.shape)} but {why}; "
+                f"{name} must have {counted(rows, 'row')}"
+            )
+        result.append(value)
+    if result[0] is not None and result[1] is not None and result[0].shape[1] != result[1].shape[1]:
+        raise InputError(
+            f"B has {counted(result[0].shape[1], 'column')} but D has {result[1].shape[1]}; "
+            "both need one column for each input"
+        )
+    return result
+
+
+def _start(x0: Any, n: int, because: str) -> Any:
+    if x0 is None or (x0.size == 1 and not x0.any()):
+        return None
+    if x0.size == 1:
+        return np.broadcast_to(x0.ravel(), n)
+    if x0.size != n:
+        raise InputError(f"x0 is {size_text(x0.shape)} but {because}; x0 must be a vector of {n}")
+    return x0.ravel()
+
+
+def _modes(
+    name: str, given: Any, size: int, operators: tuple[tuple[Operator, int], ...]
+) -> tuple[int, ...] | None:
+    if given is not None:
+        return mode_sizes(name, given, size)
+    for operator, side in operators:
+        if isinstance(operator, Train):
+            return operator.train.column_modes if side else operator.train.row_modes
+    return None

@@ -1,0 +1,1 @@
+"""Plans, their files, and the filter that runs them."""

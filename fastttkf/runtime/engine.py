@@ -1,0 +1,93 @@
+"""What a method provides, so that one Filter can run them all."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numba
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.runtime.contents import Contents, checked_array
+
+
+class Layout(ABC):
+    """The checked, read-only part of a plan, which its filters share."""
+
+    states: int
+    outputs: int
+    inputs: int
+
+    @abstractmethod
+    def __init__(self, contents: Contents) -> None:
+        """Check everything that a kernel will rely on, and raise InputError otherwise."""
+
+    @abstractmethod
+    def engine(self) -> "Engine":
+        """Take all the memory of one filter."""
+
+
+class Engine(ABC):
+    """One filter's buffers, and the kernel that advances them."""
+
+    #: The buffers into which a measurement and an input are copied.
+    y: Array
+    u: Array
+    #: The read-only view of the estimate that a step returns.
+    mean: Any
+    #: The live arrays from which the filter continues, by name.
+    state: dict[str, Array]
+    #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
+    run: Callable[[int], int]
+    #: What to change when the filter diverges.
+    advice: ClassVar[str] = "check that the model fits the data, or compile with dtype float64"
+
+    def values(self, indices: Array) -> Array:
+        """Return entries of the mean."""
+        return np.asarray(self.mean[indices])
+
+    @abstractmethod
+    def variance(self, indices: Array, updated: bool) -> Array:
+        """Return entries of the covariance's diagonal, after an update or after a prediction."""
+
+    def covariance(self) -> Any:
+        """Return a copy of the whole covariance."""
+        raise InputError("this plan's method keeps no covariance; variance() gives its diagonal")
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        """Continue from the `state` of another engine of the same plan."""
+        for name, live in self.state.items():
+            live[...] = checked_array(state, name, live.shape, live.dtype)
+
+    def adopt(self, other: "Engine") -> None:
+        """Continue from an engine of another plan, with as much of its state as applies."""
+        with np.errstate(over="ignore"):
+            mean = np.asarray(other.mean).astype(self.y.dtype)
+        if not np.isfinite(mean).all():
+            raise InputError(f"the present estimate is too large for a plan in {mean.dtype}")
+        self.state["mean"][:] = mean
+
+    def retune(self, arrays: Mapping[str, Any]) -> None:
+        """Use these model arrays from the next step on."""
+        raise InputError(
+            "this plan's method cannot be retuned; compile a new plan and swap() to it"
+        )
+
+
+def bind(kernel: Any, *arguments: Any) -> Callable[[int], int]:
+    """Return the kernel as a function of its last argument, compiled for the others.
+
+    Their types never change, so this skips the dispatcher, which would find them out again on
+    every call and takes longer over it than a small filter takes over a step.
+    """
+    signature = (*map(numba.typeof, arguments), numba.int64)
+    return functools.partial(kernel.compile(signature), *arguments)
+
+
+def read_only(array: Array) -> Array:
+    """Return a view that cannot be written through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,130 @@
+"""Laying out operators and buffers as the kernels read them."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastttkf.checks import Array
+from fastttkf.kernels import operators as kinds
+from fastttkf.kernels.operators import Packed
+from fastttkf.kernels.simd import VECTOR_BYTES
+from fastttkf.kernels.system import System
+from fastttkf.machine import require_memory
+from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
+from fastttkf.runtime.contents import Contents
+
+# How many multiply-adds of a dense product take as long as one of a sparse product.
+_SPARSE_COST = 8
+
+
+def buffer(shape: int | tuple[int, ...], dtype: Any) -> Array:
+    """Return zeros that start on a cache line, and whose pages have all been touched."""
+    size = int(np.prod(shape, dtype=object)) * np.dtype(dtype).itemsize
+    require_memory("a buffer of the filter", size, "compile with lower ranks")
+    raw = np.empty(size + VECTOR_BYTES, np.uint8)
+    raw.fill(0)
+    start = -raw.ctypes.data % VECTOR_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned(values: Array, dtype: Any) -> Array:
+    """Return a copy of values in a `buffer`."""
+    result = buffer(values.shape, dtype)
+    result[...] = values
+    return result
+
+
+def pack(operator: Operator | None, dtype: Any) -> Packed:
+    """Return the operator in the form that is quickest to apply."""
+    if operator is None:
+        return _packed((kinds.ABSENT, 0, 0, 0), [], np.empty(0), dtype)
+    if isinstance(operator, Diagonal):
+        return _packed((kinds.DIAGONAL, *operator.shape, 0), [], operator.entries(), dtype)
+    if isinstance(operator, Train):
+        return _pack_train(operator, dtype)
+    if isinstance(operator, Sparse):
+        return _pack_runs(operator.matrix, dtype)
+    assert isinstance(operator, Dense)
+    layout = np.array([kinds.DENSE, *operator.shape, 0], np.int64)
+    return Packed(layout, np.ascontiguousarray(operator.matrix, dtype).reshape(-1))
+
+
+def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> Packed:
+    return Packed(np.concatenate([header, parts]).astype(np.int64), aligned(values, dtype))
+
+
+def _pack_runs(matrix: Any, dtype: Any) -> Packed:
+    counts, values = np.diff(matrix.indptr), matrix.data.astype(dtype)
+    row = np.repeat(np.arange(len(counts)), counts)
+    above = np.maximum(np.arange(len(row)) - counts[row], 0)
+    differs = (matrix.indices != matrix.indices[above] + 1) | (values != values[above])
+    opens = (np.diff(counts, prepend=-1) != 0) | (np.bincount(row, differs, len(counts)) > 0)
+    first = np.flatnonzero(opens)
+    heads = np.stack([np.diff(first, append=len(counts)), counts[first]], axis=1).ravel()
+    places = np.repeat(np.cumsum(counts[first]) - counts[first], 2)
+    parts = np.insert(matrix.indices[opens[row]].astype(np.int64), places, heads)
+    return _packed((kinds.RUNS, *matrix.shape, len(first)), parts, values[opens[row]], dtype)
+
+
+def _pack_train(operator: Train, dtype: Any) -> Packed:
+    cores = operator.train.cores
+    shapes = [core.shape for core in cores]
+    filled = math.prod(int(np.count_nonzero(core)) for core in cores)
+    if max(operator.train.ranks) == 1 and filled * _SPARSE_COST < train_cost(shapes):
+        require_memory("a Kronecker product", 40 * (filled + operator.shape[0]), "use method 'tt'")
+        factors = (scipy.sparse.csr_array(core[0, :, :, 0]) for core in cores)
+        return _pack_runs(Sparse(functools.reduce(scipy.sparse.kron, factors)).matrix, dtype)
+    orders = [(1, 3, 0, 2)] * (len(cores) - 1) + [(0, 2, 1, 3)]
+    values = [core.transpose(order).ravel() for core, order in zip(cores, orders, strict=True)]
+    header = (kinds.TRAIN, *operator.shape, len(cores))
+    return _packed(header, np.ravel(shapes), np.concatenate(values), dtype)
+
+
+def _partial_sizes(shapes: Any) -> list[int]:
+    """Return the length of the product after each core of a TT-matrix has been applied."""
+    size, sizes = math.prod(int(shape[2]) for shape in shapes), []
+    for rank, rows, columns, next_rank in shapes:
+        size = size // int(rank * columns) * int(rows * next_rank)
+        sizes.append(size)
+    return sizes
+
+
+def train_cost(shapes: Any) -> int:
+    """Return the multiply-adds of one product with a TT-matrix whose cores have these shapes."""
+    sizes = _partial_sizes(shapes)
+    return sum(size * shape[0] * shape[2] for size, shape in zip(sizes, shapes, strict=True))
+
+
+def work_size(*matrices: Packed) -> int:
+    """Return the length of the work buffer that applying any of the matrices needs."""
+    trains = (m.layout[kinds.HEADER :] for m in matrices if m.layout[0] == kinds.TRAIN)
+    longest = max((max(_partial_sizes(train.reshape(-1, 4))) for train in trains), default=0)
+    return 2 * -(-longest // VECTOR_BYTES) * VECTOR_BYTES
+
+
+class Matrices:
+    """A, B, C, D and x0 of a plan whose mean is a dense vector. Its filters share them."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.states, self.outputs, self.inputs = n, p, q = contents.sizes()
+        self.dtype = contents.dtype
+        self.start = contents.array("x0", (n,))
+        found = (
+            contents.operator("A", n, n),
+            contents.optional_operator("B", n, q),
+            contents.operator("C", p, n),
+            contents.optional_operator("D", p, q),
+        )
+        self._packed = [pack(operator, self.dtype) for operator in found]
+
+    def system(self, *others: Packed) -> System:
+        """Return the matrices with new buffers, whose work space serves the others too."""
+        work, spare = work_size(*self._packed, *others), max(self.states, self.outputs)
+        y, u, scratch, extra = (
+            buffer(n, self.dtype) for n in (self.outputs, self.inputs, work, spare)
+        )
+        A, B, C, D = self._packed
+        return System(A, B, C, D, y, u, scratch, extra)

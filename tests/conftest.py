@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+os.environ["NUMBA_NRT_STATS"] = "1"
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from fastttkf.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "FASTTTKF_DATA" not in os.environ:
+        pytest.skip("FASTTTKF_DATA does not name the folder of public data (docs/benchmarks.md)")
+    return Path(os.environ["FASTTTKF_DATA"])
+
+
+class Shell:
+    """The command line, run in this process and in an empty folder."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def __call__(self, *arguments):
+        code = main([str(argument) for argument in arguments])
+        output, self.notes = self._capsys.readouterr()
+        assert code == 0, self.notes
+        return output
+
+    def fails(self, *arguments, code=2):
+        assert main([str(argument) for argument in arguments]) == code
+        (line,) = self._capsys.readouterr().err.splitlines()
+        assert "internal error" not in line
+        return line
+
+
+@pytest.fixture
+def shell(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Shell(capsys)

@@ -1,0 +1,105 @@
+import pickle
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastttkf
+from tests import reference
+
+
+@pytest.fixture(params=["dense", "steady"])
+def plan(request, rng):
+    model = fastttkf.Model(**reference.random_system(rng, 6, 4, inputs=1))
+    return fastttkf.compile(model, method=request.param)
+
+
+@pytest.mark.parametrize(
+    ("y", "u", "message"),
+    [
+        (np.ones(5), None, "has 5 values but the model has 4 outputs"),
+        (1.0, None, "has 1 value but"),
+        (np.ones((2, 2)), None, "has 2x2 but"),
+        ([1, 2, np.inf, 4], None, "infinity at index 2"),
+        (np.ones(4) * 1j, None, "complex"),
+        (None, None, "Python objects"),
+        (np.ones(4), [np.nan], "input u holds NaN"),
+        (np.ones(4), [1, 2], "has 2 values but the model has 1 input"),
+    ],
+)
+def test_bad_input_is_named_and_changes_nothing(plan, y, u, message):
+    running, untouched = plan.filter(), plan.filter()
+    with pytest.raises(fastttkf.InputError, match=message):
+        running.step(y, u)
+    assert_array_equal(running.predict(), untouched.predict())
+    assert_array_equal(running.step(np.ones(4)), untouched.step(np.ones(4)))
+
+
+def test_mean_is_a_read_only_view_that_the_next_call_overwrites(plan):
+    running = plan.filter()
+    first = running.step(np.ones(4))
+    assert_array_equal(first, running.step(np.zeros(4)))
+    assert_array_equal(running.values([0, -1]), np.asarray(running.mean)[[0, -1]])
+    with pytest.raises(ValueError, match="read-only"):
+        first[0] = 1
+    with pytest.raises(fastttkf.InputError, match="index 6 is outside"):
+        running.variance([6])
+
+
+def test_masked_entries_are_missing(plan):
+    masked = np.ma.masked_array([1.0, 2, 3, 4], [0, 1, 0, 0])
+    assert_array_equal(plan.filter().step(masked), plan.filter().step([1, np.nan, 3, 4]))
+
+
+@pytest.mark.parametrize("method", ["dense", "steady"])
+def test_overflow_raises_diverged_and_keeps_the_last_state(method):
+    running = fastttkf.compile(fastttkf.Model(1e3, 1, 1, 1, x0=1), method=method).filter()
+    with pytest.raises(fastttkf.Diverged, match="finite"):
+        reference.run(running, np.full(200, np.nan))
+    assert np.isfinite(running.mean).all()
+
+
+def test_plan_survives_a_file_and_a_pickle(plan, tmp_path):
+    plan.save(tmp_path / "plan.ttkf")
+    for copy in (fastttkf.load(tmp_path / "plan.ttkf"), pickle.loads(pickle.dumps(plan))):
+        assert copy.report() == plan.report()
+        assert_array_equal(copy.filter().step(np.ones(4)), plan.filter().step(np.ones(4)))
+
+
+def test_any_changed_or_lost_byte_of_a_plan_is_noticed(plan, tmp_path):
+    path = tmp_path / "plan.ttkf"
+    plan.save(path)
+    whole = path.read_bytes()
+    for place in [*range(40), *range(40, len(whole), 37)]:
+        for damaged in (
+            whole[:place],
+            whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :],
+        ):
+            path.write_bytes(damaged)
+            with pytest.raises(fastttkf.InputError, match=r"plan\.ttkf: .*damaged"):
+                fastttkf.load(path)
+
+
+def test_swap_from_another_thread_keeps_the_estimate(rng):
+    model = fastttkf.Model(**reference.random_system(rng, 6, 4))
+    plans = [fastttkf.compile(model, method="steady") for _ in range(2)]
+    measurements, running = rng.standard_normal((20_000, 4)), plans[0].filter()
+    swapper = threading.Thread(target=lambda: [running.swap(plans[k % 2]) for k in range(40)])
+    swapper.start()
+    swapped = reference.run(running, measurements)
+    swapper.join()
+    assert running.plan is plans[1]
+    assert_array_equal(swapped, reference.run(plans[0].filter(), measurements))
+
+
+def test_swap_changes_the_gain_and_refuses_another_size(rng):
+    system = reference.random_system(rng, 6, 4)
+    running = fastttkf.compile(fastttkf.Model(**system), method="dense").filter()
+    before = running.step(np.ones(4)).copy()
+    system["R"] = 9 * system["R"]
+    running.swap(fastttkf.compile(fastttkf.Model(**system), method="steady"))
+    gain = reference.steady_gain(*(system[name] for name in "ACQR"))[0]
+    assert_allclose(running.update(np.zeros(4)), before - gain @ system["C"] @ before)
+    with pytest.raises(fastttkf.InputError, match="1 states but the filter has 6"):
+        running.swap(fastttkf.compile(fastttkf.Model(1, 1, 1, 1)))
