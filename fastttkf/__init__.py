@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
     from fastttkf.runtime.plan import Plan
-    from fastttkf.tt import TTMatrix, kron
+    from fastttkf.tt import TT, TTMatrix, kron
 
 __version__ = "0.1.0"
 __all__ = [
+    "TT",
     "Diverged",
     "Error",
     "Filter",
@@ -40,7 +41,7 @@ _HOMES = {
     "model.model": ("Model",),
     "runtime.filter": ("Filter",),
     "runtime.plan": ("Plan",),
-    "tt": ("TTMatrix", "kron"),
+    "tt": ("TT", "TTMatrix", "kron"),
 }
 
 

@@ -32,12 +32,12 @@ def bytes_text(count: float) -> str:
     return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
-def refuse_dense(name: str, shape: Iterable[int]) -> None:
-    """Refuse to form an array of more than MAX_DENSE numbers."""
+def refuse_dense(name: str, shape: Iterable[int], limit: int = MAX_DENSE) -> None:
+    """Refuse to form an array of more numbers than the limit."""
     shape = tuple(shape)
-    if math.prod(shape) > MAX_DENSE:
+    if math.prod(shape) > limit:
         raise InputError(
-            f"{name} is {size_text(shape)}, above the limit of {MAX_DENSE} numbers in a dense array"
+            f"{name} is {size_text(shape)}, above the limit of {limit} numbers in a dense array"
         )
 
 
@@ -73,10 +73,12 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """Return one finite number from low (excluded if `above`) to high."""
-    array = finite_array(name, value)
-    if array.size != 1:
-        raise InputError(f"{name} must be one number, not {size_text(array.shape)}")
-    result = float(array.item())
+    if not (isinstance(value, float) and math.isfinite(value)):
+        array = finite_array(name, value)
+        if array.size != 1:
+            raise InputError(f"{name} must be one number, not {size_text(array.shape)}")
+        value = array.item()
+    result = float(value)
     if result < low or result > high or (above and result == low):
         limits = [f"{'above' if above else 'at least'} {low:g}"] * math.isfinite(low)
         limits += [f"at most {high:g}"] * math.isfinite(high)

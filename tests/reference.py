@@ -42,9 +42,20 @@ def iterated_gain(A, C, Q, R, P, steps):
     """The gain after some steps of the Riccati recursion in information form, for scalar R."""
     information = C.T @ C / R
     for _ in range(steps):
-        posterior = np.linalg.inv(np.linalg.inv(P) + information)
-        P = A @ (A @ posterior).T + Q
+        posterior, P = riccati_step(A, information, Q, P)
     return (C @ posterior).T / R
+
+
+def riccati_step(A, information, Q, P):
+    posterior = positive_inverse(np.asarray(positive_inverse(P) + information))
+    return posterior, A @ (A @ posterior).T + Q
+
+
+def positive_inverse(matrix):
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T)
+    assert not failed
+    upper = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0]
+    return upper.T + np.triu(upper, 1)
 
 
 def run_gain(A, C, K, measurements):

@@ -62,7 +62,7 @@ def series_file(path: str, width: int, dtype: Any) -> Iterator[Callable[[Array],
 
     def append(row: Array) -> None:
         nonlocal rows
-        values = np.ascontiguousarray(row, dtype)
+        values = np.ascontiguousarray(row, dtype).ravel()
         file.write(values.data if suffix == ".npy" else f"{','.join(map(str, values))}\n".encode())
         rows += 1
 

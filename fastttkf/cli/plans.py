@@ -1,6 +1,7 @@
 """The commands compile, inspect and run."""
 
 import json
+import math
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -68,7 +69,8 @@ def run(arguments: Namespace) -> None:
     series = read_record(arguments, plan.outputs, plan.inputs)
     running = api.restore(arguments.plan) if resumed else plan.filter()
 
-    with output.series_file(arguments.output, plan.states, plan.details()["dtype"]) as append:
+    width = math.prod(running.mean.shape)
+    with output.series_file(arguments.output, width, plan.details()["dtype"]) as append:
         steps = 0
         for row in output.counting(arguments, series.rows(), series.length):
             append(_step(running, row, f"{series.name}, row {steps}"))

@@ -42,7 +42,7 @@ def sizes(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
 
 def system(model: Model, dtype: np.dtype[Any]) -> Contents:
     """Return the start of a plan whose mean is a dense vector."""
-    arrays = {"x0": np.zeros(model.states, dtype) if model.x0 is None else model.x0.astype(dtype)}
+    arrays = {"x0": np.array(np.zeros(model.states) if model.x0 is None else model.x0, dtype)}
     for name in "ABCD":
         arrays |= encode(name, getattr(model, name), dtype)
     return Contents(sizes(model, dtype), arrays)

@@ -15,14 +15,14 @@ from fastttkf.kernels.steady import GROUP
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.runtime.packing import train_cost
-from fastttkf.tt.train import bounded_ranks, split_size
+from fastttkf.tt.layout import Shape, split_size
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_TERMS, _MOST_UNKNOWNS = 160, 2048
 
 # Times, in multiply-adds of a matrix product that runs from the cache. Matrices that are applied
 # to one vector are bound by memory instead.
-_DENSE_ENTRY, _THIN_ENTRY, _CALL = 8, 3, 3000
+_DENSE_ENTRY, _THIN_ENTRY = 8, 3
 
 
 class Candidate(NamedTuple):
@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
         return {"expected_excess_error": self.expected, **trial, "spectral_radius": self.radius}
 
 
-class _Shape(NamedTuple):
+class _Form(NamedTuple):
     """The modes of the train, and the sparse matrix that is applied before it."""
 
     front: Operator
@@ -55,15 +55,13 @@ class _Shape(NamedTuple):
         return _THIN_ENTRY * (math.prod(self.rows) + math.prod(self.columns))
 
     def cores(self, rank: int) -> list[tuple[int, int, int, int]]:
-        ranks = bounded_ranks([n * m for n, m in zip(self.rows, self.columns, strict=True)], rank)
-        return list(zip(ranks, self.rows, self.columns, ranks[1:], strict=False))
+        return Shape.capped(self.rows, self.columns, rank).cores
 
     def cost(self, rank: int, terms: int) -> float:
-        calls = 2 + sum(math.prod(self.rows[:k]) for k in range(len(self.rows) - 1))
-        return train_cost(self.cores(rank)) + _CALL * calls + self.term_cost * terms
+        return train_cost(self.cores(rank)) + self.term_cost * terms
 
 
-def _shape(model: Model) -> _Shape:
+def _form(model: Model) -> _Form:
     """Factor the gain as P Cᵀ R⁻¹ where Cᵀ R⁻¹ is sparse.
 
     P has one copy of the grid on each side, where the gain of a sensor with two slopes a lenslet
@@ -75,25 +73,25 @@ def _shape(model: Model) -> _Shape:
     if outputs and len(outputs) == len(rows) and (front is None or model.outputs <= model.states):
         columns = outputs
     elif front is not None:
-        return _Shape(front, rows, rows)
+        return _Form(front, rows, rows)
     else:
         columns = rows if model.outputs == model.states else split_size(model.outputs, len(rows))
-    return _Shape(Diagonal(np.ones(1), model.outputs), rows, columns)
+    return _Form(Diagonal(np.ones(1), model.outputs), rows, columns)
 
 
 def compress(
     model: Model, steady: SteadyState, request: Request, excess: float
 ) -> tuple[Candidate | None, str]:
     """Return the cheapest candidate within the excess, or None for the dense gain, and why."""
-    shape = _shape(model)
+    form = _form(model)
     budget = _DENSE_ENTRY * steady.gain.size / 2
     if excess == 0:
         return None, "dense, since no excess error was allowed"
-    if shape.cost(1, GROUP) > budget or len(shape.rows) < 2 or not steady.gain.any():
+    if form.cost(1, GROUP) > budget or len(form.rows) < 2 or not steady.gain.any():
         return None, "dense, since at this size compression does not pay"
     with np.errstate(all="ignore"):
         loop = Loop(model, steady)
-        best, closest = _search(loop, shape, request, excess, budget)
+        best, closest = _search(loop, form, request, excess, budget)
     goal = f"the {loop.focus.label} within {excess:.1%} of the dense gain's"
     if best is not None:
         return best, f"a TT-matrix and a low-rank term, the cheapest found that keep {goal}"
@@ -103,23 +101,23 @@ def compress(
 
 
 def _search(
-    loop: Loop, shape: _Shape, request: Request, excess: float, budget: float
+    loop: Loop, form: _Form, request: Request, excess: float, budget: float
 ) -> tuple[Candidate | None, Candidate | None]:
     """Return the cheapest candidate within the excess, and the most accurate stable one."""
-    fit = Fit(loop, *shape)
+    fit = Fit(loop, *form)
     ranks = _RANKS if request.rank is None else sorted({min(r, request.rank) for r in _RANKS})
     best = closest = None
     last = math.inf
     for rank in ranks:
-        spare = (budget - shape.cost(rank, 0)) // shape.term_cost
-        unknowns = max(core[0] * core[2] * core[3] for core in shape.cores(rank))
+        spare = (budget - form.cost(rank, 0)) // form.term_cost
+        unknowns = max(core[0] * core[2] * core[3] for core in form.cores(rank))
         if spare < 0 or unknowns > _MOST_UNKNOWNS:
             break
         # The low-rank term stays thin: a fat one would mean that the train is too small.
         thin = 56 * rank if rank < ranks[-1] else _MOST_TERMS
         terms = int(min(spare, thin, _MOST_TERMS, loop.model.states // 4)) // GROUP * GROUP
         fit.improve(rank, min(terms, 32))
-        found = _fewest_terms(loop, shape, fit.gain(terms), rank, excess)
+        found = _fewest_terms(loop, form, fit.gain(terms), rank, excess)
         request.progress(
             f"TT rank {rank} and {len(found.gain.left)} low-rank terms: "
             + (f"{found.excess:.2%} more error" if found.radius < 1 else "unstable")
@@ -128,7 +126,7 @@ def _search(
             closest = found
         if found.radius < 1 and found.excess <= excess:
             best, budget = found, found.cost
-            if found.cost < 3.5 * shape.cost(rank, 0):  # Then a larger train cannot save much.
+            if found.cost < 3.5 * form.cost(rank, 0):  # Then a larger train cannot save much.
                 break
         elif best is not None or (rank >= 4 and found.excess > max(0.8 * last, 4 * excess)):
             break
@@ -136,16 +134,14 @@ def _search(
     return best, closest
 
 
-def _fewest_terms(
-    loop: Loop, shape: _Shape, gain: Compressed, rank: int, excess: float
-) -> Candidate:
+def _fewest_terms(loop: Loop, form: _Form, gain: Compressed, rank: int, excess: float) -> Candidate:
     """Return the gain with as few of its low-rank terms as the excess allows."""
 
     @functools.cache
     def measured(terms: int) -> Candidate:
         cut = gain.with_terms(terms)
         on_trial = loop.trial_excess(cut)
-        return Candidate(cut, shape.cost(rank, terms), loop.excess(cut), on_trial, 0)
+        return Candidate(cut, form.cost(rank, terms), loop.excess(cut), on_trial, 0)
 
     def enough(terms: int) -> bool:
         return measured(terms).excess <= excess

@@ -5,7 +5,7 @@ innovations that really occur, and outputs by what an error there costs later.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -14,12 +14,14 @@ import scipy.sparse.linalg
 from fastttkf.checks import Array
 from fastttkf.compiler.loop import Loop
 from fastttkf.model.operators import Operator
-from fastttkf.tt.train import apply_cores, bounded_ranks
+from fastttkf.tt.cores import apply as apply_cores
+from fastttkf.tt.layout import Shape
 
 _OVERSAMPLING, _SWEEPS = 16, 12
 
 
-class Compressed(NamedTuple):
+@dataclass(frozen=True)
+class Compressed:
     """The gain (train + left.T @ right) @ front."""
 
     front: Operator
@@ -36,7 +38,7 @@ class Compressed(NamedTuple):
         return [core.shape[-1] for core in self.cores[:-1]]
 
     def with_terms(self, terms: int) -> "Compressed":
-        return self._replace(left=self.left[:terms], right=self.right[:terms])
+        return replace(self, left=self.left[:terms], right=self.right[:terms])
 
 
 def quantise(left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -77,10 +79,8 @@ class Fit:
 
     def improve(self, rank: int, terms: int) -> None:
         """Go on fitting the train, at this rank and beside this many low-rank terms."""
-        sizes = [n * m for n, m in zip(self._rows, self._columns, strict=True)]
-        ranks = bounded_ranks(sizes, rank)
-        for k, core in enumerate(self._cores):
-            shape = (ranks[k], *core.shape[1:3], ranks[k + 1])
+        for k, shape in enumerate(Shape.capped(self._rows, self._columns, rank).cores):
+            core = self._cores[k]
             self._cores[k] = 1e-3 * core.std() * self._rng.standard_normal(shape)
             self._cores[k][: core.shape[0], :, :, : core.shape[3]] = core
         losses = [np.inf] * 3
@@ -157,7 +157,9 @@ class Fit:
         count = len(inputs)
 
         # What multiplies each unknown of the core, for each output index of the other cores.
-        features = apply_cores(self._cores[:k], inputs).reshape(count * before * rank * columns, -1)
+        features: Array = apply_cores(self._cores[:k], inputs).reshape(
+            count * before * rank * columns, -1
+        )
         if rest := self._cores[k + 1 :]:
             opened = rest[0].reshape(1, -1, *rest[0].shape[2:])
             features = apply_cores([opened, *rest[1:]], features)

@@ -1,5 +1,6 @@
 """The steady state of the Kalman recursion, with dense matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -134,12 +135,16 @@ def _update(model: Model, prior: Array) -> _Update:
             posterior = _inverse(information)
             if posterior is not None:
                 _mirror(posterior)
-                return _Update(posterior, lambda: (back.T @ posterior).T)
+                return _Update(posterior, functools.partial(_gain, back, posterior))
     seen = model.C @ prior
     gain = _solve_innovation(model.C @ seen.T + model.R.to_dense(), seen).T
     posterior = prior - gain @ seen
     _mirror(posterior)
     return _Update(posterior, lambda: gain)
+
+
+def _gain(back: Operator, posterior: Array) -> Array:
+    return (back.T @ posterior).T
 
 
 def _inverse(matrix: Array) -> Array | None:

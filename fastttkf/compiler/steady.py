@@ -48,7 +48,8 @@ def fixed_gain(
         )
         findings |= {"expected_excess_error": 0.0, "spectral_radius": radius}
     else:
-        front, cores, left, right = candidate.gain
+        front, cores = candidate.gain.front, candidate.gain.cores
+        left, right = candidate.gain.left, candidate.gain.right
         arrays |= encode("front", front, dtype) | encode_cores("gain", cores, dtype)
         findings |= {"ranks": candidate.gain.ranks, "low_rank_terms": len(left)}
         findings |= candidate.findings()

@@ -51,5 +51,10 @@ def _routine(library: str, name: str) -> Any:
 gemm = _routine("blas", "gemm")
 gemv = _routine("blas", "gemv")
 gelqf = _routine("lapack", "gelqf")
+geqrf = _routine("lapack", "geqrf")
+orgqr = _routine("lapack", "orgqr")
+syevd = _routine("lapack", "syevd")
+gesdd = _routine("lapack", "gesdd")
+gesvd = _routine("lapack", "gesvd")
 
-NO, TRANSPOSE = ord("N"), ord("T")
+NO, TRANSPOSE, VECTORS, LOWER, THIN = b"NTVLS"

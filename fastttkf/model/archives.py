@@ -190,8 +190,10 @@ def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
         with h5py.File(path, "r") as file:
             item = file[name]
             if "MATLAB_sparse" in item.attrs:
-                parts = (values(name, item[key]) if key in item else [] for key in ("data", "ir"))
-                data, rows = (real_array(name, part) for part in parts)
+                data, rows = (
+                    real_array(name, values(name, item[key]) if key in item else ())
+                    for key in ("data", "ir")
+                )
                 starts = values(name, item["jc"]).astype(np.int64)
                 shape = (int(item.attrs["MATLAB_sparse"]), len(starts) - 1)
                 matrix = scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape)

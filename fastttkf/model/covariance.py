@@ -1,5 +1,8 @@
 """Checking that an operator is a covariance, and taking its square root."""
 
+import functools
+import math
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -8,10 +11,11 @@ import scipy.sparse.linalg
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Dense, Diagonal, Formula, Operator, Sparse, Train
+from fastttkf.tt import TTMatrix
 
 # Relative to the variances, and wide enough for a matrix that was rounded to float32.
 _SLACK = 1e-6
-_LARGEST_EXPANDED = 1024
+_LARGEST_EXPANDED = 2048
 
 
 def check_covariance(name: str, operator: Operator) -> None:
@@ -62,13 +66,36 @@ def _fault(operator: Operator) -> str | None:
 def _train_fault(operator: Train) -> str | None:
     train = operator.train
     if max(train.ranks) > 1 or train.row_modes != train.column_modes:
-        return _fault(Dense(operator.to_dense()))
+        return _probed_fault(train)
     factors = [core[0, :, :, 0] for core in train.cores]
     if not all(factor.any() for factor in factors):
         return None
     signs = [np.sign(np.trace(factor)) or 1.0 for factor in factors]
     faults = (_fault(Dense(sign * factor)) for sign, factor in zip(signs, factors, strict=True))
     return next(filter(None, faults), "has a negative eigenvalue" if np.prod(signs) < 0 else None)
+
+
+def _probed_fault(train: TTMatrix) -> str | None:
+    """Check symmetry, and search the Kronecker products of vectors for a negative direction.
+
+    Deciding positivity of a general train is NP-hard, so a fault can get past this search.
+    """
+    if train.row_modes != train.column_modes or (train - train.T).norm() > _SLACK * train.norm():
+        return "is not symmetric"
+    cores, rng = train.cores, np.random.default_rng(0)
+    vectors = [rng.standard_normal(n) / np.sqrt(n) for n in train.row_modes]
+    pinched = [np.einsum("aijb,i,j", core, v, v) for core, v in zip(cores, vectors, strict=True)]
+    typical = train.norm() / math.sqrt(train.shape[0])
+    for k in list(range(len(cores))) * 4:
+        before, after = (
+            functools.reduce(np.matmul, part, np.eye(rank))
+            for part, rank in ((pinched[:k], 1), (pinched[k + 1 :], train.ranks[k + 1]))
+        )
+        values, directions = np.linalg.eigh(np.einsum("a,aijb,b", before[0], cores[k], after[:, 0]))
+        if values[0] < -_SLACK * max(abs(values).max(), typical):
+            return "has a negative eigenvalue"
+        pinched[k] = np.einsum("aijb,i,j", cores[k], directions[:, 0], directions[:, 0])
+    return None
 
 
 def upper_root(covariance: Array) -> Array:
@@ -79,7 +106,7 @@ def upper_root(covariance: Array) -> Array:
         spread = np.sqrt(np.maximum(covariance.diagonal(), 0))
         divisor = np.where(spread > 0, spread, 1.0)
         values, vectors = scipy.linalg.eigh(covariance / divisor / divisor[:, None])
-        return np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * spread, "r")
+        return np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * spread)[1]
 
 
 def root(covariance: Operator) -> Operator:

@@ -14,6 +14,7 @@ from fastttkf.machine import require_memory
 from fastttkf.model import archives, storage
 from fastttkf.model.archives import Entry
 from fastttkf.model.model import FORMAT_VERSION, Model
+from fastttkf.tt import TT, TTMatrix
 
 _MATRICES = ("A", "C", "Q", "R", "B", "D", "P0")
 _KEYS = (*_MATRICES, "x0", "modes", "output_modes")
@@ -65,7 +66,9 @@ def general_model(found: dict[str, Entry], Q: Any, R: Any, dt: Any) -> tuple[Mod
     replaced = {name: value for name, value in (("Q", Q), ("R", R)) if value is not None}
     kept = {key: entry for key, entry in found.items() if key.split("_")[0] not in replaced}
     arrays, unused = read_known(kept, [key for key in _KEYS if key not in replaced])
-    given = {name: storage.decode(name, arrays) for name in _KEYS} | replaced
+    given = {
+        name: storage.decode(name, arrays, TT if name == "x0" else TTMatrix) for name in _KEYS
+    } | replaced
     if absent := [name for name in "AC" if given[name] is None]:
         raise InputError(
             f"has no {' and no '.join(absent)}; a model needs A, C, Q and R, "

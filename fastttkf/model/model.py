@@ -1,5 +1,6 @@
 """The linear Gaussian state-space model."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.model.covariance import check_covariance
 from fastttkf.model.operators import Dense, Diagonal, Operator, Train, parse
-from fastttkf.model.storage import encode
+from fastttkf.model.storage import encode, encode_cores
+from fastttkf.tt import TT
 
 FORMAT_VERSION = 1
 
@@ -34,6 +36,7 @@ class Model:
         How known inputs enter, in the same forms.
     x0, P0
         Mean and covariance just before the first measurement: by default zero and the identity.
+        x0 may be a `TT`.
     modes, output_modes
         Sizes that multiply to the number of states and of outputs. They tell the compiler where
         to cut a tensor train, and default to those of an operator that is one.
@@ -61,22 +64,24 @@ class Model:
         if absent := [name for name, value in required.items() if value is None]:
             raise InputError(f"the model has no {' and no '.join(absent)}")
         given = {name: parse(name, value) for name, value in required.items()}
-        start = None if x0 is None else finite_array("x0", x0)
+        start = x0 if x0 is None or isinstance(x0, TT) else finite_array("x0", x0)
 
         n, because = _count_states(given, start, modes)
         self.A = _square("A", given["A"], n, because)
-        self.C = _observation(given["C"], n, because)
+        self.C = observation(given["C"], n, because)
         p = self.C.shape[0]
         self.Q = _square("Q", given["Q"], n, because)
         self.P0 = _square("P0", given["P0"], n, because)
-        self.R = _square("R", given["R"], p, f"C has {counted(p, 'row')}")
-        for name in ("Q", "R", "P0"):
+        self.R = measurement_noise(given["R"], p)
+        for name in ("Q", "P0"):
             check_covariance(name, getattr(self, name))
         self.B, self.D = _input_operators(B, D, n, p, because)
         self.x0 = _start(start, n, because)
 
         self.states, self.outputs = n, p
         self.inputs = next((m.shape[1] for m in (self.B, self.D) if m is not None), 0)
+        if modes is None and isinstance(start, TT):
+            modes = start.modes
         state_trains = ((self.A, 0), (self.Q, 0), (self.P0, 0), (self.C, 1))
         self.modes = _modes("modes", modes, n, state_trains)
         self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
@@ -100,9 +105,17 @@ class Model:
         arrays: dict[str, Any] = {}
         for name in ("A", "C", "Q", "R", "B", "D", "P0"):
             arrays |= encode(name, getattr(self, name))
-        arrays["modes"] = self.modes or (self.states,)
-        extras = {"x0": self.x0, "output_modes": self.output_modes}
-        return arrays | {name: value for name, value in extras.items() if value is not None}
+        if self.modes:
+            arrays["modes"] = self.modes
+        elif not any(np.ndim(array) for array in arrays.values()):
+            arrays["A"] = self.A.to_sparse().diagonal()  # Something must give the size.
+        if self.output_modes:
+            arrays["output_modes"] = self.output_modes
+        if isinstance(self.x0, TT):
+            arrays |= encode_cores("x0", self.x0.cores)
+        elif self.x0 is not None:
+            arrays["x0"] = self.x0[0] if self.x0.strides == (0,) else self.x0
+        return arrays
 
 
 def _count_states(given: dict[str, Any], start: Any, modes: Any) -> tuple[int, str]:
@@ -115,9 +128,9 @@ def _count_states(given: dict[str, Any], start: Any, modes: Any) -> tuple[int, s
             return max(shape), f"{name} gives {counted(max(shape), 'state')}"
         if shape and name == "A":
             raise InputError(f"A is {size_text(shape)}; it must be square")
-    if start is not None and start.size > 1:
-        return start.size, f"x0 gives {start.size} states"
-    n = 1 if modes is None else int(np.prod(mode_sizes("modes", modes), dtype=object))
+    if start is not None and (size := math.prod(start.shape)) > 1:
+        return size, f"x0 gives {size} states"
+    n = 1 if modes is None else math.prod(mode_sizes("modes", modes))
     return n, f"the model has {counted(n, 'state')}"
 
 
@@ -133,7 +146,16 @@ def _square(name: str, value: Operator | Array, size: int, because: str) -> Oper
     )
 
 
-def _observation(value: Operator | Array, n: int, because: str) -> Operator:
+def measurement_noise(given: Any, outputs: int) -> Operator:
+    """Return R, checked."""
+    noise = _square("R", parse("R", given), outputs, f"C has {counted(outputs, 'row')}")
+    check_covariance("R", noise)
+    return noise
+
+
+def observation(given: Any, n: int, because: str) -> Operator:
+    """Return C, checked against n states."""
+    value = parse("C", given)
     if not isinstance(value, Operator):
         return _square("C", value, n, because)
     if value.shape[1] != n:
@@ -169,11 +191,11 @@ def _input_operators(B: Any, D: Any, n: int, p: int, because: str) -> list[Opera
 
 
 def _start(x0: Any, n: int, because: str) -> Any:
-    if x0 is None or (x0.size == 1 and not x0.any()):
-        return None
-    if x0.size == 1:
-        return np.broadcast_to(x0.ravel(), n)
-    if x0.size != n:
+    if x0 is None or (isinstance(x0, TT) and x0.shape == (n,)):
+        return x0
+    if isinstance(x0, np.ndarray) and x0.size == 1:
+        return np.broadcast_to(x0.ravel(), n) if x0.any() else None
+    if math.prod(x0.shape) != n:
         raise InputError(f"x0 is {size_text(x0.shape)} but {because}; x0 must be a vector of {n}")
     return x0.ravel()
 

@@ -114,7 +114,7 @@ class Train(Operator):
     """A TT-matrix, of which a Kronecker product is the case of rank 1."""
 
     def __init__(self, train: TTMatrix) -> None:
-        self.train, self.shape = train, train.shape
+        self.train, self.shape = train, (train.shape[0], train.shape[1])
 
     def to_dense(self) -> Array:
         return self.train.to_dense()
@@ -169,7 +169,7 @@ def parse(name: str, value: Any) -> Operator | Array:
 def _simplest(operator: Dense | Sparse) -> Operator:
     """Return a diagonal, or a mostly empty, matrix as such."""
     matrix, (rows, columns) = operator.matrix, operator.shape
-    filled = matrix.nnz if isinstance(operator, Sparse) else np.count_nonzero(matrix)
+    filled = operator.matrix.nnz if isinstance(operator, Sparse) else np.count_nonzero(matrix)
     if rows == columns and filled == np.count_nonzero(diagonal := matrix.diagonal()):
         return Diagonal(diagonal.copy(), rows)
     if isinstance(operator, Dense) and filled * 16 < rows * columns:

@@ -1,7 +1,7 @@
 """Operators as named arrays: the keys that model files and plan files share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def encode(name: str, operator: Operator | None, dtype: Any = np.float64) -> dic
     return {name: operator.to_dense().astype(dtype, copy=False)}
 
 
-def encode_cores(name: str, cores: tuple[Array, ...], dtype: Any = np.float64) -> dict[str, Array]:
+def encode_cores(name: str, cores: Sequence[Array], dtype: Any = np.float64) -> dict[str, Array]:
     """Return the arrays that store a train under a name."""
     return {f"{name}_core{k}": core.astype(dtype) for k, core in enumerate(cores)}
 

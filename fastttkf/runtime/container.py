@@ -35,7 +35,8 @@ def write(path: PathLike, header: dict[str, Any], arrays: dict[str, Array]) -> N
     checksum = hashlib.sha256()
     with replacing(path) as draft, draft.open("wb") as file:
         preamble = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text), size)
-        for part in (preamble, text, *(_raw(array) for array in stored.values())):
+        parts: list[Any] = [preamble, text, *map(_raw, stored.values())]
+        for part in parts:
             checksum.update(part)
             file.write(part)
         file.write(checksum.digest())

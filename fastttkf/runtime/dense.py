@@ -23,7 +23,7 @@ class DenseLayout(Layout):
 
 def _root(contents: Contents, name: str, size: int) -> Array:
     """Return an upper-triangular root, or a diagonal one as a single row."""
-    diagonal = np.ndim(contents.arrays.get(name)) == 1
+    diagonal = np.ndim(contents.arrays.get(name, 0)) == 1
     return np.atleast_2d(contents.array(name, (size,) if diagonal else (size, size)))
 
 

@@ -56,6 +56,10 @@ class Engine(ABC):
         """Return a copy of the whole covariance."""
         raise InputError("this plan's method keeps no covariance; variance() gives its diagonal")
 
+    def discarded(self) -> dict[str, float]:
+        """Return the relative error of each rounding of the last update and prediction."""
+        return {}
+
     def resume(self, state: Mapping[str, Array]) -> None:
         """Continue from the `state` of another engine of the same plan."""
         for name, live in self.state.items():
@@ -63,6 +67,8 @@ class Engine(ABC):
 
     def adopt(self, other: "Engine") -> None:
         """Continue from an engine of another plan, with as much of its state as applies."""
+        if other.mean.shape != self.mean.shape:
+            raise InputError("a filter of several state vectors can swap only to another")
         with np.errstate(over="ignore"):
             mean = np.asarray(other.mean).astype(self.y.dtype)
         if not np.isfinite(mean).all():

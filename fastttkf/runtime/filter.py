@@ -108,9 +108,14 @@ class Filter:
 
     @property
     def covariance(self) -> Any:
-        """A copy of the covariance. Method `dense` keeps it."""
+        """A copy of the covariance: an array for method `dense`, a TTMatrix for `tt`."""
         with self._lock:
             return self._engine.covariance()
+
+    @property
+    def discarded(self) -> dict[str, float]:
+        """The relative error of each rounding in the last update and the last prediction."""
+        return self._engine.discarded()
 
     def _kept(self, name: str) -> Array:
         if name not in self._engine.state:

@@ -18,6 +18,8 @@ from fastttkf.runtime.contents import Contents
 
 # How many multiply-adds of a dense product take as long as one of a sparse product.
 _SPARSE_COST = 8
+# And as starting one small product.
+_CALL_COST = 3000
 
 
 def buffer(shape: int | tuple[int, ...], dtype: Any) -> Array:
@@ -77,6 +79,8 @@ def _pack_train(operator: Train, dtype: Any) -> Packed:
         require_memory("a Kronecker product", 40 * (filled + operator.shape[0]), "use method 'tt'")
         factors = (scipy.sparse.csr_array(core[0, :, :, 0]) for core in cores)
         return _pack_runs(Sparse(functools.reduce(scipy.sparse.kron, factors)).matrix, dtype)
+    if math.prod(operator.shape) <= min(train_cost(shapes) // 2, 2**20):
+        return pack(Dense(operator.to_dense()), dtype)
     orders = [(1, 3, 0, 2)] * (len(cores) - 1) + [(0, 2, 1, 3)]
     values = [core.transpose(order).ravel() for core, order in zip(cores, orders, strict=True)]
     header = (kinds.TRAIN, *operator.shape, len(cores))
@@ -93,9 +97,11 @@ def _partial_sizes(shapes: Any) -> list[int]:
 
 
 def train_cost(shapes: Any) -> int:
-    """Return the multiply-adds of one product with a TT-matrix whose cores have these shapes."""
+    """Return the time, in multiply-adds, of a product with a TT-matrix of these cores' shapes."""
     sizes = _partial_sizes(shapes)
-    return sum(size * shape[0] * shape[2] for size, shape in zip(sizes, shapes, strict=True))
+    calls = 1 + sum(math.prod(shape[1] for shape in shapes[:k]) for k in range(len(shapes) - 1))
+    products = (size * shape[0] * shape[2] for size, shape in zip(sizes, shapes, strict=True))
+    return sum(products) + _CALL_COST * calls
 
 
 def work_size(*matrices: Packed) -> int:

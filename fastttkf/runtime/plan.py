@@ -13,7 +13,7 @@ from fastttkf.runtime.engine import Layout
 from fastttkf.runtime.filter import Filter
 
 # Each method's module is imported on first use, so that loading a plan pays for one only.
-_LAYOUTS = {"dense": "DenseLayout", "steady": "SteadyLayout"}
+_LAYOUTS = {"dense": "DenseLayout", "steady": "SteadyLayout", "tt": "TrainLayout"}
 
 
 class Plan:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 import fastttkf
 from fastttkf.kernels import operators
 from fastttkf.model.operators import Sparse, Train
+from fastttkf.runtime import packing
 from fastttkf.runtime.packing import pack, work_size
 
 precisions = st.sampled_from([np.float32, np.float64])
@@ -35,7 +37,9 @@ def test_train_product_equals_the_dense_product(count, rank, seed, dtype):
     ranks, largest = [1, *[rank] * (count - 1), 1], [70, 52, 11, 5][count - 1]
     shapes = [(ranks[k], *rng.integers(1, largest, 2), ranks[k + 1]) for k in range(count)]
     train = fastttkf.TTMatrix([rng.standard_normal(shape) for shape in shapes])
-    assert_applies(Train(train), train.to_dense(), dtype, rng)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(packing, "train_cost", lambda shapes: 0)  # Keep even a tiny one a train.
+        assert_applies(Train(train), train.to_dense(), dtype, rng)
 
 
 def test_kronecker_product_of_sparse_factors_stays_sparse(rng):

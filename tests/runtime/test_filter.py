@@ -9,7 +9,7 @@ import fastttkf
 from tests import reference
 
 
-@pytest.fixture(params=["dense", "steady"])
+@pytest.fixture(params=["dense", "steady", "tt"])
 def plan(request, rng):
     model = fastttkf.Model(**reference.random_system(rng, 6, 4, inputs=1))
     return fastttkf.compile(model, method=request.param)
@@ -40,9 +40,9 @@ def test_mean_is_a_read_only_view_that_the_next_call_overwrites(plan):
     running = plan.filter()
     first = running.step(np.ones(4))
     assert_array_equal(first, running.step(np.zeros(4)))
-    assert_array_equal(running.values([0, -1]), np.asarray(running.mean)[[0, -1]])
+    assert_allclose(running.values([0, -1]), np.asarray(running.mean)[[0, -1]])
     with pytest.raises(ValueError, match="read-only"):
-        first[0] = 1
+        (first.cores[0] if plan.method == "tt" else first)[0] = 1
     with pytest.raises(fastttkf.InputError, match="index 6 is outside"):
         running.variance([6])
 
@@ -52,12 +52,12 @@ def test_masked_entries_are_missing(plan):
     assert_array_equal(plan.filter().step(masked), plan.filter().step([1, np.nan, 3, 4]))
 
 
-@pytest.mark.parametrize("method", ["dense", "steady"])
+@pytest.mark.parametrize("method", ["dense", "steady", "tt"])
 def test_overflow_raises_diverged_and_keeps_the_last_state(method):
     running = fastttkf.compile(fastttkf.Model(1e3, 1, 1, 1, x0=1), method=method).filter()
     with pytest.raises(fastttkf.Diverged, match="finite"):
         reference.run(running, np.full(200, np.nan))
-    assert np.isfinite(running.mean).all()
+    assert np.isfinite(np.asarray(running.mean)).all()
 
 
 def test_plan_survives_a_file_and_a_pickle(plan, tmp_path):

@@ -1,0 +1,198 @@
+"""Factorisations in place, of matrices whose rows are the vectors."""
+
+import math
+
+import numpy as np
+
+from fastttkf.kernels import fortran
+from fastttkf.kernels.arrays import add, clear, copy, dot, multiply, scale, view
+from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.simd import fma, lanes, load, splat, store
+
+_LAPACK_FROM = 96  # rows; below this its calls cost more than its blocking saves
+# Squared singular values from a Gram matrix are trusted down to this share of the largest.
+_RESOLVED = 1e-10
+
+
+def work_size(vectors: int, length: int) -> int:
+    """Return the numbers of work space that any function here needs for a matrix of this shape."""
+    small = min(vectors, length)
+    return 6 * small * small + 2 * vectors * length + 70 * (vectors + length) + 4200
+
+
+@inline
+def normalise(x: Floats) -> float:
+    """Divide x by its largest magnitude, which is returned, so that squares stay in range."""
+    flat, bits = view(x, 0, (x.size,)), 0
+    # Magnitudes order as their bit patterns do, and an integer maximum vectorises.
+    for pattern in flat.view(np.int64):
+        bits = max(bits, pattern & 0x7FFF_FFFF_FFFF_FFFF)
+    largest = np.int64(bits).view(np.float64)
+    if largest < 1e-300:
+        return 1.0
+    scale(1 / largest, flat, flat)
+    return float(largest)
+
+
+@inline
+def _reflect(vector: Floats, tau: float, a: Floats, first: int, stop: int, column: int) -> None:
+    """Apply I - tau v vᵀ, with v from `column` on, to rows first to stop of a."""
+    for i in range(first, stop):
+        row = view(a, i * a.shape[1] + column, (vector.size,))
+        add(-tau * dot(vector, row), vector, row)
+
+
+@kernel
+def householder(a: Floats, work: Floats) -> None:
+    """Factor a = L Q. L is left on and below the diagonal, and Q above it and in work."""
+    rows, columns = a.shape
+    count = min(rows, columns)
+    if count >= _LAPACK_FROM:
+        spare = view(work, count, (64 * rows + 4160,))
+        fortran.geqrf((columns, rows, a, columns, work, spare, spare.size))
+        return
+    for j in range(count):
+        vector = view(a, j * columns + j, (columns - j,))
+        first, vector[0], work[j] = vector[0], 0.0, 0.0
+        rest, pivot = dot(vector, vector), first
+        if rest > 1e-290:
+            pivot = -math.copysign(math.sqrt(first * first + rest), first)
+            scale(1 / (first - pivot), vector, vector)
+            vector[0], work[j] = 1.0, (pivot - first) / pivot
+            _reflect(vector, work[j], a, j + 1, rows, j)
+        vector[0] = pivot
+
+
+@kernel
+def orthonormalise(a: Floats, work: Floats) -> None:
+    """Replace rows, no more of them than columns, by orthonormal ones that span at least them."""
+    householder(a, work)
+    rows, columns = a.shape
+    if rows >= _LAPACK_FROM:
+        spare = view(work, rows, (64 * rows + 4160,))
+        fortran.orgqr((columns, rows, rows, a, columns, work, spare, spare.size))
+        return
+    for j in range(rows - 1, -1, -1):
+        vector = view(a, j * columns + j, (columns - j,))
+        vector[0] = 1.0
+        _reflect(vector, work[j], a, j + 1, rows, j)
+        scale(-work[j], vector, vector)
+        vector[0] += 1.0
+        clear(view(a, j * columns, (j,)))
+
+
+@kernel
+def cholesky(a: Floats) -> bool:
+    """Overwrite the lower triangle with its Cholesky factor. False if a is not positive."""
+    for i in range(len(a)):
+        for j in range(i + 1):
+            rest = a[i, j] - dot(view(a, j * len(a), (j,)), a[i])
+            if j < i:
+                a[i, j] = rest / a[j, j]
+            elif rest > 1e-15 * a[i, i] and rest > 0:
+                a[i, i] = math.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@kernel
+def solve_triangular(factor: Floats, transposed: bool, x: Floats) -> None:
+    """Overwrite the matrix x with L⁻¹ x, or with L⁻ᵀ x, for the lower triangle L of factor."""
+    count = len(factor)
+    for step in range(count):
+        i = count - 1 - step if transposed else step
+        scale(1 / factor[i, i], x[i], x[i])
+        for j in range(0 if transposed else i + 1, i if transposed else count):
+            add(-(factor[i, j] if transposed else factor[j, i]), x[i], x[j])
+
+
+@kernel
+def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
+    """Overwrite symmetric a with its eigenvectors, as rows, by rising eigenvalue."""
+    n = len(a)
+    floats, integers = 2 * n * n + 40 * n + 1, 5 * n + 3
+    problem = (fortran.VECTORS, fortran.LOWER, n, a, n, values)
+    return bool(fortran.syevd((*problem, work, floats, work[floats:], integers)) == 0)
+
+
+@kernel
+def singular_vectors(a: Floats, values: Floats, out: Floats, work: Floats, room: int) -> bool:
+    """Write a's singular values, and its right singular vectors to the rows of out.
+
+    work holds a copy of a, a square matrix and LAPACK's integers, and then `room` numbers. If
+    divide and conquer fails, the slower QR iteration takes over.
+    """
+    rows, columns = a.shape
+    small = min(rows, columns)
+    other, integers = work[a.size :], work[a.size + small * rows :]
+    spare = integers[4 * small :]
+    problem = (columns, rows, work, columns, values, out, columns, other, small, spare, room)
+    copy(a, work)
+    if fortran.gesdd((fortran.THIN, *problem, integers)) == 0:
+        return True
+    copy(a, work)
+    return bool(fortran.gesvd((fortran.THIN, fortran.NO, *problem)) == 0)
+
+
+@inline
+def _cut(squares: Floats, cap: int, allowed: float) -> tuple[int, float]:
+    """Return how many of the falling squares to keep, and the sum of the rest."""
+    rank, tail = len(squares), 0.0
+    while rank > 1 and (rank > cap or tail + squares[rank - 1] <= allowed):
+        rank -= 1
+        tail += max(squares[rank], 0.0)
+    return rank, tail
+
+
+@kernel
+def dominant_basis(
+    a: Floats, cap: int, allowed: float, out: Floats, work: Floats
+) -> tuple[int, float]:
+    """Write to out the fewest orthonormal rows that leave at most `allowed` of a's squared norm.
+
+    Return how many they are, at most cap, and what they leave; or 0 if no SVD converges. The
+    eigenvectors of a Gram matrix are much cheaper than an SVD, and serve whenever they resolve
+    the cut.
+    """
+    rows, columns = a.shape
+    small = min(rows, columns)
+    squares, rising = view(work, 0, (small,)), view(work, small, (small,))
+    gram, rest = view(work, 2 * small, (small, small)), work[2 * small + small * small :]
+    if rows < columns:
+        multiply(a, a.T, gram)
+    else:
+        multiply(a.T, a, gram)
+    if eigenvectors(gram, rising, rest):
+        for i in range(small):
+            squares[i] = rising[small - 1 - i]
+        rank, tail = _cut(squares, cap, allowed)
+        last = squares[rank - 1]
+        if max(allowed, tail if rank < small else last) >= _RESOLVED * squares[0]:
+            chosen = view(rest if rows < columns else out, 0, (rank, small))
+            for i in range(rank):
+                factor = 1 / math.sqrt(squares[i]) if rows < columns and squares[i] > 0 else 1.0
+                scale(factor, gram[small - 1 - i], chosen[i])
+            if rows < columns:
+                multiply(chosen, a, view(out, 0, (rank, columns)))
+                if not last > 1e-3 * squares[0]:
+                    orthonormalise(view(out, 0, (rank, columns)), work)
+            return rank, tail
+    room = 4 * small * small + 68 * (rows + columns)
+    if not singular_vectors(a, squares, out, work[small:], room):
+        return 0, 0.0
+    for i in range(small):
+        squares[i] *= squares[i]
+    return _cut(squares, cap, allowed)
+
+
+@kernel
+def column_energies(a: Floats, out: Floats) -> None:
+    """Write the sum of squares of each column of a."""
+    rows, columns = a.shape
+    for j in range(0, columns, lanes(a)):
+        energy = splat(a, 0.0)
+        for at in range(0, rows * columns, columns):
+            part = load(a, at + j, at + columns)
+            energy = fma(part, part, energy)
+        store(out, j, columns, energy)

@@ -1,0 +1,129 @@
+"""Exact algebra on lists of cores of shape (r, rows, columns, r'), in NumPy."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.linalg
+
+from fastttkf.checks import Array, refuse_dense
+from fastttkf.tt.layout import Shape
+
+Cores = Sequence[Array]
+
+
+def ranks_are_useful(shape: Shape) -> bool:
+    """Tell whether no rank is larger than its neighbours can fill."""
+    return all(r <= n * m * s and s <= r * n * m for r, n, m, s in shape.cores)
+
+
+def expand(cores: Cores) -> Array:
+    """Return the dense matrix. Its two halves are formed first, which keeps the ranks out of it."""
+
+    def merged(part: Cores) -> Array:
+        if len(part) == 1:
+            return part[0]
+        joined = np.tensordot(merged(part[: len(part) // 2]), merged(part[len(part) // 2 :]), 1)
+        r, n, m, p, q, s = joined.shape
+        return joined.transpose(0, 1, 3, 2, 4, 5).reshape(r, n * p, m * q, s)
+
+    return np.array(merged(cores)[0, :, :, 0])
+
+
+def interleave(matrix: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+    """Return a matrix's entries in the order of a train: each core's row, then its column."""
+    tensor, height, width = matrix[None], *matrix.shape
+    for n, m in zip(rows, columns, strict=True):
+        height, width = height // n, width // m
+        tensor = tensor.reshape(-1, n, height, m, width).transpose(0, 1, 3, 2, 4)
+    return tensor.ravel()
+
+
+def add(first: Cores, second: Cores) -> list[Array]:
+    """Return the cores of the sum."""
+    cores = []
+    for a, b in zip(first, second, strict=True):
+        core = np.zeros((len(a) + len(b), *a.shape[1:3], a.shape[3] + b.shape[3]))
+        core[: len(a), :, :, : a.shape[3]], core[len(a) :, :, :, a.shape[3] :] = a, b
+        cores.append(core)
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = cores[-1].sum(axis=3, keepdims=True)
+    return cores
+
+
+def pair(formula: str, first: Cores, second: Cores) -> list[Array]:
+    """Return the cores of a product, each an einsum with the result (r, s, n, m, r', s')."""
+    cores = []
+    for a, b in zip(first, second, strict=True):
+        refuse_dense("a core of the product", (len(a) * len(b), a.shape[3] * b.shape[3]))
+        core = np.einsum(formula, a, b)
+        cores.append(core.reshape(len(a) * len(b), *core.shape[2:4], -1))
+    return cores
+
+
+def inner(first: Cores, second: Cores) -> float:
+    """Return the Frobenius inner product."""
+    carried = np.ones((1, 1))
+    for a, b in zip(first, second, strict=True):
+        carried = a.reshape(-1, a.shape[3]).T @ np.tensordot(carried, b, 1).reshape(-1, b.shape[3])
+    return float(carried[0, 0])
+
+
+def norm(cores: Cores) -> float:
+    """Return the Frobenius norm, by orthogonalising."""
+    carried = np.ones((1, 1))
+    for core in cores:
+        carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[3]))[1]
+    return float(abs(carried[0, 0]))
+
+
+def apply(cores: Iterable[Array], vectors: Array) -> Array:
+    """Apply the first cores of a TT-matrix to the first modes of each row of vectors."""
+    state, done = vectors, len(vectors)
+    for core in cores:
+        rank, rows, columns, next_rank = core.shape
+        matrix = core.transpose(1, 3, 0, 2).reshape(rows * next_rank, rank * columns)
+        state = state.reshape(done, rank * columns, -1)
+        state = state[:, :, 0] @ matrix.T if state.shape[2] == 1 else matrix @ state
+        done *= rows
+    return state.reshape(len(vectors), -1)
+
+
+def diagonal(cores: Cores) -> list[Array]:
+    """Return the cores of the diagonal matrix of a vector, whose cores are (r, n, r')."""
+    return [core[:, :, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
+
+
+def from_entries(
+    i: Array, j: Array, values: Array, rows: tuple[int, ...], columns: tuple[int, ...]
+) -> list[Array]:
+    """Return the cores of a sparse matrix: a TT-SVD that skips empty rows and columns."""
+    if not values.any():
+        return [np.zeros((1, n, m, 1)) for n, m in zip(rows, columns, strict=True)]
+    i, j, rest, cores = i.astype(np.int64), j.astype(np.int64), values[None], []
+    for k, (n, m) in enumerate(zip(rows, columns, strict=True)):
+        (row, i), (column, j) = (
+            divmod(i, math.prod(rows[k + 1 :])),
+            divmod(j, math.prod(columns[k + 1 :])),
+        )
+        used, digit = np.unique(row * m + column, return_inverse=True)
+        (i, j), tail = np.unique([i, j], axis=1, return_inverse=True)
+        refuse_dense("an unfolding of the sparse matrix", (len(rest) * len(used), len(i)))
+        unfolded = np.zeros((len(rest), len(used), len(i)))
+        np.add.at(unfolded, (slice(None), digit, tail.ravel()), rest)
+        rank, basis = len(rest), unfolded.reshape(-1, len(i))
+        if k + 1 < len(rows):
+            basis, rest = _split(basis)
+        core = np.zeros((rank, n * m, basis.shape[1]))
+        core[:, used] = basis.reshape(rank, len(used), -1)
+        cores.append(core.reshape(rank, n, m, -1))
+    return cores
+
+
+def _split(matrix: Array) -> tuple[Array, Array]:
+    try:
+        u, s, vt = scipy.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        u, s, vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    rank = max(1, np.count_nonzero(s > 1e-15 * math.sqrt(100 + matrix.size) * s[0]))
+    return u[:, :rank], s[:rank, None] * vt[:rank]
