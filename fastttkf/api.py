@@ -55,7 +55,7 @@ def compile(
     Parameters
     ----------
     method
-        "auto", "dense" or "steady".
+        "auto", "dense", "steady", "tt" or "spectral".
     rank, state_rank
         Caps on the TT rank of the covariance or gain, and on that of the mean.
     dtype
@@ -71,20 +71,30 @@ def compile(
         model = load_model(model)
     if not isinstance(model, Model):
         raise InputError(f"compile takes a Model or a path, not a {type(model).__name__}")
-    return compile_model(
-        model, method, rank=rank, state_rank=state_rank, dtype=dtype, progress=progress, **options
+    ranks = {"rank": rank, "state_rank": state_rank}
+    return _with_field(
+        compile_model(model, method, dtype=dtype, progress=progress, **ranks, **options)
     )
+
+
+def _with_field(plan: Plan) -> Plan:
+    """Give a plan the knowledge of its field that `retune` needs."""
+    if plan.method == "spectral":
+        from fastttkf.ao.tuning import retuned
+
+        plan._tuner = retuned
+    return plan
 
 
 def load(path: PathLike) -> Plan:
     """Read a plan that `Plan.save` wrote, and check all of it."""
     with opened(path, "plan") as stored:
-        return stored.plan
+        return _with_field(stored.plan)
 
 
 def restore(path: PathLike) -> Filter:
     """Read a checkpoint that `Filter.save` wrote, and continue from it bit for bit."""
     with opened(path, "checkpoint") as stored:
-        running = stored.plan.filter()
+        running = _with_field(stored.plan).filter()
         running._resume(stored.header, stored.state)
         return running

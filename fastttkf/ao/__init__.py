@@ -1,7 +1,8 @@
 """Adaptive optics: predicting the wavefront from a Shack-Hartmann sensor's slopes."""
 
+from fastttkf.ao.controller import Controller
 from fastttkf.ao.description import model, slope_noise
 from fastttkf.ao.geometry import pupil, residual_variance
 from fastttkf.ao.simulation import simulate
 
-__all__ = ["model", "pupil", "residual_variance", "simulate", "slope_noise"]
+__all__ = ["Controller", "model", "pupil", "residual_variance", "simulate", "slope_noise"]

@@ -2,70 +2,24 @@
 
 import inspect
 import itertools
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fastttkf.ao import screens
+from fastttkf.ao.conditions import Conditions
 from fastttkf.ao.geometry import Sensor
-from fastttkf.ao.turbulence import Turbulence, shift
+from fastttkf.ao.spectrum import spectrum
+from fastttkf.ao.turbulence import Turbulence
 from fastttkf.checks import Array, number, positive
 from fastttkf.errors import InputError
 from fastttkf.model.archives import Entry
 from fastttkf.model.loading import plain, read_known
-from fastttkf.model.model import Focus, Model
+from fastttkf.model.model import Focus, Model, Spectrum
 from fastttkf.model.operators import Formula
-
-_SLOW_WIND = 0.1  # lenslets per step
-
-
-@dataclass
-class Conditions:
-    """The numbers of `model`, checked."""
-
-    pitch: float
-    r0: float
-    L0: float
-    noise_std: float
-    wind_x: float
-    wind_y: float
-    decay: float
-
-    def __post_init__(self) -> None:
-        for name in ("pitch", "r0", "L0", "noise_std"):
-            setattr(self, name, number(name, positive(name, getattr(self, name)), 1e-12, 1e12))
-        self.wind_x = number("wind_x", self.wind_x, -1e4, 1e4)
-        self.wind_y = number("wind_y", self.wind_y, -1e4, 1e4)
-        self.decay = number("decay", self.decay, 0, 1)
-        if self.decay == 1 and not self.windy:
-            raise InputError("decay is 1 and there is no wind, so nothing changes; lower decay")
-
-    @property
-    def windy(self) -> bool:
-        return bool(self.wind_x or self.wind_y)
-
-    @property
-    def coherence(self) -> float:
-        """The correlation of the moving screen with itself one step later.
-
-        A screen in the wind is frozen, and one at rest boils at the rate `decay`. In between,
-        slow winds keep some boiling: without it the filter trusts an A that shrinks the phase.
-        """
-        speed = math.hypot(self.wind_x, self.wind_y)
-        return 1 - (1 - self.decay) / (1 + (speed / _SLOW_WIND) ** 2)
-
-    @property
-    def turbulence(self) -> Turbulence:
-        return Turbulence(self.r0 / self.pitch, self.L0 / self.pitch)
-
-    def transition(self, width: int) -> Any:
-        """Return A for one step of the wind, as a sparse matrix."""
-        moves = scipy.sparse.kron(shift(width, self.wind_y), shift(width, self.wind_x), "csr")
-        return self.decay * moves
 
 
 class WavefrontModel(Model):
@@ -75,59 +29,84 @@ class WavefrontModel(Model):
         self._sensor, self._conditions = sensor, conditions
         self.valid = sensor.valid
         self._measurement_shape = (2, sensor.lit)
-        width, n = sensor.width, sensor.width**2
+        width, points, order = sensor.width, sensor.width**2, len(conditions.coefficients)
+        slopes = sensor.slope_matrix()
+        slopes.resize((2 * sensor.lit, order * points))
         super().__init__(
             conditions.transition(width),
-            sensor.slope_matrix(),
-            Formula(self._process_noise, n),
+            slopes,
+            Formula(self._process_noise, order * points),
             conditions.noise_std**2,
-            P0=Formula(self._stationary, n),
-            modes=(width, width),
+            P0=Formula(self._stationary, order * points),
+            modes=(order * width, width),
         )
-        label = "piston-free prediction error in the pupil"
-        self._focus = Focus(sensor.in_pupil.astype(np.float64), np.ones((n, 1)), label)
+        self._focus = Focus(
+            self._padded(sensor.in_pupil.astype(np.float64)),
+            np.repeat(np.eye(order), points, axis=0),
+            "piston-free prediction error in the pupil",
+        )
+
+    def _padded(self, phase: Array) -> Array:
+        """Return a phase as a whole state, of which for AR-2 it is the first half."""
+        return np.pad(phase, (0, self.states - len(phase)))
+
+    def _lagged(self, lag: int) -> Array:
+        """Return the covariance of the phase with itself `lag` steps earlier."""
+        now = self._conditions
+        matrix = now.turbulence.matrix(self._sensor.width, lag * now.wind_y, lag * now.wind_x)
+        matrix *= now.coherence(lag)
+        return matrix
 
     def _stationary(self) -> Array:
-        return self._conditions.turbulence.matrix(self._sensor.width)
+        present = self._lagged(0)
+        if not self._conditions.decay2:
+            return present
+        move = self._conditions.move(self._sensor.width)
+        cross = move @ self._lagged(1).T
+        return np.block([[present, cross.T], [cross, move @ (move @ present).T]])
 
     def _process_noise(self) -> Array:
-        """Return the covariance of what A fails to predict of a frozen flow.
+        """Return the covariance of what A fails to predict.
 
-        C0 - A C0 Aᵀ, the usual choice, has negative eigenvalues once there is wind.
+        For AR-1 that is C0 - A C1ᵀ - C1 Aᵀ + A C0 Aᵀ. The usual C0 - A C0 Aᵀ has negative
+        eigenvalues once there is wind.
         """
-        conditions = self._conditions
-        noise = self._stationary()
-        if not conditions.windy:
-            noise *= 1 - conditions.decay**2
-            return noise
-        # C0 - A C1ᵀ - C1 Aᵀ + A C0 Aᵀ, as C0 + H + Hᵀ with H = A (A C0 / 2 - C1)ᵀ.
-        half = self.A @ noise
-        half /= 2
-        half -= conditions.coherence * conditions.turbulence.matrix(
-            self._sensor.width, conditions.wind_y, conditions.wind_x
-        )
-        half = self.A @ half.T
-        noise += half
-        noise += half.T
-        return noise
+        move = self._conditions.move(self._sensor.width)
+        factors = zip(self._conditions.coefficients, (move, move @ move), strict=False)
+        filters = [
+            scipy.sparse.eye_array(move.shape[0], format="csr"),
+            *(-a * m for a, m in factors),
+        ]
+        half = self._lagged(0) / 2
+        for lag in range(1, len(filters)):
+            part = (filters[lag] / 2) @ self._lagged(0)
+            for earlier in range(lag):
+                part += filters[earlier] @ self._lagged(lag - earlier)
+            half += filters[lag] @ part.T
+        half += half.T
+        return half if len(half) == self.states else np.pad(half, (0, len(half)))
+
+    def _spectrum(self) -> Spectrum:
+        return spectrum(self._sensor, self._conditions)
 
     def _frames(self, layers: Sequence[screens.Layer], rng: Any) -> Iterator[tuple[Array, Array]]:
         """Yield (noisy slopes, phase) of a frozen flow, without end."""
         conditions = self._conditions
         for phase in screens.phases(conditions.turbulence, layers, self._sensor.width, rng):
-            yield self.C @ phase + rng.normal(0, conditions.noise_std, self.outputs), phase
+            noise = rng.normal(0, conditions.noise_std, self.outputs)
+            yield self.C @ self._padded(phase) + noise, phase
 
     def _trial(self) -> list[tuple[Array, Array]]:
         """Return four frozen flows. A model without wind meets a light one from every side."""
         conditions = self._conditions
         winds = [(conditions.wind_x, conditions.wind_y)] * 4
-        if not conditions.windy:
+        if not conditions.speed:
             winds = [(0.2, 0.0), (0.0, 0.2), (-0.2, 0.0), (0.0, -0.2)]
         # No seed that a user can pass gives these streams, so no test shares their turbulence.
         streams = np.random.default_rng(2**63).spawn(4)
         runs = [self._frames([screens.Layer(*w)], r) for w, r in zip(winds, streams, strict=True)]
         return [
-            (np.stack([y for y, _ in frames], 1), np.stack([x for _, x in frames], 1))
+            (np.stack([y for y, _ in frames], 1), np.stack([self._padded(x) for _, x in frames], 1))
             for frames in itertools.islice(zip(*runs, strict=True), 120)
         ]
 
@@ -145,6 +124,7 @@ def model(
     wind_x: float = 0.0,
     wind_y: float = 0.0,
     decay: float = 0.99,
+    decay2: float = 0.0,
 ) -> WavefrontModel:
     """Describe a Shack-Hartmann sensor that looks through von Kármán turbulence.
 
@@ -164,8 +144,11 @@ def model(
         Lenslets per step: phase[k+1][i, j] ≈ phase[k][i - wind_y, j - wind_x].
     decay
         The scalar factor in A. With no wind, Q is (1 - decay²) times the turbulence covariance.
+    decay2
+        If not zero, the model is AR-2: phase[k+1] = decay · phase[k] + decay2 · phase[k-1], each
+        moved by the wind. The state is then twice as long, and the phase is its first half.
     """
-    conditions = Conditions(pitch, r0, L0, noise_std, wind_x, wind_y, decay)
+    conditions = Conditions(pitch, r0, L0, noise_std, wind_x, wind_y, decay, decay2)
     return WavefrontModel(Sensor(valid), conditions)
 
 

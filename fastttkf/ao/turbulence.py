@@ -1,5 +1,6 @@
 """Von Kármán statistics of the phase, on the grid of lenslet corners."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -37,14 +38,20 @@ class Turbulence(NamedTuple):
 
     def lag_table(self, width: int, down: float = 0.0, across: float = 0.0) -> Array:
         """Return the covariance at every offset within the grid, after the screen has moved."""
-        offsets = np.arange(1 - width, width)
-        return self.covariance(np.hypot(offsets[:, None] - down, offsets - across))
+        return _unit_table(self.L0, width, down, across) * self.r0 ** (-5 / 3)
 
     def matrix(self, width: int, down: float = 0.0, across: float = 0.0) -> Array:
         """Return E[later phase · earlier phaseᵀ] on the grid, for a screen moved this far."""
         table = self.lag_table(width, down, across)
         windows = np.lib.stride_tricks.sliding_window_view(table, (width, width))
         return np.array(windows[:, :, ::-1, ::-1]).reshape(width**2, width**2)
+
+
+@functools.lru_cache(8)
+def _unit_table(L0: float, width: int, down: float, across: float) -> Array:
+    """Cached, since its Bessel functions are most of the time that a retune takes."""
+    offsets = np.arange(1 - width, width)
+    return Turbulence(1.0, L0).covariance(np.hypot(offsets[:, None] - down, offsets - across))
 
 
 def shift(width: int, distance: float) -> Any:

@@ -79,7 +79,7 @@ def _plans(commands: Any) -> None:
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
     _model_file(add)
     add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
-    add("--method", default="auto", help="auto (default), dense or steady")
+    add("--method", default="auto", help="auto (default), dense, steady, tt or spectral")
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
     add("--state-rank", type=int, help="cap on the TT rank of the mean")
     add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")
@@ -114,6 +114,7 @@ def _optics(commands: Any) -> None:
     add("--wind-x", type=float, default=0.0, help="lenslets per step along a row")
     add("--wind-y", type=float, default=0.0, help="lenslets per step down a column")
     add("--decay", type=float, default=0.99, help="the scalar factor in A (%(default)s)")
+    add("--decay2", type=float, default=0.0, help="the factor of the phase two steps back (AR-2)")
     add("--noise-std", type=float, help="slope noise in radians per lenslet")
     add("--snr", type=float, help="or: the slopes' signal-to-noise ratio in dB (10)")
 

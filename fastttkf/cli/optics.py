@@ -38,7 +38,7 @@ def describe(arguments: Namespace) -> None:
     noise = arguments.noise_std
     if noise is None:
         noise = ao.slope_noise(10 if arguments.snr is None else arguments.snr, **air)
-    motion = {name: getattr(arguments, name) for name in ("wind_x", "wind_y", "decay")}
+    motion = {name: getattr(arguments, name) for name in ("wind_x", "wind_y", "decay", "decay2")}
     model = ao.model(_valid(arguments), noise_std=noise, **air, **motion)
     model.save(arguments.output)
     print(

@@ -11,7 +11,7 @@ from fastttkf.errors import InputError
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 
-METHODS = ("auto", "dense", "steady", "tt")
+METHODS = ("auto", "dense", "steady", "tt", "spectral")
 
 _DENSE_UP_TO = 512  # states + outputs, where a step takes a few milliseconds
 _STEADY_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
@@ -50,14 +50,18 @@ def _choose(model: Model) -> tuple[str, str]:
     if model._focus is None and model.states + model.outputs <= _DENSE_UP_TO:
         return "dense", f"with {states} the exact filter is affordable"
     if model.states > _STEADY_UP_TO:
-        return "tt", f"{states} are too many for a dense covariance"
+        return "spectral" if model._focus else "tt", f"{states} are too many for a dense covariance"
     return "steady", f"a fixed gain is the fastest filter for {states} that do not change their law"
 
 
 def _precision(dtype: Any, model: Model, method: str) -> np.dtype[Any]:
     if dtype is None:
         # A wavefront has one unit and a known range. Other models may need all 16 digits.
-        dtype = np.float32 if model._focus is not None and method == "steady" else np.float64
+        dtype = (
+            np.float32
+            if model._focus is not None and method in ("steady", "spectral")
+            else np.float64
+        )
     try:
         name = np.dtype(dtype).name
     except TypeError:

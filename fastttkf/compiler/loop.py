@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from fastttkf.checks import Array
 from fastttkf.compiler.riccati import SteadyState
@@ -34,10 +35,12 @@ class Loop:
         self._rng = np.random.default_rng(0)
         self.focus = model._focus or _every_state(steady.prior.diagonal())
         self._root_weights = np.sqrt(self.focus.weights)[:, None]
-        self._harmless = np.linalg.qr(self._root_weights * self.focus.ignored)[0]
+        self._harmless = scipy.linalg.orth(self._root_weights * self.focus.ignored)
         self._horizon = _LONGEST
 
-        errors = upper_root(steady.prior).T @ self._noise(model.states, _TRAINING + _SAMPLES)
+        lifted = steady.prior.copy()  # A singular one would need its eigenvectors.
+        lifted.flat[:: model.states + 1] *= 1 + 1e-10
+        errors = upper_root(lifted).T @ self._noise(model.states, _TRAINING + _SAMPLES)
         innovations = model.C @ errors + root(model.R).T @ self._noise(
             model.outputs, _TRAINING + _SAMPLES
         )

@@ -101,7 +101,7 @@ def _errors(model: Model, covariance: Array) -> Array:
     if model._focus is None:
         return covariance.diagonal().copy()
     weights, ignored, _ = model._focus
-    fit = np.linalg.solve(ignored.T * weights @ ignored, ignored.T * weights)
+    fit = np.linalg.pinv(ignored.T * weights @ ignored) @ (ignored.T * weights)
     cross = covariance @ fit.T
     harmless = ((2 * cross - ignored @ (fit @ cross)) * ignored).sum(axis=1)
     return np.asarray(weights * (covariance.diagonal() - harmless))

@@ -24,6 +24,19 @@ class Focus(NamedTuple):
     label: str
 
 
+class Spectrum(NamedTuple):
+    """A model on a square grid, as diagonals in a basis U ⊗ U. Each has the grid's shape."""
+
+    basis: Array  # U, whose rows are orthonormal
+    start: Array  # three diagonals of P0: the present, its covariance with the past, the past
+    process: Array  # of Q
+    passed: Array  # the share of each mode's variance that the move in A keeps
+    information: Array  # of CᵀC
+    coefficients: tuple[float, ...]  # of the state one and two steps back
+    inflow: tuple[Array, Array] | None  # the spread on the grid of what A brings in, and its shape
+    snr: float  # of an output, in dB
+
+
 class Model:
     """x[k+1] = A x[k] + B u[k] + w and y[k] = C x[k] + D u[k] + v, with cov w = Q and cov v = R.
 
@@ -100,6 +113,10 @@ class Model:
     def _trial(self) -> list[tuple[Array, Array]]:
         """Return (measurements, true states) of realistic runs: one pair a step, a run a column."""
         return []
+
+    def _spectrum(self) -> Spectrum | None:
+        """Return the model in a basis where its covariances are nearly diagonal, if one is known."""
+        return None
 
     def _arrays(self) -> dict[str, Any]:
         arrays: dict[str, Any] = {}

@@ -30,7 +30,7 @@ def _root(contents: Contents, name: str, size: int) -> Array:
 class DenseEngine(Engine):
     def __init__(self, layout: DenseLayout) -> None:
         n, p, dtype = layout.states, layout.outputs, layout.matrices.dtype
-        system = layout.matrices.system()
+        self.system = system = layout.matrices.system()
         exact = dense.Exact(
             layout.process_root,
             layout.noise_root,

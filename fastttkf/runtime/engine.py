@@ -35,6 +35,8 @@ class Engine(ABC):
     #: The buffers into which a measurement and an input are copied.
     y: Array
     u: Array
+    #: The model's matrices, if the mean is a dense vector.
+    system: Any = None
     #: The read-only view of the estimate that a step returns.
     mean: Any
     #: The live arrays from which the filter continues, by name.

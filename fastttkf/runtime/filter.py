@@ -33,7 +33,6 @@ class Filter:
         self._lock = threading.Lock()
         self._plan, self._engine = plan, _ready(plan)
         self._updated = False
-        self._tuning: dict[str, Any] = {}
 
     def update(self, y: Any, u: Any = None) -> Any:
         """Condition the estimate on a measurement."""
@@ -51,33 +50,19 @@ class Filter:
         with self._lock:
             engine = self._engine
             if stages & status.UPDATE:
-                if type(y) is np.ndarray and y.shape == engine.y.shape and y.dtype.kind == "f":
-                    engine.y[...] = y
-                else:
-                    self._fill(engine.y, "the measurement", y, "output")
+                fill(engine.y, "the measurement", y, "output", self._plan._measurement_shape)
             if u is not None:
-                self._fill(engine.u, "the input u", u, "input")
+                fill(engine.u, "the input u", u, "input")
             elif engine.u.size:
                 engine.u.fill(0)
-            if outcome := engine.run(stages):
-                raise self._failure(outcome, y, u)
-            self._updated = stages == status.UPDATE
+            self._run(stages, y, u)
             return engine.mean
 
-    def _fill(self, buffer: Array, name: str, value: Any, noun: str) -> None:
-        array, size = real_array(name, value), buffer.size
-        shapes = self._plan._contents.settings.get("output_shape") if noun == "output" else None
-        if array.size != size or (size not in (1, *array.shape) and list(array.shape) != shapes):
-            found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
-            raise InputError(
-                f"{name} has {found} but the model has {counted(size, noun)}"
-                + (
-                    f"; give {size} values or the shape {tuple(shapes)}"
-                    if isinstance(shapes, list)
-                    else ""
-                )
-            )
-        buffer.reshape(array.shape)[...] = array
+    def _run(self, stages: int, y: Any, u: Any) -> None:
+        """Run the stages on the engine's buffers, which were filled from y and u."""
+        if outcome := self._engine.run(stages):
+            raise self._failure(outcome, y, u)
+        self._updated = stages == status.UPDATE
 
     def _failure(self, outcome: int, y: Any, u: Any) -> Error:
         engine = self._engine
@@ -133,14 +118,15 @@ class Filter:
             return self._engine.variance(flat_indices(indices, self._plan.states), self._updated)
 
     def retune(self, **parameters: Any) -> None:
-        """Use new noise or turbulence parameters from the next step on."""
-        plan = self._plan
-        tuning, arrays = {}, parameters
-        if plan._tuner is not None:
-            tuning, arrays = plan._tuner(plan._contents, self._tuning, parameters)
+        """Use new parameters from the next step on.
+
+        Method `spectral` takes the numbers of `fastttkf.ao.model`, and `tt` takes C and R.
+        """
+        if self._plan._tuner is not None:
+            self.swap(self._plan._tuner(self._plan, parameters))
+            return
         with self._lock:
-            self._engine.retune(arrays)
-            self._tuning = tuning
+            self._engine.retune(parameters)
 
     def swap(self, plan: "Plan") -> None:
         """Go on from the same estimate with another plan of the same model size.
@@ -158,7 +144,7 @@ class Filter:
             engine.adopt(self._engine)
             # The old buffers are freed on return, when the loop is running again.
             _retired, self._engine = self._engine, engine
-            self._plan, self._tuning = plan, {}
+            self._plan = plan
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, from which `fastttkf.restore` continues bit for bit."""
@@ -166,17 +152,26 @@ class Filter:
 
     def _save(self, path: PathLike, header: dict[str, Any], extra: dict[str, Array]) -> None:
         with self._lock:
-            plan, own = self._plan, {"updated": self._updated, "tuning": self._tuning}
+            plan, own = self._plan, {"updated": self._updated}
             state = {name: array.copy() for name, array in self._engine.state.items()}
         plan._write(path, header | own, state | extra)
 
     def _resume(self, header: dict[str, Any], state: dict[str, Array]) -> None:
-        if not isinstance(header.get("tuning"), dict):
-            raise InputError("its header is incomplete")
-        if header["tuning"]:
-            self.retune(**header["tuning"])
         self._engine.resume(state)
         self._updated = bool(header.get("updated"))
+
+
+def fill(buffer: Array, name: str, value: Any, noun: str, other_shape: Any = None) -> None:
+    """Copy a vector, or an array of the one other shape that is allowed, into a buffer."""
+    if type(value) is np.ndarray and value.shape == buffer.shape and value.dtype.kind == "f":
+        buffer[...] = value
+        return
+    array, size = real_array(name, value), buffer.size
+    if array.size != size or (size not in (1, *array.shape) and list(array.shape) != other_shape):
+        found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
+        hint = f"; give {size} values or the shape {tuple(other_shape)}" if other_shape else ""
+        raise InputError(f"{name} has {found} but the model has {counted(size, noun)}{hint}")
+    buffer.reshape(array.shape)[...] = array
 
 
 def _ready(plan: "Plan") -> Engine:

@@ -13,7 +13,12 @@ from fastttkf.runtime.engine import Layout
 from fastttkf.runtime.filter import Filter
 
 # Each method's module is imported on first use, so that loading a plan pays for one only.
-_LAYOUTS = {"dense": "DenseLayout", "steady": "SteadyLayout", "tt": "TrainLayout"}
+_LAYOUTS = {
+    "dense": "DenseLayout",
+    "steady": "SteadyLayout",
+    "tt": "TrainLayout",
+    "spectral": "SpectralLayout",
+}
 
 
 class Plan:
@@ -25,16 +30,17 @@ class Plan:
     states, outputs, inputs : int
     """
 
-    #: Set from above, by the field that the plan comes from. It turns the field's parameters,
-    #: as they stand and as `retune` changes them, into new parameters and the engine's arrays.
-    _tuner: Callable[[Contents, dict[str, Any], dict[str, Any]], Any] | None = None
+    #: Set from above, by the field that the plan comes from. It returns the plan that takes over
+    #: when `retune` changes the field's own parameters.
+    _tuner: Callable[["Plan", dict[str, Any]], "Plan"] | None = None
 
     def __init__(self, method: str, contents: Contents, findings: Mapping[str, Any]) -> None:
         self.method = choice("the method", method, _LAYOUTS)
         self._contents, self._findings = contents, dict(findings)
         module = importlib.import_module(f"fastttkf.runtime.{method}")
         self._layout: Layout = getattr(module, _LAYOUTS[method])(contents)
-        layout = self._layout
+        layout, shape = self._layout, contents.settings.get("output_shape")
+        self._measurement_shape = shape if isinstance(shape, list) else None
         self.states, self.outputs, self.inputs = layout.states, layout.outputs, layout.inputs
 
     def __repr__(self) -> str:

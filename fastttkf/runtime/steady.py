@@ -57,7 +57,7 @@ def _interleave(factor: Array, dtype: Any) -> tuple[Array, Array]:
 class SteadyEngine(Engine):
     def __init__(self, layout: SteadyLayout) -> None:
         n, dtype = layout.states, layout.matrices.dtype
-        system = layout.matrices.system(layout.front, layout.main)
+        self.system = system = layout.matrices.system(layout.front, layout.main)
         buffers = (buffer(size, dtype) for size in (layout.outputs, layout.width, n, n))
         gain = steady.Steady(layout.front, layout.main, layout.thin, *buffers)
         mean = aligned(layout.matrices.start, dtype)

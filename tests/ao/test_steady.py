@@ -7,7 +7,7 @@ import fastttkf
 from fastttkf import ao
 from tests import reference
 from tests.allocation import assert_allocates_nothing
-from tests.optics import AIR, WIND, fried_slopes, prediction_error, telescope
+from tests.optics import AIR, WIND, drift, fried_slopes, prediction_error, telescope
 
 
 def error_over_dense(model, plan, slopes, phases):
@@ -64,8 +64,7 @@ def test_keck_pupil_with_turbulence_from_hcipy(data, rng):
         layer.t = step
         frames.append(np.array(layer.phase_for(1.0).shaped[::2, ::2]))
     phases = np.array(frames)
-    moves = [(i, j) for i in (-1, 1) for j in (-1, 1)]
-    down, across = min(moves, key=lambda m: (phases[2:] - np.roll(phases[:-2], m, (1, 2))).var())
+    down, across = drift(phases[0], phases[2], 1)
     model = telescope(valid, snr=20, wind_x=across / 2, wind_y=down / 2)
     slopes = fried_slopes(phases, valid) + rng.normal(0, ao.slope_noise(20, **AIR), (400, 608))
     plan = fastttkf.compile(model)

@@ -1,0 +1,93 @@
+import collections
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastttkf
+from fastttkf import ao
+from tests.allocation import assert_allocates_nothing
+from tests.optics import WIND, telescope
+from tools import closed_loop
+
+
+@pytest.fixture(scope="module")
+def bench():
+    """A model, its plan, and a mirror with one actuator under each phase point."""
+    model = telescope(8, snr=20, **WIND)
+    return model, fastttkf.compile(model, "spectral", dtype="float64"), model.C.to_sparse()
+
+
+def close_loop(controller, sense, slopes, mirror, delay):
+    pending, issued = collections.deque([np.zeros(mirror.shape[1])] * delay), []
+    for y in slopes:
+        issued.append(controller.step(sense(y + mirror @ pending.popleft())).copy())
+        pending.append(issued[-1])
+    return np.array(issued)
+
+
+@pytest.mark.parametrize("delay", [1, 2, 3])
+def test_commands_cancel_the_open_loop_prediction_over_the_delay(bench, delay):
+    model, plan, mirror = bench
+    slopes = ao.simulate(model, 30)[0]
+    controller = ao.Controller(plan, mirror, delay=delay, fit=-np.eye(model.states))
+    issued, open_loop = close_loop(controller, np.copy, slopes, mirror, delay), plan.filter()
+    ahead = np.linalg.matrix_power(model.A.to_dense(), delay - 1)
+    assert_allclose(issued, [-ahead @ open_loop.step(y) for y in slopes], atol=1e-6)
+
+
+@pytest.mark.parametrize("order", ["blocked", "interleaved"])
+@pytest.mark.parametrize("axes", ["xy", "yx"])
+def test_sensors_own_units_signs_and_order_give_the_same_commands(bench, order, axes):
+    model, plan, mirror = bench
+
+    def sense(slopes):
+        x, y = np.split(slopes, 2)
+        pair = [x / 50, y / -20][:: 1 if axes == "xy" else -1]
+        return np.stack(pair, order == "interleaved").reshape(slopes.shape)
+
+    slopes = ao.simulate(model, 20)[0]
+    own = ao.Controller(plan, sense(mirror.toarray()), scale=(50, -20), order=order, axes=axes)
+    plain = close_loop(ao.Controller(plan, mirror), np.copy, slopes, mirror, 2)
+    assert_allclose(close_loop(own, sense, slopes, mirror, 2), plain, atol=1e-6)
+
+
+def test_clipped_and_overridden_commands_are_accounted_for(bench):
+    model, plan, mirror = bench
+    slopes, open_loop = ao.simulate(model, 20)[0], plan.filter()
+    clipped, told = ao.Controller(plan, mirror, limit=2.0), ao.Controller(plan, mirror)
+    assert abs(close_loop(clipped, np.copy, slopes, mirror, 2)).max() == 2
+    for y in slopes:
+        told.step(y + mirror @ np.arange(81.0), applied=np.arange(81.0))
+        open_loop.step(y)
+    assert_allclose(clipped.filter.mean, open_loop.mean, atol=1e-6)
+    assert_allclose(told.filter.mean, open_loop.mean, atol=1e-6)
+
+
+def test_controller_survives_bad_input_and_retuning_and_allocates_nothing(bench):
+    model, plan, mirror = bench
+    controller, untouched, y = (
+        ao.Controller(plan, mirror),
+        ao.Controller(plan, mirror),
+        np.ones(model.outputs),
+    )
+    for arguments, message in (
+        ((y * np.inf,), "infinity"),
+        ((y, np.full(81, np.nan)), "applied holds NaN"),
+    ):
+        with pytest.raises(fastttkf.InputError, match=message):
+            controller.step(*arguments)
+    assert_array_equal(controller.step(y), untouched.step(y))
+    controller.filter.retune(wind_x=-1)
+    assert not np.allclose(controller.step(y), untouched.step(y))
+    assert_allocates_nothing(lambda: controller.step(y))
+    with pytest.raises(fastttkf.InputError, match="interaction is 5x5"):
+        ao.Controller(plan, scipy.sparse.eye_array(5))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:hcipy")
+def test_closed_loop_in_hcipy_beats_the_best_integrator():
+    results = closed_loop.compare(lenslets=10, frames=100, gains=(0.4, 0.55, 0.7, 0.85))
+    assert results.predictor.strehl > results.integrator.strehl > 0.1
+    assert 0.4 < results.gain < 0.85
