@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fastttkf.errors import Diverged, Error, InputError
 
 if TYPE_CHECKING:
-    from fastttkf import ao
+    from fastttkf import ao, volterra
     from fastttkf.api import compile, load, load_model, restore
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
@@ -33,9 +33,10 @@ __all__ = [
     "load",
     "load_model",
     "restore",
+    "volterra",
 ]
 
-_PACKAGES = ("ao",)
+_PACKAGES = ("ao", "volterra")
 _HOMES = {
     "api": ("compile", "load", "load_model", "restore"),
     "model.model": ("Model",),

@@ -7,7 +7,6 @@ from typing import Any
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.model.model import Model
-from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.opening import opened
 from fastttkf.runtime.plan import Plan
 
@@ -55,7 +54,7 @@ def compile(
     Parameters
     ----------
     method
-        "auto", "dense", "steady", "tt" or "spectral".
+        "auto", "dense", "steady", "tt", "spectral" or "dictionary".
     rank, state_rank
         Caps on the TT rank of the covariance or gain, and on that of the mean.
     dtype
@@ -92,9 +91,13 @@ def load(path: PathLike) -> Plan:
         return _with_field(stored.plan)
 
 
-def restore(path: PathLike) -> Filter:
-    """Read a checkpoint that `Filter.save` wrote, and continue from it bit for bit."""
-    with opened(path, "checkpoint") as stored:
+def restore(path: PathLike) -> Any:
+    """Read what `Filter.save` or `Volterra.save` wrote, and continue from it bit for bit."""
+    with opened(path, "checkpoint", "Volterra model") as stored:
+        if stored.header["kind"] != "checkpoint":
+            from fastttkf.volterra import Volterra
+
+            return Volterra._from_stored(stored)
         running = _with_field(stored.plan).filter()
         running._resume(stored.header, stored.state)
         return running

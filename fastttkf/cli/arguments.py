@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="fastttkf", description="Kalman filters too large for dense matrices.")
     top.add_argument("--version", action="version", version=f"fastttkf {__version__}")
     commands = _subcommands(top)
-    for add in (_plans, _optics):
+    for add in (_plans, _optics, _volterra):
         add(commands)
     return top
 
@@ -79,7 +79,9 @@ def _plans(commands: Any) -> None:
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
     _model_file(add)
     add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
-    add("--method", default="auto", help="auto (default), dense, steady, tt or spectral")
+    add(
+        "--method", default="auto", help="auto (default), dense, steady, tt, spectral or dictionary"
+    )
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
     add("--state-rank", type=int, help="cap on the TT rank of the mean")
     add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")
@@ -130,4 +132,49 @@ def _optics(commands: Any) -> None:
         action="append",
         metavar="X,Y[,WEIGHT]",
         help="a layer's wind, as in --layer=-0.5,0.25,2; repeat for more (default: the model's)",
+    )
+
+
+def _span(text: str) -> slice:
+    try:
+        start, stop = (int(part) if part else None for part in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not START:STOP") from None
+    return slice(start, stop)
+
+
+def _record(add: Any) -> None:
+    add("data", help=_SERIES)
+    add(
+        "outputs_file",
+        nargs="?",
+        metavar="more",
+        help="a second file, if the outputs have their own",
+    )
+    add("-u", "--inputs", type=_names, help="names, or numbers from 0, of the input columns")
+    add("-y", "--outputs", type=_names, help="those of the output columns")
+    add("--rows", type=_span, default=slice(None), metavar="START:STOP", help="the rows to use")
+    add("--transpose", action="store_true", help="time runs along the last axis of the files")
+    add("--plot", help="draw the measured and the simulated output in this file")
+
+
+def _volterra(commands: Any) -> None:
+    volterra = _group(commands, "volterra", "Volterra system identification")
+    add = _command(volterra, "fit", "volterra.fit", "identify a model from a record")
+    _record(add)
+    add("-o", "--output", help="the model (default: beside the data, with the suffix .ttkf)")
+    add("--memory", type=int, default=8, help="inputs from u[t] back (%(default)s)")
+    add("--degree", type=int, default=3, help="of the polynomial (%(default)s)")
+    add("--feedback", type=int, default=0, help="past outputs (%(default)s)")
+    add("--method", default="dictionary", help="dictionary (default) or tt")
+    add("--rank", type=int, help="rows of the dictionary (256), or TT rank of the covariance")
+    add("--noise-var", type=float, help="variance of the output's noise (default: chosen)")
+    add("--prior-var", type=float, help="variance of each raw coefficient (default: chosen)")
+
+    add = _command(volterra, "simulate", "volterra.simulate", "run a model freely on an input")
+    add("model", help="from 'volterra fit'")
+    _record(add)
+    add("-o", "--output", help="write the simulated output here, as .npy or .csv")
+    add(
+        "--initial", type=int, help="measured outputs to start from, unscored (default: the memory)"
     )

@@ -52,7 +52,7 @@ def compile_file(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
-    with opened(arguments.plan, "plan", "checkpoint") as stored:
+    with opened(arguments.plan, "plan", "checkpoint", "Volterra model") as stored:
         plan = stored.plan
     print(json.dumps(plan.details(), indent=2) if arguments.json else plan.report())
 

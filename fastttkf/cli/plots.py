@@ -41,3 +41,18 @@ def wavefronts(path: PathLike, truth: Array, prediction: Array, in_pupil: Array)
             figure.colorbar(axes.imshow(shown, "RdBu_r", vmin=-limit, vmax=limit), label="rad")
             axes.set_title(f"{title}: {np.nanstd(shown):.2f} rad rms")
             axes.set_axis_off()
+
+
+def signals(path: PathLike, measured: Array | None, simulated: Array) -> None:
+    """Draw each of the first eight simulated outputs, over the measured one and the error."""
+    count = min(simulated.shape[1], 8)
+    with _figure(path, 10, 1 + 2.2 * count) as figure:
+        for k, axes in enumerate(figure.subplots(count, squeeze=False, sharex=True)[:, 0]):
+            if measured is not None:
+                axes.plot(measured[:, k], color="0.6", linewidth=1.5, label="measured")
+            axes.plot(simulated[:, k], linewidth=0.8, label="simulated")
+            if measured is not None:
+                axes.plot(measured[:, k] - simulated[:, k], linewidth=0.8, label="error")
+            axes.set(ylabel=f"output {k}")
+        axes.set(xlabel="sample")
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)

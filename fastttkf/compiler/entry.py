@@ -11,7 +11,7 @@ from fastttkf.errors import InputError
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 
-METHODS = ("auto", "dense", "steady", "tt", "spectral")
+METHODS = ("auto", "dense", "steady", "tt", "spectral", "dictionary")
 
 _DENSE_UP_TO = 512  # states + outputs, where a step takes a few milliseconds
 _STEADY_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB

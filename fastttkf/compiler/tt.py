@@ -8,7 +8,7 @@ from fastttkf.checks import choice, integer, number
 from fastttkf.compiler.common import Findings, Request, sizes
 from fastttkf.errors import InputError
 from fastttkf.model.model import Model
-from fastttkf.model.operators import Diagonal, Sparse
+from fastttkf.model.operators import Diagonal, Sparse, scalar_of
 from fastttkf.model.storage import encode_cores
 from fastttkf.model.trains import as_train, selected_entries, vector_as_train
 from fastttkf.runtime.contents import Contents
@@ -128,17 +128,13 @@ def _output_modes(model: Model, modes: tuple[int, ...]) -> tuple[int, ...] | Non
     return outputs if len(outputs) == len(modes) else None
 
 
-def _is_scalar(operator: Any) -> bool:
-    return isinstance(operator, Diagonal) and operator.values.ndim == 0
-
-
 def _trains(model: Model, modes: tuple[int, ...], form: str, vectors: int) -> dict[str, TTMatrix]:
     first, *rest = (core[:, :, None] for core in vector_as_train(model.x0, modes).cores)
     trains = {"x0": TTMatrix([np.repeat(first, vectors, axis=2), *rest])}
     needed = {"P0": (modes, modes)}
-    if not _is_scalar(model.A):
+    if scalar_of(model.A) is None:
         needed["A"] = (modes, modes)
-    if not _is_scalar(model.Q) or model.Q.values:  # type: ignore[attr-defined]
+    if scalar_of(model.Q) != 0:
         needed["Q"] = (modes, modes)
     if model.B is not None:
         needed["B"] = (modes, in_first_core(model.inputs, len(modes)))
@@ -162,6 +158,6 @@ def _tables(model: Model, modes: tuple[int, ...], form: str) -> dict[str, Any]:
         "weights": weights,
         "D": np.empty((model.outputs, 0)) if model.D is None else model.D.to_dense(),
     }
-    if isinstance(model.A, Diagonal) and _is_scalar(model.A):
-        arrays["A"] = model.A.values.astype(np.float64)
+    if (a := scalar_of(model.A)) is not None:
+        arrays["A"] = np.array(a)
     return arrays

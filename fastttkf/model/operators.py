@@ -145,6 +145,13 @@ class Formula(Operator):
         return self
 
 
+def scalar_of(operator: Operator) -> float | None:
+    """Return s if the operator is s times the identity."""
+    if isinstance(operator, Diagonal) and operator.values.ndim == 0:
+        return float(operator.values)
+    return None
+
+
 def parse(name: str, value: Any) -> Operator | Array:
     """Return a matrix as an operator, or a scalar or vector, whose meaning depends on its place."""
     if isinstance(value, Operator):

@@ -14,6 +14,7 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.plan import Plan
 
 _OPENERS = {"plan": "fastttkf.load", "checkpoint": "fastttkf.restore"}
+_OPENERS["Volterra model"] = "fastttkf.restore or 'fastttkf volterra simulate'"
 
 
 class Stored(NamedTuple):

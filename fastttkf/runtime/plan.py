@@ -18,6 +18,7 @@ _LAYOUTS = {
     "steady": "SteadyLayout",
     "tt": "TrainLayout",
     "spectral": "SpectralLayout",
+    "dictionary": "DictionaryLayout",
 }
 
 

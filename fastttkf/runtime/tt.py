@@ -18,6 +18,7 @@ from fastttkf.runtime.engine import Engine, Layout, bind
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.runtime.recursion import Script
 from fastttkf.tt import TT, TTMatrix, compute, program
+from fastttkf.tt.layout import row_kronecker_shape
 
 
 class TrainLayout(Layout):
@@ -114,11 +115,15 @@ class TrainEngine(Engine):
             report["measurement"], report["inverse residual"] = self._lost.tolist()
         return report
 
-    def observe_rows(self, pieces: Array) -> None:
-        """Make each row of C the Kronecker product of its pieces, without allocating.
+    def takes_rows(self, count: int, modes: tuple[int, ...], vectors: int) -> bool:
+        """Tell whether `observe_rows` may be given this many rows with these modes."""
+        script, rows = self._script, row_kronecker_shape(count, modes)
+        if (script.form, script.modes, script.vectors) != ("matrix", modes, vectors):
+            return False
+        return script.outputs == count and all(map(int.__le__, rows.ranks, self._room("C").ranks))
 
-        The plan must be of the matrix form, with an observation rank equal to its outputs.
-        """
+    def observe_rows(self, pieces: Array) -> None:
+        """Make each row of C the Kronecker product of its pieces, without allocating."""
         trains.fill_row_kronecker(pieces, self._machine.pool, self._kept["C"])
 
     def resume(self, state: Mapping[str, Array]) -> None:

@@ -47,33 +47,39 @@ class _Train:
             raise InputError(f"a train needs at least one core {form}, and r' = 1 in the last")
         blocks = [core.reshape(*core.shape[:2], -1, core.shape[-1]) for core in arrays]
         ranks, rows, columns, _ = zip(*(block.shape for block in blocks), strict=True)
-        self._dims = Shape(rows, columns, (*ranks, 1)).dims()
-        self._data = np.concatenate([block.ravel() for block in blocks])
+        dims = Shape(rows, columns, (*ranks, 1)).dims()
+        self._arrays = dims, np.concatenate([block.ravel() for block in blocks])
+
+    @classmethod
+    def _kind(cls) -> Any:
+        """Return the class of this train's results."""
+        return cls
 
     @classmethod
     def _from_raw(cls, raw: compute.Raw) -> Self:
         """Wrap the arrays without a copy, so that the train follows what a filter writes there."""
-        train = cls.__new__(cls)
-        train._dims, train._data = raw
+        train: Self = object.__new__(cls._kind())
+        train._arrays = raw
         return train
 
     @classmethod
     def _from_blocks(cls, blocks: Iterable[Array]) -> Self:
-        return cls(block if cls._AXES == 4 else block[:, :, 0] for block in blocks)
+        return cls._kind()(block if cls._AXES == 4 else block[:, :, 0] for block in blocks)
 
     @property
     def _raw(self) -> compute.Raw:
-        return self._dims, self._data
+        return self._arrays
 
     @property
     def _shape(self) -> Shape:
-        return compute.shape_of(self._dims)
+        return compute.shape_of(self._raw[0])
 
     @property
     def _blocks(self) -> list[Array]:
-        data, offsets = self._data.view(), self._dims[:, -1]
+        dims, data = self._raw
+        data, offsets = data.view(), dims[:, -1].tolist()
         data.flags.writeable = False
-        places = zip(offsets, offsets[1:], self._shape.cores, strict=False)
+        places = zip(offsets, offsets[1:], compute.shape_of(dims).cores, strict=False)
         return [data[start:stop].reshape(shape) for start, stop, shape in places]
 
     @property
@@ -92,11 +98,12 @@ class _Train:
         return tuple(map(math.prod, self._shape[: self._AXES - 2]))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {size_text(self.shape)}, ranks {self.ranks}>"
+        return f"<{self._kind().__name__}: {size_text(self.shape)}, ranks {self.ranks}>"
 
     def copy(self) -> Self:
         """Return a train with its own numbers, which no filter overwrites."""
-        return self._from_raw((self._dims.copy(), self._data[: self._dims[-1, -1]].copy()))
+        dims, data = self._raw
+        return self._from_raw((dims.copy(), data[: dims[-1, -1]].copy()))
 
     def to_dense(self) -> Array:
         """Return the vector or matrix as an array. It may have up to 2**27 entries."""
@@ -139,7 +146,7 @@ class _Train:
         return self.round(layout.UNCAPPED, method="otr")
 
     def _match(self, other: Any) -> None:
-        if type(other) is not type(self) or self._shape[:2] != other._shape[:2]:
+        if not isinstance(other, self._kind()) or self._shape[:2] != other._shape[:2]:
             raise InputError(f"{self!r} and {other!r} must be of one kind, with the same modes")
 
     def __add__(self, other: Self) -> Self:
@@ -177,7 +184,7 @@ class _Train:
 
     def kron(self, other: Self) -> Self:
         """Return numpy.kron of the two, whose cores are this train's and then the other's."""
-        if type(other) is not type(self):
+        if not isinstance(other, self._kind()):
             raise InputError(f"the Kronecker product of {self!r} needs another of its kind")
         return self._from_blocks(self._blocks + other._blocks)
 
@@ -224,7 +231,7 @@ class TT(_Train):
             raise InputError(f"the array has {values.size} entries and the train {self.shape[0]}")
         train = self if cores.ranks_are_useful(self._shape) else self.orthogonalise()
         for _ in range(integer("sweeps", sweeps)):
-            train = self._from_raw(compute.decomposed(values, train._shape, start=train._data))
+            train = self._from_raw(compute.decomposed(values, train._shape, start=train._raw[1]))
         return train
 
     def __matmul__(self, other: "TT") -> float:

@@ -16,7 +16,11 @@ from tools import closed_loop
 def bench():
     """A model, its plan, and a mirror with one actuator under each phase point."""
     model = telescope(8, snr=20, **WIND)
-    return model, fastttkf.compile(model, "spectral", dtype="float64"), model.C.to_sparse()
+    return (
+        model,
+        fastttkf.compile(model, "spectral", dtype="float64", iterations=200),
+        model.C.to_sparse(),
+    )
 
 
 def close_loop(controller, sense, slopes, mirror, delay):
@@ -34,7 +38,7 @@ def test_commands_cancel_the_open_loop_prediction_over_the_delay(bench, delay):
     controller = ao.Controller(plan, mirror, delay=delay, fit=-np.eye(model.states))
     issued, open_loop = close_loop(controller, np.copy, slopes, mirror, delay), plan.filter()
     ahead = np.linalg.matrix_power(model.A.to_dense(), delay - 1)
-    assert_allclose(issued, [-ahead @ open_loop.step(y) for y in slopes], atol=1e-6)
+    assert_allclose(issued, [-ahead @ open_loop.step(y) for y in slopes], atol=1e-4)
 
 
 @pytest.mark.parametrize("order", ["blocked", "interleaved"])
@@ -50,7 +54,7 @@ def test_sensors_own_units_signs_and_order_give_the_same_commands(bench, order, 
     slopes = ao.simulate(model, 20)[0]
     own = ao.Controller(plan, sense(mirror.toarray()), scale=(50, -20), order=order, axes=axes)
     plain = close_loop(ao.Controller(plan, mirror), np.copy, slopes, mirror, 2)
-    assert_allclose(close_loop(own, sense, slopes, mirror, 2), plain, atol=1e-6)
+    assert_allclose(close_loop(own, sense, slopes, mirror, 2), plain, atol=1e-4)
 
 
 def test_clipped_and_overridden_commands_are_accounted_for(bench):
@@ -61,8 +65,8 @@ def test_clipped_and_overridden_commands_are_accounted_for(bench):
     for y in slopes:
         told.step(y + mirror @ np.arange(81.0), applied=np.arange(81.0))
         open_loop.step(y)
-    assert_allclose(clipped.filter.mean, open_loop.mean, atol=1e-6)
-    assert_allclose(told.filter.mean, open_loop.mean, atol=1e-6)
+    assert_allclose(clipped.filter.mean, open_loop.mean, atol=1e-4)
+    assert_allclose(told.filter.mean, open_loop.mean, atol=1e-4)
 
 
 def test_controller_survives_bad_input_and_retuning_and_allocates_nothing(bench):

@@ -1,0 +1,92 @@
+"""The commands under `fastttkf volterra`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from fastttkf.checks import Array, integer
+from fastttkf.cli import output, plots
+from fastttkf.errors import Diverged, InputError
+from fastttkf.files import about
+from fastttkf.model.series import join, open_series
+from fastttkf.volterra import Volterra
+
+
+def _record(arguments: Namespace, with_outputs: bool) -> tuple[Array, Array]:
+    """Return the chosen rows of the inputs and of the outputs, which may have no columns."""
+    path, second, turned = arguments.data, arguments.outputs_file, arguments.transpose
+    if with_outputs and not second and not (arguments.inputs and arguments.outputs):
+        raise InputError(f"{path}: name its input columns with -u and its output columns with -y")
+    parts = [open_series(path, arguments.inputs, keys=["u"], transpose=turned)]
+    if with_outputs:
+        parts.append(open_series(second or path, arguments.outputs, keys=["y"], transpose=turned))
+    table = join(parts).array()
+    rows = arguments.rows
+    if max(abs(rows.start or 0), abs(rows.stop or 0)) > len(table) or not len(table[rows]):
+        raise InputError(f"{path}: --rows must choose some of its {len(table)} rows, and no others")
+    return table[rows, : parts[0].width], table[rows, parts[0].width :]
+
+
+def _score(
+    arguments: Namespace, measured: Array, simulated: Array, skipped: int, label: str
+) -> None:
+    if np.isnan(measured[skipped:]).all(axis=0).any():
+        raise InputError(f"no measured output is left to score after the first {skipped} samples")
+    errors = np.sqrt(np.nanmean((measured - simulated)[skipped:] ** 2, axis=0))
+    spreads = np.nanstd(measured[skipped:], axis=0)
+    for error, spread in zip(errors, spreads, strict=True):
+        share = f", {error / spread:.2%} of the output's spread" if spread else ""
+        print(f"{label}: RMSE {error:.4g}{share}")
+    if arguments.plot:
+        plots.signals(arguments.plot, measured, simulated)
+
+
+def _free_run(model: Volterra, u: Array, y: Array, initial: int) -> Array:
+    """Simulate from the measured outputs up to `initial`, or up to the first gap among them."""
+    gaps = np.flatnonzero(np.isnan(y[:initial]).any(axis=1))
+    return model.simulate(u, y[: min([initial, *gaps])]).reshape(len(u), -1)
+
+
+def fit(arguments: Namespace) -> None:
+    target = arguments.output or str(Path(arguments.data).with_suffix(".ttkf"))
+    output.check_outputs([target, arguments.plot], [arguments.data, arguments.outputs_file])
+    plots.check(arguments.plot)
+    u, y = _record(arguments, with_outputs=True)
+    names = ("memory", "degree", "feedback", "method", "rank", "noise_var", "prior_var")
+    model = Volterra(u.shape[1], y.shape[1], **{name: getattr(arguments, name) for name in names})
+    with about(arguments.data):
+        model.fit(u, y, progress=output.progress(arguments))
+    model.save(target)
+    print(f"wrote {target}; noise {', '.join(f'{std:.3g}' for std in np.sqrt(model.noise_var))}")
+    initial = model._structure.warm_up
+    try:
+        simulated = _free_run(model, u, y, initial)
+    except Diverged as error:
+        raise Diverged(f"{target} was written, but on the training record {error}") from None
+    _score(arguments, y, simulated, initial, "free run on the training record")
+
+
+def simulate(arguments: Namespace) -> None:
+    sources = [arguments.model, arguments.data, arguments.outputs_file]
+    output.check_outputs([arguments.output, arguments.plot], sources)
+    plots.check(arguments.plot)
+    measured = bool(arguments.outputs or arguments.outputs_file)
+    if not measured and (arguments.initial or not (arguments.output or arguments.plot)):
+        raise InputError("give the measured outputs with -y, or else -o or --plot and no --initial")
+    model, (u, y) = Volterra.restore(arguments.model), _record(arguments, measured)
+    initial = model._structure.warm_up if arguments.initial is None else arguments.initial
+    initial = integer("--initial", initial, 0)
+    with about(arguments.data):
+        simulated = _free_run(
+            model, *(model._structure.record(u, y) if measured else (u, y)), initial
+        )
+    if measured:
+        _score(arguments, y, simulated, initial, "free run")
+    elif arguments.plot:
+        plots.signals(arguments.plot, None, simulated)
+    if arguments.output:
+        with output.series_file(arguments.output, model.outputs, np.float64) as append:
+            for row in simulated:
+                append(row)
+        print(f"wrote {arguments.output}")

@@ -1,0 +1,228 @@
+"""The two filters behind `Volterra`, with one face. They work in scaled units."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.compiler import dictionary as dictionary_compiler
+from fastttkf.compiler.entry import compile_model
+from fastttkf.errors import InputError
+from fastttkf.kernels import dictionary, status, volterra
+from fastttkf.kernels.volterra import Lags
+from fastttkf.model.model import Model
+from fastttkf.runtime.dictionary import DictionaryEngine
+from fastttkf.runtime.engine import bind
+from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.plan import Plan
+from fastttkf.tt import TTMatrix, kron
+from fastttkf.tt.layout import UNCAPPED, Shape
+from fastttkf.volterra import tuning
+from fastttkf.volterra.structure import Structure
+
+_EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
+_PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
+
+
+class Settings(NamedTuple):
+    """The keywords of `Volterra`."""
+
+    method: str
+    rank: int | None
+    noise_var: float | None
+    prior_var: float | None
+    drift: float
+    block: int
+    state_rank: int | None
+    tol: float | None
+
+
+def rounds_covariance(structure: Structure, settings: Settings) -> bool:
+    """Tell whether the filter is `tt` with a cap on its covariance that can bind."""
+    modes = (structure.width,) * structure.degree
+    if settings.rank is None:
+        return settings.method == "tt" and math.prod(modes) > _EXACT_UP_TO
+    return settings.method == "tt" and settings.rank < max(
+        Shape.capped(modes, modes, UNCAPPED).ranks
+    )
+
+
+def plan_for(structure: Structure, settings: Settings, noise: float, prior: float) -> Plan:
+    """Compile the filter of the coefficients."""
+    width, degree, drift = structure.width, structure.degree, settings.drift * prior
+    if settings.method == "dictionary":
+        variances = (noise, prior, drift)
+        contents, findings = dictionary_compiler.laid_out(
+            np.zeros(width), (width,), degree, variances, settings.rank, structure.outputs
+        )
+        return Plan("dictionary", contents, findings)
+    modes = (width,) * degree
+    exact = not rounds_covariance(structure, settings)
+    rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
+    return compile_model(
+        Model(1, rows, drift, noise, P0=prior, modes=modes),
+        "tt",
+        rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,
+        state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),
+        tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
+        update="matrix",
+        vectors=structure.outputs,
+        observation_rank=settings.block,
+    )
+
+
+class Learner(ABC):
+    """A running filter of the coefficients, fed from the lags."""
+
+    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
+        self.filter, self._lags, self._structure = running, lags, structure
+
+    @abstractmethod
+    def learn(self, u: Array, y: Array, predicted: Array) -> None:
+        """Take samples in order, and write what was predicted of each before it was seen."""
+
+    @abstractmethod
+    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
+        """Take the samples at these times, yielding now and then how many have been taken."""
+
+    @abstractmethod
+    def predictor(self) -> Callable[[Array], Array]:
+        """Return the function from regressors to the outputs' means."""
+
+    @abstractmethod
+    def variance(self, rows: Array) -> Array:
+        """Return the variance of the noise-free output at each regressor."""
+
+    @abstractmethod
+    def train(self) -> Any:
+        """Return the coefficients as a train, with a column for each output."""
+
+    def _check(self, outcome: int) -> None:
+        if outcome:
+            raise self.filter._failure(outcome, None, None)
+
+
+class DictionaryLearner(Learner):
+    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
+        super().__init__(running, lags, structure)
+        engine, book = running._engine, getattr(running._engine, "book", None)
+        expected = (structure.width, structure.degree, structure.outputs)
+        if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
+            raise InputError("the filter does not fit the Volterra model")
+        assert isinstance(engine, DictionaryEngine)
+        self._engine = engine
+        #: Takes the sample in the lags, and returns a status.
+        self.step = bind(volterra.learn, book, lags)
+
+    def learn(self, u: Array, y: Array, predicted: Array) -> None:
+        lags = self._lags
+        for t in range(len(u)):
+            lags.u[...], lags.y[...] = u[t], y[t]
+            self._check(self.step(0))
+            predicted[t] = lags.predicted
+
+    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
+        book, row, target = self._engine.book, self._lags.row, self._lags.target
+        observe = bind(dictionary.observe, book, row, target)
+        # With the whole record at hand, the rows can be chosen before any learning.
+        candidates = rows(tuning.thinned(times, 16_384))
+        target[:] = np.nan
+        for row[:] in candidates[
+            tuning.pivots(candidates, self._structure.degree, len(book.rows) - 1)[0]
+        ]:
+            self._check(observe(1))
+        drifts = book.variances[dictionary.DRIFT] > 0
+        for start in range(0, len(times), 4096):
+            chunk = times[start : start + 4096]
+            for row[:], target[:] in zip(rows(chunk), targets[chunk], strict=True):
+                self._check(observe(1))
+                if drifts:
+                    self._engine.run(status.PREDICT)
+            yield start + len(chunk)
+
+    def predictor(self) -> Callable[[Array], Array]:
+        (kept, *_), weights = self._engine.expansion()
+        return lambda rows: (rows @ kept.T) ** self._structure.degree @ weights
+
+    def variance(self, rows: Array) -> Array:
+        kept, degree = self._engine.expansion()[0][0], self._structure.degree
+        return self._engine.spread((kept @ rows.T) ** degree, (rows**2).sum(axis=1) ** degree)
+
+    def train(self) -> Any:
+        return self._engine.train()
+
+
+class TrainLearner(Learner):
+    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
+        super().__init__(running, lags, structure)
+        self._engine: Any = running._engine
+        self._block = running.plan.outputs // structure.outputs
+        modes = (structure.width,) * structure.degree
+        if running.plan.method != "tt" or not self._engine.takes_rows(
+            self._block, modes, structure.outputs
+        ):
+            raise InputError("the filter does not fit the Volterra model")
+        self._pieces = np.zeros((self._block, structure.degree, structure.width))
+        self._targets = self._engine.y.reshape(self._block, -1)
+
+    def _update(self, count: int) -> None:
+        """Update with the first `count` rows of the block."""
+        self._targets[count:], self._pieces[count:] = np.nan, 0
+        self._engine.observe_rows(self._pieces.reshape(self._block, -1))
+        self._check(self._engine.run(status.UPDATE))
+        for _ in range(count):
+            self._check(self._engine.run(status.PREDICT))
+
+    def learn(self, u: Array, y: Array, predicted: Array) -> None:
+        lags = self._lags
+        for start in range(0, len(u), self._block):
+            predict, before = self.predictor(), lags.history.copy()
+            count = min(self._block, len(u) - start)
+            for k in range(count):
+                lags.u[...], lags.y[...] = u[start + k], y[start + k]
+                volterra.regress(lags)
+                self._pieces[k], self._targets[k] = lags.row, lags.target
+                volterra.remember(lags, predict(lags.row[None])[0])
+                predicted[start + k] = lags.predicted
+            try:
+                self._update(count)
+            except Exception:
+                lags.history[:] = before
+                raise
+
+    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
+        for start in range(0, len(times), self._block):
+            chunk = times[start : start + self._block]
+            self._pieces[: len(chunk)], self._targets[: len(chunk)] = (
+                rows(chunk)[:, None],
+                targets[chunk],
+            )
+            self._update(len(chunk))
+            yield start + len(chunk)
+
+    def predictor(self) -> Callable[[Array], Array]:
+        first, *rest = self.train()._blocks
+
+        def predict(rows: Array) -> Array:
+            carried = (rows @ first.reshape(rows.shape[1], -1)).reshape(len(rows), *first.shape[2:])
+            for core in rest:
+                carried = carried @ (rows @ core[:, :, 0]).transpose(1, 0, 2)
+            return carried[:, :, 0]
+
+        return predict
+
+    def variance(self, rows: Array) -> Array:
+        covariance: TTMatrix = self.filter.covariance
+        carried = np.ones((len(rows), 1))
+        for core in covariance.cores:
+            carried = np.einsum("ta,aijb,ti,tj->tb", carried, core, rows, rows, optimize=True)
+        return carried[:, 0]
+
+    def train(self) -> Any:
+        return self.filter.mean
+
+
+LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}

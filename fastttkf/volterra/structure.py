@@ -1,0 +1,121 @@
+"""Which signals a regressor holds, and the units in which the filter sees them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastttkf.checks import Array, counted, finite_array, integer, size_text
+from fastttkf.errors import InputError
+
+
+@dataclass
+class Structure:
+    """The regressor is 1, then u[t] to u[t - memory + 1], then y[t - 1] to y[t - feedback]."""
+
+    inputs: int
+    outputs: int
+    memory: int
+    degree: int
+    feedback: int
+
+    def __post_init__(self) -> None:
+        for name, most in (
+            ("inputs", 2**11),
+            ("outputs", 2**11),
+            ("memory", 2**15),
+            ("degree", 64),
+        ):
+            setattr(self, name, integer(name, getattr(self, name), 1, most))
+        self.feedback = integer("feedback", self.feedback, 0, 2**15)
+        integer("the length of the regressor", self.width, 1, 2**15)
+
+    @property
+    def first_output(self) -> int:
+        return 1 + self.inputs * self.memory
+
+    @property
+    def width(self) -> int:
+        return self.first_output + self.outputs * self.feedback
+
+    @property
+    def warm_up(self) -> int:
+        """The samples that a record needs before its first whole regressor."""
+        return max(self.memory - 1, self.feedback)
+
+    def spread(self, constant: float, for_inputs: Any, for_outputs: Any) -> Array:
+        """Return a value for each entry of the regressor, from those of each lag and signal."""
+        inputs = np.broadcast_to(for_inputs, (self.memory, self.inputs))
+        outputs = np.broadcast_to(for_outputs, (self.feedback, self.outputs))
+        return np.concatenate([[constant], inputs.ravel(), outputs.ravel()])
+
+    def regressors(self, u: Array, y: Array, times: Array) -> Array:
+        """Return the regressor at each of these times, which must lie past the warm-up."""
+        inputs = u[times[:, None] - np.arange(self.memory)]
+        outputs = y[times[:, None] - 1 - np.arange(self.feedback)]
+        parts = (part.reshape(len(times), part[0].size) for part in (inputs, outputs))
+        return np.hstack([np.ones((len(times), 1)), *parts])
+
+    def series(self, name: str, values: Any, *, missing: bool = False) -> Array:
+        """Return samples of u or y as rows. A vector is one sample, or a series of scalars."""
+        count, noun = (self.inputs, "input") if name == "u" else (self.outputs, "output")
+        array = finite_array(name, values, missing=missing)
+        if array.ndim < 2 and (count == 1 or array.size == count):
+            array = array.reshape(-1, count)
+        if array.ndim != 2 or array.shape[1] != count or not len(array):
+            turned = "; time must run along axis 0" if array.shape[:1] == (count,) else ""
+            raise InputError(
+                f"{name} is {size_text(array.shape)} but the model has {counted(count, noun)}{turned}"
+            )
+        return array
+
+    def record(self, u: Any, y: Any) -> tuple[Array, Array]:
+        """Return inputs and outputs of equal length. Outputs may be missing."""
+        u, y = self.series("u", u), self.series("y", y, missing=True)
+        if len(u) != len(y):
+            raise InputError(
+                f"u has {counted(len(u), 'sample')} and y has {len(y)}; they must match"
+            )
+        return u, y
+
+
+class Scaling(NamedTuple):
+    """The filter sees (regressor - centres) * gains, and (y - centre) / scale."""
+
+    centres: Array
+    gains: Array
+    rest: Array  # the regressor of a system that nothing has driven yet
+    levels: Array  # (3, outputs): centre, scale, and the peak of |y| so far
+
+    @classmethod
+    def none(cls, structure: Structure) -> "Scaling":
+        levels = np.outer([0.0, 1.0, 0.0], np.ones(structure.outputs))
+        rest = structure.spread(1.0, 0.0, 0.0)
+        return cls(np.zeros(structure.width), np.ones(structure.width), rest, levels)
+
+    @classmethod
+    def standard(cls, structure: Structure, u: Array, y: Array) -> "Scaling":
+        """Return the scaling that gives every signal of a record mean 0 and variance 1."""
+        (u_mean, u_std), (y_mean, y_std) = _moments(u), _moments(y)
+        # A signal that never comes near zero rests at its mean instead.
+        rests = (np.where(abs(m) < 2 * s, 0.0, m) for m, s in ((u_mean, u_std), (y_mean, y_std)))
+        return cls(
+            structure.spread(0.0, u_mean, y_mean),
+            structure.spread(1.0, 1 / u_std, 1 / y_std),
+            structure.spread(1.0, *rests),
+            np.stack([y_mean, y_std, 0 * y_mean]),
+        )
+
+    def rows(self, regressors: Array) -> Array:
+        return (regressors - self.centres) * self.gains
+
+    def targets(self, y: Array) -> Array:
+        return (y - self.levels[0]) / self.levels[1]
+
+    def outputs(self, targets: Array) -> Array:
+        return self.levels[0] + self.levels[1] * targets
+
+
+def _moments(signal: Array) -> tuple[Array, Array]:
+    mean, std = np.nanmean(signal, axis=0), np.nanstd(signal, axis=0)
+    return mean, np.where(std > 1e-13 * abs(mean), std, np.where(mean, abs(mean), 1.0))

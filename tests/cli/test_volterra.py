@@ -1,0 +1,63 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+
+def printed_error(text):
+    return float(re.findall(r"RMSE ([\d.e-]+)", text)[-1])
+
+
+def test_silverbox_beats_the_best_published_free_run(shell, data):
+    record = [data / "SNLS80mV.csv", "-u", "V1", "-y", "V2", "--rows"]
+    structure = ["--memory", 8, "--degree", 3, "--feedback", 8, "--rank", 256]
+    shell("volterra", "fit", *record, "40650:105712", *structure, "-o", "box.ttkf")
+    for rows in ("105712:127400", "100:32100"):
+        printed = shell("volterra", "simulate", "box.ttkf", *record, rows, "--initial", 50)
+        assert printed_error(printed) <= 0.30e-3
+
+
+def test_cascaded_tanks_without_feedback(shell, data):
+    path, structure = data / "dataBenchmark.csv", ["--memory", 100, "--degree", 3, "--rank", 256]
+    shell("volterra", "fit", path, "-u", "uEst", "-y", "yEst", *structure, "-o", "tanks.ttkf")
+    test = [path, "-u", "uVal", "-y", "yVal", "--initial", 100]
+    assert printed_error(shell("volterra", "simulate", "tanks.ttkf", *test)) <= 0.60
+
+
+@pytest.fixture
+def record(shell, rng):
+    u = rng.standard_normal(200)
+    y = u**2 + np.append(0, u[:-1])
+    np.savetxt("data.csv", np.c_[u, y], delimiter=",", header="in,out", comments="")
+    scipy.io.savemat("data.mat", {"in": u, "out": y})
+    np.save("data.npy", np.c_[u, y])
+    np.save("u.npy", u)
+    np.savetxt("y.txt", y)
+    return y
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["data.csv -u in -y out", "data.mat -u IN -y out", "data.npy -u 0 -y 1", "u.npy y.txt"],
+)
+def test_every_kind_of_file_gives_the_same_model(shell, record, source):
+    shell("volterra", "fit", *source.split(), "--memory", 2, "-o", "m.ttkf", "--plot", "fit.png")
+    shell("volterra", "simulate", "m.ttkf", "u.npy", "-o", "simulated.csv")
+    np.testing.assert_allclose(np.loadtxt("simulated.csv"), record, atol=1e-4)
+    assert Path("fit.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("data.csv", "name its input columns with -u"),
+        ("data.csv -u in -y volts", "has no column 'volts'; it has in, out"),
+        ("data.csv -u in -y out --rows 0:300", "some of its 200 rows"),
+        ("u.npy short.txt", "have 200 and 199 rows"),
+    ],
+)
+def test_slips_get_a_precise_message(shell, record, source, message):
+    np.savetxt("short.txt", record[1:])
+    assert message in shell.fails("volterra", "fit", *source.split())
