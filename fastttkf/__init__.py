@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fastttkf.errors import Diverged, Error, InputError
 
 if TYPE_CHECKING:
-    from fastttkf import ao, volterra
+    from fastttkf import ao, video, volterra
     from fastttkf.api import compile, load, load_model, restore
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
@@ -33,10 +33,11 @@ __all__ = [
     "load",
     "load_model",
     "restore",
+    "video",
     "volterra",
 ]
 
-_PACKAGES = ("ao", "volterra")
+_PACKAGES = ("ao", "video", "volterra")
 _HOMES = {
     "api": ("compile", "load", "load_model", "restore"),
     "model.model": ("Model",),

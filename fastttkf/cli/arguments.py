@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="fastttkf", description="Kalman filters too large for dense matrices.")
     top.add_argument("--version", action="version", version=f"fastttkf {__version__}")
     commands = _subcommands(top)
-    for add in (_plans, _optics, _volterra):
+    for add in (_plans, _optics, _volterra, _video):
         add(commands)
     return top
 
@@ -177,4 +177,46 @@ def _volterra(commands: Any) -> None:
     add("-o", "--output", help="write the simulated output here, as .npy or .csv")
     add(
         "--initial", type=int, help="measured outputs to start from, unscored (default: the memory)"
+    )
+
+
+def _video(commands: Any) -> None:
+    video = _group(commands, "video", "video completion")
+    add = _command(video, "complete", "video.complete", "fill in the missing pixels of a video")
+    add("video", help="from a fixed camera")
+    add("-o", "--output", required=True, help="the completed video: .mp4, .mov, .mkv or .avi")
+    add("--mask", help="an array, picture or video that is true or white where a pixel was seen")
+    add("--missing", type=float, help="or: drop this share of a clean video's pixels")
+    add("--changing", action="store_true", help="drop other pixels on each frame")
+    add("--seed", type=int, default=0, help="of the dropped pixels (%(default)s)")
+    add("--background-frames", type=int, help="the clean frames at the start of the video")
+    add("--background", help="or: a clean picture or video of the scene")
+    add("--truth", help="the undamaged video, to measure the error with --mask")
+    add("--frames", type=int, help="complete only this many frames")
+    add("--grey", action="store_true", help="work in grey")
+    add("--side-by-side", action="store_true", help="write damaged, completed and true frames")
+    add(
+        "--bandwidth",
+        type=int,
+        default=10,
+        help="pixels over which changes correlate (%(default)s)",
+    )
+    add(
+        "--start",
+        choices=("background", "last"),
+        help="from the background or the last clean frame",
+    )
+    add("--noise-std", type=float, default=0.0, help="of a seen pixel, in levels of 255")
+    add("--method", default="steady", help="steady (default), or tt for the options below")
+    add("--rank", type=int, help="TT rank of the covariance (1)")
+    add("--state-rank", type=int, help="TT rank of the frame (30)")
+    add("--block", type=int, help="pixels in one update (1)")
+    add("--column-rank", type=int, help="TT rank of the extracted columns")
+    add("--rounding", help="of the frame: svd (default), otr, rto or tsr")
+    add(
+        "--skip-covariance",
+        dest="update_covariance",
+        action="store_const",
+        const=False,
+        help="leave the covariance out of the update",
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastttkf.checks import choice, counted, integer
+from fastttkf.compiler import block
 from fastttkf.compiler.common import Progress, Request, silent
 from fastttkf.errors import InputError
 from fastttkf.model.model import Model
@@ -49,6 +50,8 @@ def _choose(model: Model) -> tuple[str, str]:
     states = counted(model.states, "state")
     if model._focus is None and model.states + model.outputs <= _DENSE_UP_TO:
         return "dense", f"with {states} the exact filter is affordable"
+    if block.recognise(model):
+        return "steady", "C selects points of a grid, whose gain is one sparse block"
     if model.states > _STEADY_UP_TO:
         return "spectral" if model._focus else "tt", f"{states} are too many for a dense covariance"
     return "steady", f"a fixed gain is the fastest filter for {states} that do not change their law"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastttkf.checks import Array, number
-from fastttkf.compiler import riccati
+from fastttkf.compiler import block, riccati
 from fastttkf.compiler.common import Findings, Request, system
 from fastttkf.compiler.compression import Candidate, compress
 from fastttkf.compiler.fit import quantise
@@ -18,6 +18,8 @@ def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Cont
     """Return a `steady` plan whose error is at most 1 + excess times the dense gain's."""
     n, p = model.states, model.outputs
     excess = number("excess", excess, 0)
+    if grid := block.recognise(model):
+        return block.lay_out(model, grid, request)
     advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
     square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
     require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)

@@ -71,8 +71,12 @@ class Engine(ABC):
         """Continue from an engine of another plan, with as much of its state as applies."""
         if other.mean.shape != self.mean.shape:
             raise InputError("a filter of several state vectors can swap only to another")
+        self.set_mean(np.asarray(other.mean))
+
+    def set_mean(self, values: Array) -> None:
+        """Replace the estimate by a dense vector."""
         with np.errstate(over="ignore"):
-            mean = np.asarray(other.mean).astype(self.y.dtype)
+            mean = values.astype(self.y.dtype)
         if not np.isfinite(mean).all():
             raise InputError(f"the present estimate is too large for a plan in {mean.dtype}")
         self.state["mean"][:] = mean

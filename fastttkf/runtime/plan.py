@@ -12,13 +12,14 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.engine import Layout
 from fastttkf.runtime.filter import Filter
 
-# Each method's module is imported on first use, so that loading a plan pays for one only.
+# The layouts of each method. A layout's module is imported on first use, so that loading a plan
+# pays for one only.
 _LAYOUTS = {
-    "dense": "DenseLayout",
-    "steady": "SteadyLayout",
-    "tt": "TrainLayout",
-    "spectral": "SpectralLayout",
-    "dictionary": "DictionaryLayout",
+    "dense": {"dense": "DenseLayout"},
+    "steady": {"steady": "SteadyLayout", "block": "BlockLayout"},
+    "tt": {"tt": "TrainLayout"},
+    "spectral": {"spectral": "SpectralLayout"},
+    "dictionary": {"dictionary": "DictionaryLayout"},
 }
 
 
@@ -38,8 +39,9 @@ class Plan:
     def __init__(self, method: str, contents: Contents, findings: Mapping[str, Any]) -> None:
         self.method = choice("the method", method, _LAYOUTS)
         self._contents, self._findings = contents, dict(findings)
-        module = importlib.import_module(f"fastttkf.runtime.{method}")
-        self._layout: Layout = getattr(module, _LAYOUTS[method])(contents)
+        name = choice("the layout", contents.settings.get("layout", method), _LAYOUTS[method])
+        module = importlib.import_module(f"fastttkf.runtime.{name}")
+        self._layout: Layout = getattr(module, _LAYOUTS[method][name])(contents)
         layout, shape = self._layout, contents.settings.get("output_shape")
         self._measurement_shape = shape if isinstance(shape, list) else None
         self.states, self.outputs, self.inputs = layout.states, layout.outputs, layout.inputs

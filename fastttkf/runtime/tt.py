@@ -139,15 +139,19 @@ class TrainEngine(Engine):
         super().resume(state)
 
     def adopt(self, other: Engine) -> None:
-        script = self._script
         if isinstance(other, TrainEngine) and other._room("mean")[:2] == self._room("mean")[:2]:
-            mean, covariance = other.mean, other.covariance().round(script.rank)
-            program.write(self._machine.pool, self._kept["covariance"], covariance._raw)
-        elif script.vectors == 1:
-            mean = TT.from_dense(np.asarray(other.mean), script.modes)
+            self._replace("covariance", other.covariance(), self._script.rank)
+            self._replace("mean", other.mean, self._script.state_rank)
         else:
+            super().adopt(other)
+
+    def set_mean(self, values: Array) -> None:
+        if self._script.vectors > 1:
             raise InputError("a filter of several state vectors can swap only to the same modes")
-        program.write(self._machine.pool, self._kept["mean"], mean.round(script.state_rank)._raw)
+        self._replace("mean", TT.from_dense(values, self._script.modes), self._script.state_rank)
+
+    def _replace(self, name: str, train: TT | TTMatrix, rank: int) -> None:
+        program.write(self._machine.pool, self._kept[name], train.round(rank)._raw)
 
     def retune(self, arrays: Mapping[str, Any]) -> None:
         if unknown := arrays.keys() - {"C", "R"}:

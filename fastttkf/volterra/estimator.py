@@ -142,10 +142,12 @@ class Volterra:
             scaling, noise, prior = tuning.choose(
                 structure, scaling, rows, y[sample], rank, (noise, prior), progress
             )
-            if scaled and rounds_covariance(structure, settings):
+            if scaled and settings.method == "tt":
                 # A covariance of low rank hardly shrinks, so its prior is a step size that stays.
+                # One of full rank loses as many digits as the prior stands above the noise.
                 lengths = (scaling.rows(rows) ** 2).sum(axis=1) ** structure.degree
-                prior = min(prior, noise / lengths.mean())
+                most = 1.0 if rounds_covariance(structure, settings) else 1e9
+                prior = min(prior, most * noise / lengths.mean())
 
         fitted = object.__new__(type(self))
         fitted._structure, fitted._settings = structure, settings

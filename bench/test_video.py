@@ -1,0 +1,74 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+import scipy.sparse.linalg
+import scipy.spatial
+
+from fastttkf.video import Completer
+from tests.scenes import mean_error, moving_blob
+
+SHAPE, BANDWIDTH, SEEN = (480, 720), 10, 0.05
+
+
+class SciPy:
+    """The exact update for a fixed mask, with the ordering that suits a symmetric block."""
+
+    def __init__(self, background, mask):
+        self.background, self.foreground, self.seen = background, np.zeros(SHAPE), np.nonzero(mask)
+        self.kernel = 1 - abs(np.arange(-BANDWIDTH, BANDWIDTH + 1)) / (BANDWIDTH + 1)
+        points = np.transpose(self.seen)
+        i, j = scipy.spatial.KDTree(points).query_pairs(BANDWIDTH, np.inf, output_type="ndarray").T
+        entries = self.kernel[points[i] - points[j] + BANDWIDTH].prod(axis=1)
+        half = scipy.sparse.coo_array((entries, (i, j)), (len(points),) * 2)
+        block = (half + half.T + scipy.sparse.eye_array(len(points))).tocsc()
+        self.lu = scipy.sparse.linalg.splu(
+            block, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
+
+    def step(self, frame):
+        seen, grid = self.seen, np.zeros(SHAPE)
+        grid[seen] = self.lu.solve(frame[seen] - self.background[seen] - self.foreground[seen])
+        for axis in (0, 1):
+            grid = scipy.ndimage.convolve1d(grid, self.kernel, axis, mode="constant")
+        self.foreground += grid
+        return self.background + self.foreground
+
+
+@pytest.fixture(scope="module")
+def scene():
+    rng = np.random.default_rng(0)
+    background, frames = moving_blob(rng, SHAPE, 10)
+    return background, [frame.astype(np.uint8) for frame in frames], rng.random((10, *SHAPE)) < SEEN
+
+
+@pytest.mark.parametrize(
+    ("changing", "at_least"), [(False, 4), (True, 1)], ids=["fixed", "changing"]
+)
+def test_frame_against_scipy(scene, changing, at_least, gate, note):
+    background, frames, masks = scene
+    ours, theirs = Completer(background, BANDWIDTH), SciPy(background, masks[0])
+    frame, mask = itertools.cycle(frames), itertools.cycle(masks if changing else masks[:1])
+    errors = [
+        mean_error(each, frames)
+        for each in (map(ours.step, frames, mask), map(theirs.step, frames))
+    ]
+    note(f"relative error {errors[0]:.5f}, the baseline's {errors[1]:.5f}")
+    assert errors[0] <= 1.001 * errors[1] or changing
+    steps = (lambda: ours.step(next(frame), next(mask)), lambda: theirs.step(next(frame)))
+    gate(*steps, at_least, baseline_rounds=60)
+
+
+def test_frame_against_the_tt_element_update(scene, gate):
+    background, frames, masks = scene
+    ours, theirs = (
+        Completer(background, BANDWIDTH),
+        Completer(background, BANDWIDTH, start=frames[0], method="tt"),
+    )
+    # A frame takes it a minute, so it is timed on every 25th of the seen pixels.
+    sample = np.zeros(SHAPE, bool)
+    sample.flat[np.flatnonzero(masks[0])[::25]] = True
+    steps = (lambda: ours.step(frames[1], masks[0]), lambda: theirs.step(frames[1], sample))
+    gate(*steps, 200, baseline_rounds=2, scale=masks[0].sum() / sample.sum())

@@ -1,0 +1,62 @@
+"""Method `steady` in its block layout: the gain as a separable blur after a sparse solve."""
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.kernels import block
+from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.engine import Engine, Layout, bind, read_only
+from fastttkf.runtime.packing import aligned, buffer
+
+
+class BlockLayout(Layout):
+    def __init__(self, contents: Contents) -> None:
+        self.states, self.outputs, self.inputs = n, p, _ = contents.sizes()
+        self.dtype, self.start = contents.dtype, contents.array("x0", (n,))
+        self.bands = [contents.array(name, (None, None)) for name in ("down", "across")]
+        down, across = self.bands
+        if len(down) * len(across) != n or not down.shape[1] % 2 or not across.shape[1] % 2:
+            raise InputError(f"the bands are not those of a grid of {n} points")
+        self.selected = contents.indices("selected", (p,), n)
+        self.numbers = [contents.number("decay", -1, 1)]
+        self.numbers += [contents.number(name, 0, 1e30) for name in ("noise", "ridge")]
+        self.iterations = contents.integer("iterations", 1, 10_000)
+
+        scales = contents.array("factor_scales", (None, p))
+        rows = contents.array("factor_rows", (None,), np.int32)
+        starts = contents.indices("factor_starts", (len(scales), p + 1), len(rows) + 1)
+        if (np.diff(starts) < 0).any() or (rows.size and not 0 <= rows.min() <= rows.max() < p):
+            raise InputError("the sparse factors point outside themselves")
+        order = contents.indices("order", (p if len(scales) else 0,), p)
+        values = contents.array("factor_values", rows.shape)
+        self.factors = block.Factors(order, starts, rows.view(np.uint32), values, scales)
+
+    def engine(self) -> Engine:
+        return BlockEngine(self)
+
+
+class BlockEngine(Engine):
+    def __init__(self, layout: BlockLayout) -> None:
+        (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
+        decay, noise, ridge = layout.numbers
+        model = block.Block(
+            down,
+            across,
+            layout.selected,
+            decay,
+            noise,
+            ridge,
+            layout.iterations,
+            points=buffer((2, p), np.int64),
+            vectors=buffer((4, p), dtype),
+            blurred_rows=buffer((len(down), len(across) + across.shape[1] - 1), dtype),
+            grid=buffer(layout.states, dtype),
+        )
+        mean = aligned(layout.start, dtype)
+        self.y, self.u, self.mean = buffer(p, dtype), np.empty(0), read_only(mean)
+        self.state = {"mean": mean}
+        self.run = bind(block.step, model, layout.factors, self.y, mean)
+
+    def variance(self, indices: Array, updated: bool) -> Array:
+        raise InputError("the block layout keeps no variances; method 'tt' or 'dense' does")
