@@ -11,10 +11,11 @@ from fastttkf.errors import Diverged, Error, InputError
 
 if TYPE_CHECKING:
     from fastttkf import ao, video, volterra
-    from fastttkf.api import compile, load, load_model, restore
+    from fastttkf.api import compile, identify, load, load_model, restore
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
     from fastttkf.runtime.plan import Plan
+    from fastttkf.sweeps import sweep
     from fastttkf.tt import TT, TTMatrix, kron
 
 __version__ = "0.1.0"
@@ -29,20 +30,23 @@ __all__ = [
     "TTMatrix",
     "ao",
     "compile",
+    "identify",
     "kron",
     "load",
     "load_model",
     "restore",
+    "sweep",
     "video",
     "volterra",
 ]
 
 _PACKAGES = ("ao", "video", "volterra")
 _HOMES = {
-    "api": ("compile", "load", "load_model", "restore"),
+    "api": ("compile", "identify", "load", "load_model", "restore"),
     "model.model": ("Model",),
     "runtime.filter": ("Filter",),
     "runtime.plan": ("Plan",),
+    "sweeps": ("sweep",),
     "tt": ("TT", "TTMatrix", "kron"),
 }
 

@@ -76,6 +76,41 @@ def compile(
     )
 
 
+def identify(
+    model: Model,
+    measurements: Any,
+    method: str = "juang",
+    *,
+    order: int | None = None,
+    horizon: int | None = None,
+    positions: Any = None,
+    distance: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Plan:
+    """Learn a stable steady gain from measurements. Of the model, only A, C and x0 are used.
+
+    Parameters
+    ----------
+    measurements
+        (frames, outputs), perhaps a memory map. The last 15% are held out.
+    method
+        "juang" unrolls one autoregression; "mark" fits one for each step ahead.
+    order
+        Its lags. By default, the number that predicts the held-out frames best.
+    horizon
+        The Markov parameters that the gain is fitted to. By default, enough to see all that can
+        be seen of the state.
+    positions, distance
+        A place for each output, and how far apart two may be and still be linked.
+    """
+    from fastttkf.compiler import common, identification
+
+    if not isinstance(model, Model):
+        raise InputError(f"identify takes a Model, not a {type(model).__name__}")
+    settings = (method, order, horizon, positions, distance, progress or common.silent)
+    return identification.identify(model, measurements, *settings)
+
+
 def _with_field(plan: Plan) -> Plan:
     """Give a plan the knowledge of its field that `retune` needs."""
     if plan.method == "spectral":

@@ -3,6 +3,15 @@
 from fastttkf.ao.controller import Controller
 from fastttkf.ao.description import model, slope_noise
 from fastttkf.ao.geometry import pupil, residual_variance
+from fastttkf.ao.identification import identify
 from fastttkf.ao.simulation import simulate
 
-__all__ = ["Controller", "model", "pupil", "residual_variance", "simulate", "slope_noise"]
+__all__ = [
+    "Controller",
+    "identify",
+    "model",
+    "pupil",
+    "residual_variance",
+    "simulate",
+    "slope_noise",
+]

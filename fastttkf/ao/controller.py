@@ -137,7 +137,7 @@ def _slope_map(slopes: int, scale: Any, order: str, axes: str) -> tuple[Array, A
     scales = finite_array("scale", scale).ravel()
     if len(scales) not in (1, 2) or not scales.all():
         raise InputError("scale must be one number, or one for x and one for y, and not zero")
-    places = np.arange(slopes, dtype=np.int64)
+    places: Array = np.arange(slopes, dtype=np.int64)
     blocked = choice("order", order, ("blocked", "interleaved")) == "blocked"
     places = places.reshape(2, -1) if blocked else places.reshape(-1, 2).T
     if choice("axes", axes, ("xy", "yx")) == "yx":

@@ -18,7 +18,7 @@ def retuned(plan: Plan, parameters: dict[str, Any]) -> Plan:
     if unknown := sorted(parameters.keys() - set(_KEYS)):
         raise InputError(f"retune takes {', '.join(_KEYS)}, not {', '.join(unknown)}")
     contents = plan._contents
-    stored = {key: contents.arrays.get(f"model/{key}") for key in ("valid", *_KEYS)}
+    stored: dict[str, Any] = {key: contents.arrays.get(f"model/{key}") for key in ("valid", *_KEYS)}
     sensor = Sensor(stored.pop("valid"))
     given = {key: value for key, value in parameters.items() if value is not None}
     model = WavefrontModel(sensor, Conditions(**(stored | given)))

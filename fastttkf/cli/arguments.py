@@ -73,7 +73,7 @@ def _series_options(add: Any) -> None:
 
 def _plans(commands: Any) -> None:
     add = _command(commands, "demo", "demo.run", "compile and run a wavefront predictor")
-    add("-o", "--output", default="fastttkf-demo", help="folder for its files (%(default)s)")
+    add("-o", "--output", help="folder for its files (fastttkf-demo)")
     add("--lenslets", type=int, default=40, help="lenslets across the pupil (%(default)s)")
 
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
@@ -96,6 +96,18 @@ def _plans(commands: Any) -> None:
     add("-o", "--output", required=True, help=".npy or .csv; row k predicts the state at k + 1")
     add("--inputs", help="a series of the known inputs u (default: zero)")
     add("--checkpoint", help="save the filter here after the last step")
+    _series_options(add)
+
+    add = _command(commands, "sweep", "sweep.run", "score a model over methods and ranks")
+    _model_file(add)
+    add("-o", "--output", help="draw error against latency in this file")
+    add("--methods", type=_names, help="with commas (default: those that suit the model)")
+    add("--ranks", type=_numbers, default=[1, 2, 4, 8], help="with commas (1,2,4,8)")
+    add("--measurements", help="score on this record instead of a simulated one")
+    add("--steps", type=int, default=300, help="of the simulated record (%(default)s)")
+    add("--seed", type=int, default=0, help="of the simulated record (%(default)s)")
+    add("--workers", type=int, help="run the settings in this many processes")
+    add("--scheduler", help="or: on the Dask cluster at this address")
     _series_options(add)
 
 
@@ -133,6 +145,21 @@ def _optics(commands: Any) -> None:
         metavar="X,Y[,WEIGHT]",
         help="a layer's wind, as in --layer=-0.5,0.25,2; repeat for more (default: the model's)",
     )
+
+    add = _command(optics, "identify", "optics.identify", "learn a predictor from telemetry")
+    add("slopes", nargs="+", help=f"{_SERIES}; the x and the y slopes may be two files")
+    add("-o", "--output", help="the plan (default: beside the slopes, with the suffix .ttkf)")
+    _sensor(add)
+    add("--phases", help="the true phase of each frame, if it is known")
+    add("--method", default="two-stage", help="two-stage (default), juang or mark")
+    add("--gain", help="for juang and mark: full (default), sparse, two-stage or compressed")
+    add("--order", type=int, help="lags of the slopes' autoregression (default: chosen)")
+    add("--distance", type=float, help="lenslets that its first lag reaches (default: chosen)")
+    add("--transition-distance", type=float, help="that a row of A reaches (default: chosen)")
+    add("--gain-distance", type=int, help="that the sparse gain reaches")
+    add("--cells", type=int, help="across the coarse grid")
+    add("--lag", type=int, default=1, help="frames over which A is fitted (%(default)s)")
+    _series_options(add)
 
 
 def _span(text: str) -> slice:

@@ -1,5 +1,6 @@
 """The command demo: the main job, from a model file to a picture."""
 
+import tempfile
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -10,20 +11,17 @@ from fastttkf import ao, api
 from fastttkf.ao.geometry import Sensor
 from fastttkf.checks import Array, bytes_text
 from fastttkf.cli import output, plots
-from fastttkf.errors import Error
-from fastttkf.files import about
+from fastttkf.errors import Error, InputError
 from fastttkf.runtime.plan import Plan
 
 _STEPS, _SETTLING = 600, 100
 
 
 def run(arguments: Namespace) -> None:
-    show, folder = output.progress(arguments), Path(arguments.output)
+    show, folder = output.progress(arguments), _folder(arguments.output)
     valid = ao.pupil(arguments.lenslets, obscuration=0.28)
     air = {"pitch": 0.5, "r0": 0.15, "L0": 25.0}
     model = ao.model(valid, noise_std=ao.slope_noise(10, **air), wind_x=0.5, wind_y=0.25, **air)
-    with about(folder):
-        folder.mkdir(parents=True, exist_ok=True)
     model.save(folder / "model.npz")
     show(f"wrote {folder / 'model.npz'}: {model.states} states, {model.outputs} slopes")
 
@@ -53,6 +51,19 @@ def run(arguments: Namespace) -> None:
         return
     plots.wavefronts(picture, *(image.reshape(sensor.width, -1) for image in maps))
     print(f"\nwrote {picture}")
+
+
+def _folder(chosen: str | None) -> Path:
+    """Make the folder for the demo's files, which is a temporary one if it cannot be here."""
+    folder = Path(chosen or "fastttkf-demo")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        output.check_outputs([str(folder / "model.npz")], [])
+    except (OSError, InputError):
+        if chosen:
+            raise InputError(f"{chosen}: is not a folder that can be written in") from None
+        return Path(tempfile.mkdtemp(prefix="fastttkf-demo-"))
+    return folder
 
 
 def _timed_run(plan: Plan, slopes: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import itertools
 from argparse import Namespace
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.simulation import frames
 from fastttkf.checks import integer
 from fastttkf.cli import output
+from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
 from fastttkf.files import about
-from fastttkf.model.series import read_array
+from fastttkf.model.series import fitted, open_series, read_array
 
 
 def _valid(arguments: Namespace) -> Any:
@@ -64,3 +66,21 @@ def simulate(arguments: Namespace) -> None:
             if phases:
                 phases(phase)
     print(f"wrote {arguments.output}: {steps} frames of {model.outputs} slopes")
+
+
+def identify(arguments: Namespace) -> None:
+    target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
+    output.check_outputs([target], [*arguments.slopes, arguments.phases, arguments.valid])
+    sensor, phases = Sensor(_valid(arguments)), None
+    lit = f"the mask lights {sensor.lit} lenslets, which give {2 * sensor.lit} slopes"
+    slopes = read_measurements(arguments, arguments.slopes, (2, sensor.lit), lit).array()
+    if arguments.phases:
+        series = open_series(arguments.phases, keys=["phases"], transpose=arguments.transpose)
+        phases = fitted(series, sensor.width**2, f"the grid has {sensor.width**2} points").array()
+    names = ("method", "gain", "order", "distance", "transition_distance", "gain_distance", "cells")
+    settings = {name: getattr(arguments, name) for name in (*names, "lag")}
+    plan = ao.identify(
+        slopes, sensor.stored, phases, progress=output.progress(arguments), **settings
+    )
+    plan.save(target)
+    print(plan.report(), f"wrote {target}", sep="\n")

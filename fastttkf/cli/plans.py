@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from fastttkf import api
-from fastttkf.checks import counted, refuse_dense
+from fastttkf.checks import counted, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.errors import Error, InputError
 from fastttkf.model.model import Model
 from fastttkf.model.series import Series, fitted, join, open_series, read_array
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.opening import opened
+from fastttkf.runtime.plan import Plan
 
 
 def read_model(arguments: Namespace) -> Model:
@@ -66,7 +67,7 @@ def run(arguments: Namespace) -> None:
     kept = [arguments.output, *sources, None if resumed else arguments.plan]
     output.check_outputs([arguments.checkpoint], kept)
     refuse_dense("one predicted state", (plan.states,))
-    series = read_record(arguments, plan.outputs, plan.inputs)
+    series = _read_record(arguments, plan)
     running = api.restore(arguments.plan) if resumed else plan.filter()
 
     width = math.prod(running.mean.shape)
@@ -81,14 +82,25 @@ def run(arguments: Namespace) -> None:
     print(f"wrote {arguments.output}: {size}")
 
 
-def read_record(arguments: Namespace, outputs: int, inputs: int) -> Series:
+def read_measurements(arguments: Namespace, paths: list[str], shape: Any, expected: str) -> Series:
+    """Return the files side by side, as flat rows of measurements that have this shape."""
+    options: Any = {"keys": ("measurements", "slopes", "y"), "transpose": arguments.transpose}
+    parts = [open_series(path, arguments.columns, **options) for path in paths]
+    series = fitted(join(parts), math.prod(shape), expected)
+    for part in parts:
+        if sum(size > 1 for size in part.frame) > 1 and list(part.frame) != list(shape):
+            raise InputError(
+                f"{part.name}: its frames are {size_text(part.frame)}; "
+                f"they must be flat, or {size_text(shape)}"
+            )
+    return series
+
+
+def _read_record(arguments: Namespace, plan: Plan) -> Series:
     """Return the measurements, each followed by its inputs if they were given."""
-    keys = ("measurements", "slopes", "y")
-    parts = [
-        open_series(path, arguments.columns, keys=keys, transpose=arguments.transpose)
-        for path in arguments.measurements
-    ]
-    series = fitted(join(parts), outputs, f"the model has {counted(outputs, 'output')}")
+    expected, inputs = f"the model has {counted(plan.outputs, 'output')}", plan.inputs
+    shape = plan._measurement_shape or [plan.outputs]
+    series = read_measurements(arguments, arguments.measurements, shape, expected)
     if arguments.inputs:
         known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
         return join([series, fitted(known, inputs, f"the model has {counted(inputs, 'input')}")])

@@ -87,13 +87,12 @@ def complete(arguments: Namespace) -> None:
                     raise InputError(
                         f"{arguments.truth} has no frame {skipped + count - 1} of this size"
                     )
-                error += np.linalg.norm(completed - truth) / max(np.linalg.norm(truth), 1)
+                error += float(np.linalg.norm(completed - truth) / (np.linalg.norm(truth) or 1))
             panels = [(frame.T * (mask.T != 0)).T, completed, *([] if truth is None else [truth])]
             append(np.hstack(panels) if arguments.side_by_side else completed)
         if not count:
             raise InputError("has no frame left to complete after the background's")
-    print(
-        f"wrote {arguments.output}: {counted(count, 'frame')}, completed at {count / seconds:.3g} a second"
-    )
+    speed = f"completed at {count / seconds:.3g} a second"
+    print(f"wrote {arguments.output}: {counted(count, 'frame')}, {speed}")
     if truth is not None:
         print(f"mean relative error {error / count:.4f}")

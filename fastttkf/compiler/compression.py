@@ -3,14 +3,16 @@
 import bisect
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastttkf.checks import Array
 from fastttkf.compiler.common import Findings, Request
 from fastttkf.compiler.fit import Compressed, Fit
-from fastttkf.compiler.loop import Loop, spectral_radius
-from fastttkf.compiler.riccati import SteadyState, back_projection
+from fastttkf.compiler.loop import Loop, Statistics, spectral_radius
+from fastttkf.compiler.riccati import back_projection
 from fastttkf.kernels.steady import GROUP
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Operator
@@ -39,7 +41,7 @@ class Candidate(NamedTuple):
         return max(self.expected, self.on_trial or 0.0)
 
     def findings(self) -> Findings:
-        trial = {} if self.on_trial is None else {"frozen_flow_excess_error": self.on_trial}
+        trial = {} if self.on_trial is None else {"trial_excess_error": self.on_trial}
         return {"expected_excess_error": self.expected, **trial, "spectral_radius": self.radius}
 
 
@@ -80,17 +82,17 @@ def _form(model: Model) -> _Form:
 
 
 def compress(
-    model: Model, steady: SteadyState, request: Request, excess: float
+    model: Model, gain: Array, statistics: Callable[[], Statistics], request: Request, excess: float
 ) -> tuple[Candidate | None, str]:
     """Return the cheapest candidate within the excess, or None for the dense gain, and why."""
     form = _form(model)
-    budget = _DENSE_ENTRY * steady.gain.size / 2
+    budget = _DENSE_ENTRY * gain.size / 2
     if excess == 0:
         return None, "dense, since no excess error was allowed"
-    if form.cost(1, GROUP) > budget or len(form.rows) < 2 or not steady.gain.any():
+    if form.cost(1, GROUP) > budget or len(form.rows) < 2 or not gain.any():
         return None, "dense, since at this size compression does not pay"
     with np.errstate(all="ignore"):
-        loop = Loop(model, steady)
+        loop = Loop(model, gain, statistics())
         best, closest = _search(loop, form, request, excess, budget)
     goal = f"the {loop.focus.label} within {excess:.1%} of the dense gain's"
     if best is not None:

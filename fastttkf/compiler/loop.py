@@ -1,13 +1,13 @@
 """What a change of gain does to a running filter: its excess error and its stability."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from fastttkf.checks import Array
-from fastttkf.compiler.riccati import SteadyState
+from fastttkf.compiler.riccati import counted_errors
 from fastttkf.model.covariance import root, upper_root
 from fastttkf.model.model import Focus, Model
 
@@ -25,33 +25,53 @@ class Sensitivity(NamedTuple):
     lasting: Array  # (n, j), likewise: errors along these outlive the rest by far
 
 
-class Loop:
-    """A model under its steady gain, against which other gains are measured."""
+class Statistics(NamedTuple):
+    """What is known of a filter's innovations and of its error."""
 
-    def __init__(self, model: Model, steady: SteadyState) -> None:
-        self.model, self._prior = model, steady.prior
+    draw: Callable[[int, Any], Array]  # this many innovations, as columns, from this generator
+    colour: Callable[[Array], Array]  # the product with their covariance
+    focus: Focus
+    error: float | None  # the expected error that counts, or None to take the trial's
+    trial: list[tuple[Array, Array]]  # as from Model._trial
+
+
+def steady_statistics(model: Model, prior: Array) -> Statistics:
+    """Return the statistics of the filter whose predictions have this covariance."""
+    C, focus = model.C, model._focus or _every_state(prior.diagonal())
+
+    def draw(count: int, rng: Any) -> Array:
+        lifted = prior.copy()  # A singular one would need its eigenvectors.
+        lifted.flat[:: model.states + 1] *= 1 + 1e-10
+        errors = upper_root(lifted).T @ rng.standard_normal((model.states, count))
+        return C @ errors + root(model.R).T @ rng.standard_normal((model.outputs, count))
+
+    def colour(outputs: Array) -> Array:
+        return C @ (prior @ (C.T @ outputs)) + model.R @ outputs
+
+    return Statistics(
+        draw, colour, focus, float(counted_errors(focus, prior).sum()), model._trial()
+    )
+
+
+class Loop:
+    """A model under its dense gain, against which other gains are measured."""
+
+    def __init__(self, model: Model, gain: Array, statistics: Statistics) -> None:
+        self.model, self.focus, self.colour = model, statistics.focus, statistics.colour
         # Reading a large gain is most of the time spent here, and seven digits are plenty.
-        self._gain = steady.gain.astype(np.float32) if steady.gain.size > 2**20 else steady.gain
+        self._gain = gain.astype(np.float32, copy=False) if gain.size > 2**20 else gain
         self._rng = np.random.default_rng(0)
-        self.focus = model._focus or _every_state(steady.prior.diagonal())
         self._root_weights = np.sqrt(self.focus.weights)[:, None]
         self._harmless = scipy.linalg.orth(self._root_weights * self.focus.ignored)
         self._horizon = _LONGEST
 
-        lifted = steady.prior.copy()  # A singular one would need its eigenvectors.
-        lifted.flat[:: model.states + 1] *= 1 + 1e-10
-        errors = upper_root(lifted).T @ self._noise(model.states, _TRAINING + _SAMPLES)
-        innovations = model.C @ errors + root(model.R).T @ self._noise(
-            model.outputs, _TRAINING + _SAMPLES
-        )
-        along = self._root_weights * self._harmless
-        self._error = steady.prior.diagonal() @ self.focus.weights
-        self._error -= np.sum(along * (steady.prior @ along))
         #: Some samples are for fitting a gain, and others for judging it.
+        innovations = statistics.draw(_TRAINING + _SAMPLES, self._rng)
         self.training, self._fresh = np.hsplit(innovations, [_TRAINING])
         self._corrections = self.exact(self._fresh)
-        self._trial = model._trial()
+        self._trial = statistics.trial
         self._trial_error = self._run_trial(self.exact) if self._trial else 0.0
+        self._error = self._trial_error if statistics.error is None else statistics.error
 
     def _noise(self, rows: int, columns: int) -> Array:
         return self._rng.standard_normal((rows, columns))
@@ -70,11 +90,6 @@ class Loop:
     def exact_transposed(self, states: Array) -> Array:
         """Apply the steady gain's transpose."""
         return np.asarray(self._gain.T @ states.astype(self._gain.dtype), np.float64)
-
-    def colour(self, outputs: Array) -> Array:
-        """Multiply by the covariance of the innovations."""
-        C = self.model.C
-        return np.asarray(C @ (self._prior @ (C.T @ outputs)) + self.model.R @ outputs)
 
     def sensitivity(self) -> Sensitivity:
         """Sample the loop's observability Gramian, by running its adjoint on noise."""
@@ -126,10 +141,12 @@ class Loop:
     def _run_trial(self, gain: Gain) -> float:
         A, C = self.model.A, self.model.C
         estimate, total = np.zeros_like(self._trial[0][1]), 0.0
+        settling = len(self._trial) // 4
+        scored = (len(self._trial) - settling) * estimate.shape[1]
         with np.errstate(all="ignore"):
             for step, (measured, truth) in enumerate(self._trial):
-                if step >= len(self._trial) // 4:
-                    total += np.sum(self._counted(truth - estimate) ** 2)
+                if step >= settling:
+                    total += np.sum(self._counted(truth - estimate) ** 2) / scored
                 estimate = A @ (estimate + gain(measured - C @ estimate))
         return float(total) if np.isfinite(total) else np.inf
 
@@ -141,7 +158,7 @@ def _every_state(variances: Array) -> Focus:
     return Focus(weights, np.empty((len(variances), 0)), "prediction error")
 
 
-def spectral_radius(model: Model, gain: Gain, steps: int) -> float:
+def spectral_radius(model: Model, gain: Gain, steps: int, exact_up_to: int = 600) -> float:
     """Return the factor by which the slowest error that counts shrinks in a step.
 
     It is exact for a small model, and from `steps` steps of the power method for a large one.
@@ -153,7 +170,7 @@ def spectral_radius(model: Model, gain: Gain, steps: int) -> float:
         errors = model.A @ (errors - gain(model.C @ errors))
         return np.asarray(errors - ignored @ (ignored.T @ errors))
 
-    if n <= 600:
+    if n <= exact_up_to:
         return float(abs(np.linalg.eigvals(advance(np.eye(n)))).max())
     error, growth = np.random.default_rng(0).standard_normal((n, 1)), []
     for _ in range(steps):
@@ -163,4 +180,6 @@ def spectral_radius(model: Model, gain: Gain, steps: int) -> float:
             return 0.0
         error /= size
         growth.append(np.log(size))
-    return float(np.exp(np.mean(growth[steps // 2 :])))
+        if len(growth) % 64 == 0 and sum(growth) < -25:
+            break  # A mode that does not shrink would have stopped such a fall long ago.
+    return float(np.exp(np.mean(growth[len(growth) // 2 :])))

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from fastttkf.checks import Array
 from fastttkf.compiler.common import Progress
 from fastttkf.errors import Diverged
-from fastttkf.model.model import Model
+from fastttkf.model.model import Focus, Model
 from fastttkf.model.operators import Diagonal, Formula, Operator, Sparse
 
 # A doubling step costs about ten plain ones. Up to this size that buys full precision.
@@ -95,12 +95,16 @@ def _start(model: Model, noise: Array) -> Array:
 
 
 def _errors(model: Model, covariance: Array) -> Array:
-    """Return each state's share of the error that counts."""
     if not np.isfinite(covariance.diagonal()).all():
         raise no_steady_state()
     if model._focus is None:
         return covariance.diagonal().copy()
-    weights, ignored, _ = model._focus
+    return counted_errors(model._focus, covariance)
+
+
+def counted_errors(focus: Focus, covariance: Array) -> Array:
+    """Return each state's weighted variance, once the harmless directions have been fitted away."""
+    weights, ignored, _ = focus
     fit = np.linalg.pinv(ignored.T * weights @ ignored) @ (ignored.T * weights)
     cross = covariance @ fit.T
     harmless = ((2 * cross - ignored @ (fit @ cross)) * ignored).sum(axis=1)

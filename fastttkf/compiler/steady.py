@@ -1,5 +1,7 @@
 """Compiling a fixed gain: solve the Riccati equation, compress, and check the loop."""
 
+from typing import Any
+
 import numpy as np
 
 from fastttkf.checks import Array, number
@@ -7,7 +9,7 @@ from fastttkf.compiler import block, riccati
 from fastttkf.compiler.common import Findings, Request, system
 from fastttkf.compiler.compression import Candidate, compress
 from fastttkf.compiler.fit import quantise
-from fastttkf.compiler.loop import spectral_radius
+from fastttkf.compiler.loop import spectral_radius, steady_statistics
 from fastttkf.machine import require_memory
 from fastttkf.model.model import Model
 from fastttkf.model.storage import encode, encode_cores
@@ -24,7 +26,9 @@ def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Cont
     square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
     require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)
     steady = riccati.solve(model, request.progress)
-    candidate, verdict = compress(model, steady, request, excess)
+    candidate, verdict = compress(
+        model, steady.gain, lambda: steady_statistics(model, steady.prior), request, excess
+    )
     contents, findings = fixed_gain(model, request, steady.gain, candidate, verdict)
     if not findings["spectral_radius"] < 1 - 1e-13:
         raise riccati.no_steady_state()
@@ -41,20 +45,20 @@ def fixed_gain(
     arrays = contents.arrays
     findings: Findings = {"gain": verdict, "ranks": [], "low_rank_terms": 0}
     if candidate is None:
-        arrays["gain"] = gain.astype(dtype, order="C")
-        left, right = np.empty((0, gain.shape[0])), np.empty((0, gain.shape[1]))
-        radius = spectral_radius(
-            model,
-            lambda innovations: gain @ innovations,
-            steps=min(1000, max(60, 2**31 // gain.size)),
-        )
+        arrays |= {"gain": gain.astype(dtype, order="C")} | without_low_rank(model, dtype)
+        steps = min(1000, max(60, 2**31 // gain.size))
+        radius = spectral_radius(model, lambda v: gain @ v.astype(gain.dtype), steps)
         findings |= {"expected_excess_error": 0.0, "spectral_radius": radius}
     else:
-        front, cores = candidate.gain.front, candidate.gain.cores
-        left, right = candidate.gain.left, candidate.gain.right
-        arrays |= encode("front", front, dtype) | encode_cores("gain", cores, dtype)
-        findings |= {"ranks": candidate.gain.ranks, "low_rank_terms": len(left)}
-        findings |= candidate.findings()
-    arrays["left"], arrays["right"], scales = quantise(left, right)
-    arrays["scales"] = scales.astype(dtype)
+        parts = candidate.gain
+        arrays |= encode("front", parts.front, dtype) | encode_cores("gain", parts.cores, dtype)
+        arrays["left"], arrays["right"], scales = quantise(parts.left, parts.right)
+        arrays["scales"] = scales.astype(dtype)
+        findings |= {"ranks": parts.ranks, "low_rank_terms": len(scales)} | candidate.findings()
     return contents, findings | {"dense_gain_bytes": gain.size * dtype.itemsize}
+
+
+def without_low_rank(model: Model, dtype: np.dtype[Any]) -> dict[str, Array]:
+    """Return the arrays of a low-rank term that has no terms."""
+    left, right = np.empty((0, model.states), np.int8), np.empty((0, model.outputs), np.int16)
+    return {"left": left, "right": right, "scales": np.empty(0, dtype)}

@@ -52,8 +52,8 @@ def _spread(block: Block, places: Ints, weights: Floats) -> None:
     width, reach, step = len(block.across), down.shape[1] // 2, lanes(out)
     clear(rows)
     for k in range(len(places)):
-        i, j = divmod(np.uint32(places[k]), np.uint32(width))
-        add(weights[k], block.across[j], view(rows, i * stride + j, (0,)))
+        row, column = divmod(np.uint32(places[k]), np.uint32(width))
+        add(weights[k], block.across[column], view(rows, row * stride + column, (0,)))
     for i in range(height):
         first, stop, end = max(i - reach, 0), min(i + reach + 1, height), (i + 1) * width
         for j in range(0, width, 4 * step):

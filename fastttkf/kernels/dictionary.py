@@ -9,10 +9,8 @@ on the m coordinates. Everything changes by plane rotations, so no variance can 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.kernels.jit import ZERO, Floats, Ints, inline, kernel
 from fastttkf.kernels.simd import fma, lanes, load, splat, store
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
@@ -101,7 +99,7 @@ def project(book: Dictionary, row: Floats) -> tuple[float, float]:
     count, coordinates, spread = book.counters[COUNT], book.work[COORDINATES], book.work[SPREAD]
     for i in range(count):
         coordinates[i] = _inner(book, row, book.rows[i])
-    _solve_down(book.gram_root, np.int64(0), count, coordinates)
+    _solve_down(book.gram_root, ZERO, count, coordinates)
     inside, length = view(coordinates, 0, (count,)), _inner(book, row, row)
     outside = max(length - dot(inside, inside), 0.0)
     for i in range(count):
@@ -251,7 +249,7 @@ def step(book: Dictionary, row: Floats, y: Floats, stages: int) -> int:
     """Update with the present row of C, predict, or both."""
     if not inputs_usable(y, row):
         return BAD_INPUT
-    outcome = observe(book, row, y, np.int64(0)) if stages & UPDATE else OK
+    outcome = observe(book, row, y, ZERO) if stages & UPDATE else OK
     if outcome == OK and stages & PREDICT:
         advance(book)
     return outcome

@@ -1,9 +1,11 @@
 """The decorator that every kernel shares, and where its machine code is cached."""
 
+import contextlib
 import functools
 import hashlib
 import os
 import re
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +17,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[np.int64]
+#: A plain 0 or True that is passed to a kernel is a type of its own, and compiles a second copy.
+ZERO, YES, NO = cast(tuple[int, bool, bool], (np.int64(0), np.True_, np.False_))
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: kernels test for them.
@@ -29,6 +33,13 @@ def _cache_roots() -> Iterator[Path]:
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if home.is_absolute():
         yield home / "fastttkf"
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no getuid.
+        last = Path(tempfile.gettempdir(), f"fastttkf-{os.getuid()}")
+        last.mkdir(0o700, exist_ok=True)
+        # The cache holds code, so a folder that anyone else can write in will not do.
+        facts = last.lstat()
+        if facts.st_uid == os.getuid() and facts.st_mode == stat.S_IFDIR | 0o700:
+            yield last
 
 
 def _sources(module: str) -> dict[str, bytes]:

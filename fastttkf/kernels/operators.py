@@ -8,7 +8,7 @@ from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.simd import fma, lanes, load, splat, store
 from fastttkf.kernels.tiles import multiply_cached
 
-ABSENT, DIAGONAL, DENSE, RUNS, TRAIN = range(5)
+ABSENT, DIAGONAL, DENSE, RUNS, STRIPS, TRAIN = range(6)
 HEADER = 4
 
 
@@ -17,6 +17,9 @@ class Packed(NamedTuple):
 
     RUNS is a sparse matrix. Each part is a run of rows that repeat one stencil, moved one column
     a row: layout holds its length, its number of entries and its first row's columns.
+
+    STRIPS is the same for rows that repeat only the pattern: values holds each entry for all of a
+    run's rows.
 
     TRAIN has one part for each core: layout holds (r, rows, columns, r') and values holds the
     core as a (rows · r') × (r · columns) matrix, transposed for the last core.
@@ -57,6 +60,28 @@ def _apply_runs(matrix: Packed, x: Floats, out: Floats) -> None:
 
 
 @kernel
+def _apply_strips(matrix: Packed, x: Floats, out: Floats) -> None:
+    layout, values = matrix.layout, matrix.values
+    row, at, entry = 0, HEADER, 0
+    for _ in range(layout[3]):
+        length, count = layout[at], layout[at + 1]
+        columns = view(layout, at + 2, (count,))
+        if length == 1:
+            weights, total = view(values, entry, (count,)), 0.0
+            for k in range(count):
+                total += weights[k] * x[columns[k]]
+            out[row] = total
+        else:
+            for i in range(0, length, lanes(x)):
+                even, odd = splat(x, 0.0), splat(x, 0.0)
+                for k in range(count):
+                    part, start = load(x, columns[k] + i, columns[k] + length), entry + k * length
+                    even, odd = odd, fma(load(values, start + i, start + length), part, even)
+                store(out, row + i, row + length, fma(splat(x, 1.0), even, odd))
+        row, at, entry = row + length, at + 2 + count, entry + count * length
+
+
+@kernel
 def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     layout, cores = matrix.layout, matrix.layout[3]
     source, done, rest, entry = x, 1, layout[2], 0
@@ -83,6 +108,8 @@ def apply(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     values = matrix.values
     if kind == RUNS:
         _apply_runs(matrix, x, out)
+    elif kind == STRIPS:
+        _apply_strips(matrix, x, out)
     elif kind == TRAIN:
         _apply_train(matrix, x, work, out)
     elif kind == DIAGONAL:

@@ -8,12 +8,10 @@ rank-1 train, is the start of a Newton-Schulz iteration.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
 from fastttkf.kernels.decomposition import decompose
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.jit import NO, YES, Floats, Ints, kernel, spliced
 from fastttkf.kernels.program import DISCARDED, Machine, Routine, duplicate, execute
 from fastttkf.kernels.recursion import Inputs, Recursion, begin, finish
 from fastttkf.kernels.status import BAD_INPUT, NO_SVD, NOT_POSITIVE, OK, UPDATE
@@ -45,7 +43,7 @@ class Spread(NamedTuple):
     noise: Floats  # (1,): the mean of R's diagonal
     lost: Floats  # (2,): what Y discarded, and the inverse's root-mean-square residual
     dense: Floats  # (outputs,)
-    index: Ints  # (2, 1)
+    place: Ints  # (2, 1)
 
 
 @kernel
@@ -91,7 +89,7 @@ def _last_core(pool: Pool, slot: int) -> Floats:
 def _with_diagonal(machine: Machine, spread: Spread, routine: Routine) -> int:
     """Make `diagonal` the train of diag(dense), and run a routine that uses it."""
     pool, work = machine.pool, machine.work
-    if decompose(spread.dense, spread.cap, 1e-13, np.bool_(False), pool, spread.Y, work)[0] != OK:
+    if decompose(spread.dense, spread.cap, 1e-13, NO, pool, spread.Y, work)[0] != OK:
         return NO_SVD
     _set_diagonal(work.dims, work.result, pool, spread.diagonal)
     return execute(machine, routine)
@@ -131,11 +129,10 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
     for i in range(y.size):
         dense[i] = y[i] - dot(inputs.D[i], inputs.u)
         if y[i] != y[i]:  # Its forecast stands in, so that it moves nothing.
-            spread.index[0, 0], missing = i, missing + 1
+            spread.place[0, 0], missing = i, missing + 1
             entry = view(dense, i, (1,))
-            extract(pool, spread.forecast, spread.index[0], spread.index[1], work.scratch[0], entry)
-    warm = np.bool_(True)  # A plain True would be a type of its own, and compile a second copy.
-    outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, warm, pool, spread.last_Y, work)
+            extract(pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[0], entry)
+    outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, YES, pool, spread.last_Y, work)
     assign(work.dims, work.result, pool, spread.Y)
 
     duplicate(pool, slots.C, spread.seen_C)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fastttkf.kernels.arrays import add, all_finite, copy
 from fastttkf.kernels.jit import Floats, Ints, kernel
-from fastttkf.kernels.operators import Packed, apply, present
+from fastttkf.kernels.operators import Packed, add_input, apply, present
 from fastttkf.kernels.simd import fma, lanes, load, splat, store, total, widen
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
@@ -32,11 +32,15 @@ class LowRank(NamedTuple):
 
 
 class Steady(NamedTuple):
-    """The gain (main + thin) @ front, and the buffers of its step."""
+    """The gain (main + thin + up @ coarse @ down) @ front, and the buffers of its step."""
 
     front: Packed
     main: Packed
     thin: LowRank
+    down: Packed
+    coarse: Packed
+    up: Packed
+    nodes: Floats  # (2, the longer side of coarse)
     innovation: Floats
     projected: Floats
     posterior: Floats
@@ -83,6 +87,10 @@ def step(system: System, gain: Steady, mean: Floats, stages: int) -> int:
         estimate = gain.posterior
         apply(gain.main, innovation, system.work, estimate)
         add_low_rank(gain.thin, innovation, estimate)
+        if present(gain.coarse):
+            apply(gain.down, innovation, system.work, gain.nodes[0])
+            apply(gain.coarse, gain.nodes[0], system.work, gain.nodes[1])
+            add_input(gain.up, gain.nodes[1], system.work, system.spare, estimate)
         add(1.0, mean, estimate)
     if stages & PREDICT:
         propagate(system, estimate, gain.prior)

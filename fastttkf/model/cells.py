@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from fastttkf.errors import InputError
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*([.,]\d+)?")
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -28,7 +29,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+    return cell.lower() in _TRUTHS or bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
 def is_stamp(cell: str) -> bool:
@@ -65,6 +66,8 @@ def value(cell: str, mark: str) -> float:
         return float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
     if is_missing(cell):
         return math.nan
+    if cell.lower() in _TRUTHS:
+        return _TRUTHS[cell.lower()]
     if is_number(cell):
         raise ValueError(f"{cell!r} groups digits or mixes decimal marks; write plain numbers")
     raise ValueError(f"{cell[:40]!r} is not a number; leave a missing value empty, or write NaN")

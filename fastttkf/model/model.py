@@ -115,7 +115,7 @@ class Model:
         return []
 
     def _spectrum(self) -> Spectrum | None:
-        """Return the model in a basis where its covariances are nearly diagonal, if one is known."""
+        """Return the model in a basis that nearly diagonalises its covariances, if it has one."""
         return None
 
     def _arrays(self) -> dict[str, Any]:

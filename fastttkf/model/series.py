@@ -30,6 +30,8 @@ class Series:
     length: int | None
     source: Callable[[], Iterator[Array]]
     mapped: Callable[[], Array] | None = None
+    #: The shape of a row in the file, if it has one.
+    frame: tuple[int, ...] = ()
 
     def rows(self) -> Iterator[Array]:
         """Yield each row."""
@@ -107,7 +109,9 @@ def fitted(series: Series, width: int, expected: str) -> Series:
             # A vector is one measurement, or a series of scalars, whichever way it was written.
             whole = series.array().reshape(-1, width)
             return Series(series.name, width, len(whole), lambda: iter([whole]))
-        advice = "; time must run down the rows, so add --transpose" if length == width else ""
+        advice = "; --columns chooses among them" if width < series.width <= width + 8 else ""
+        if length == width:
+            advice = "; time must run down the rows, so add --transpose"
         raise InputError(f"has {counted(series.width, 'value')} a row but {expected}{advice}")
 
 
@@ -206,12 +210,12 @@ def _from_entry(name: str, key: str, entry: Entry, transpose: bool) -> Series:
             yield from (block.reshape(-1, width) for block in entry.blocks(key, rows))
             return
         # A new map for each block, so that the pages of the last one are given back.
-        whole = None if entry.map else oriented(entry.read(key))
+        whole: Any = None if entry.map else oriented(entry.read(key))
         for start in range(0, length, rows):
             part = oriented(entry.map()) if entry.map else whole
-            yield np.array(part[start : start + rows]).reshape(-1, width)  # type: ignore[index]
+            yield np.array(part[start : start + rows]).reshape(-1, width)
 
-    series = Series(name, width, length, source)
+    series = Series(name, width, length, source, frame=shape[:-1] if transpose else shape[1:])
     if (mapper := entry.map) is None:
         return series
     return replace(series, mapped=lambda: oriented(mapper()).reshape(length, width))

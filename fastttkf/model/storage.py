@@ -9,7 +9,7 @@ import scipy.sparse
 
 from fastttkf.checks import Array, integer, real_array, refuse_dense
 from fastttkf.errors import InputError
-from fastttkf.model.operators import Diagonal, Operator, Sparse, Train
+from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
 from fastttkf.tt import TTMatrix
 
 _CSR_PARTS = ("data", "indices", "indptr", "shape")
@@ -28,7 +28,8 @@ def encode(name: str, operator: Operator | None, dtype: Any = np.float64) -> dic
         matrix = operator.matrix
         parts = (matrix.data.astype(dtype), matrix.indices, matrix.indptr, np.array(matrix.shape))
         return {f"{name}_{key}": part for key, part in zip(_CSR_PARTS, parts, strict=True)}
-    return {name: operator.to_dense().astype(dtype, copy=False)}
+    matrix = operator.matrix if isinstance(operator, Dense) else operator.to_dense()
+    return {name: np.ascontiguousarray(matrix, dtype)}
 
 
 def encode_cores(name: str, cores: Sequence[Array], dtype: Any = np.float64) -> dict[str, Array]:

@@ -12,7 +12,8 @@ from fastttkf.runtime.packing import aligned, buffer
 
 class BlockLayout(Layout):
     def __init__(self, contents: Contents) -> None:
-        self.states, self.outputs, self.inputs = n, p, _ = contents.sizes()
+        self.states, self.outputs, _ = n, p, _ = contents.sizes()
+        self.inputs = 0
         self.dtype, self.start = contents.dtype, contents.array("x0", (n,))
         self.bands = [contents.array(name, (None, None)) for name in ("down", "across")]
         down, across = self.bands

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fastttkf.checks import Array
+from fastttkf.errors import InputError
 from fastttkf.kernels import operators as kinds
 from fastttkf.kernels.operators import Packed
 from fastttkf.kernels.simd import VECTOR_BYTES
@@ -59,16 +60,33 @@ def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> P
 
 
 def _pack_runs(matrix: Any, dtype: Any) -> Packed:
+    """Pack a sparse matrix as RUNS, or as STRIPS if its pattern repeats but not its values."""
     counts, values = np.diff(matrix.indptr), matrix.data.astype(dtype)
     row = np.repeat(np.arange(len(counts)), counts)
     above = np.maximum(np.arange(len(row)) - counts[row], 0)
-    differs = (matrix.indices != matrix.indices[above] + 1) | (values != values[above])
-    opens = (np.diff(counts, prepend=-1) != 0) | (np.bincount(row, differs, len(counts)) > 0)
+
+    def in_any_entry(differs: Array) -> Array:
+        return np.bincount(row[differs], minlength=len(counts)) > 0
+
+    moved = (np.diff(counts, prepend=-1) != 0) | in_any_entry(
+        matrix.indices != matrix.indices[above] + 1
+    )
+    changed = moved | in_any_entry(values != values[above])
+    kind, opens = (
+        (kinds.RUNS, changed) if changed.sum() <= 2 * moved.sum() else (kinds.STRIPS, moved)
+    )
+
     first = np.flatnonzero(opens)
-    heads = np.stack([np.diff(first, append=len(counts)), counts[first]], axis=1).ravel()
-    places = np.repeat(np.cumsum(counts[first]) - counts[first], 2)
-    parts = np.insert(matrix.indices[opens[row]].astype(np.int64), places, heads)
-    return _packed((kinds.RUNS, *matrix.shape, len(first)), parts, values[opens[row]], dtype)
+    lengths, places = np.diff(first, append=len(counts)), np.cumsum(counts[first]) - counts[first]
+    heads = np.stack([lengths, counts[first]], axis=1).ravel()
+    parts = np.insert(matrix.indices[opens[row]].astype(np.int64), np.repeat(places, 2), heads)
+    if kind == kinds.RUNS:
+        return _packed((kind, *matrix.shape, len(first)), parts, values[opens[row]], dtype)
+    run = (np.cumsum(opens) - 1)[row]
+    within_row = np.arange(len(row)) - matrix.indptr[row]
+    strips = np.empty_like(values)
+    strips[matrix.indptr[first][run] + within_row * lengths[run] + row - first[run]] = values
+    return _packed((kind, *matrix.shape, len(first)), parts, strips, dtype)
 
 
 def _pack_train(operator: Train, dtype: Any) -> Packed:
@@ -124,6 +142,8 @@ class Matrices:
             contents.operator("C", p, n),
             contents.optional_operator("D", p, q),
         )
+        if q and found[1] is None and found[3] is None:
+            raise InputError("it has inputs, but neither B nor D")
         self._packed = [pack(operator, self.dtype) for operator in found]
 
     def system(self, *others: Packed) -> System:

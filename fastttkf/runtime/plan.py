@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from fastttkf.checks import Array, bytes_text, choice
+from fastttkf.checks import Array, bytes_text, choice, mode_sizes
 from fastttkf.files import PathLike
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
@@ -43,7 +43,7 @@ class Plan:
         module = importlib.import_module(f"fastttkf.runtime.{name}")
         self._layout: Layout = getattr(module, _LAYOUTS[method][name])(contents)
         layout, shape = self._layout, contents.settings.get("output_shape")
-        self._measurement_shape = shape if isinstance(shape, list) else None
+        self._measurement_shape = shape and list(mode_sizes("output_shape", shape, layout.outputs))
         self.states, self.outputs, self.inputs = layout.states, layout.outputs, layout.inputs
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastttkf.checks import Array
+from fastttkf.errors import InputError
 from fastttkf.kernels import steady
 from fastttkf.kernels.simd import VECTOR_BYTES
 from fastttkf.runtime.contents import Contents
@@ -21,7 +22,16 @@ class SteadyLayout(Layout):
         self.front = pack(front, contents.dtype)
         self.main = pack(contents.operator("gain", n, self.width), contents.dtype)
         self.thin = _low_rank(contents, n, self.width)
-        self.variances = contents.array("variances", (2, n), np.float64)
+        stages: list[Any] = [contents.optional_operator("down", None, self.width), None, None]
+        if stages[0] is not None:
+            nodes = len(contents.array("coarse", (None, None)))
+            stages[1:] = (
+                contents.operator("coarse", nodes, stages[0].shape[0]),
+                contents.operator("up", n, nodes),
+            )
+        self.second_stage = [pack(stage, contents.dtype) for stage in stages]
+        known = "variances" in contents.arrays
+        self.variances = contents.array("variances", (2, n), np.float64) if known else None
 
     def engine(self) -> Engine:
         return SteadyEngine(self)
@@ -57,9 +67,15 @@ def _interleave(factor: Array, dtype: Any) -> tuple[Array, Array]:
 class SteadyEngine(Engine):
     def __init__(self, layout: SteadyLayout) -> None:
         n, dtype = layout.states, layout.matrices.dtype
-        self.system = system = layout.matrices.system(layout.front, layout.main)
+        self.system = system = layout.matrices.system(
+            layout.front, layout.main, *layout.second_stage
+        )
         buffers = (buffer(size, dtype) for size in (layout.outputs, layout.width, n, n))
-        gain = steady.Steady(layout.front, layout.main, layout.thin, *buffers)
+        down, coarse, up = layout.second_stage
+        nodes = buffer((2, max(coarse.layout[1:3])), dtype)
+        gain = steady.Steady(
+            layout.front, layout.main, layout.thin, down, coarse, up, nodes, *buffers
+        )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)
         self.state = {"mean": mean}
@@ -67,4 +83,6 @@ class SteadyEngine(Engine):
         self._variances = layout.variances
 
     def variance(self, indices: Array, updated: bool) -> Array:
+        if self._variances is None:
+            raise InputError("an identified gain comes with no variances")
         return np.asarray(self._variances[int(updated), indices])

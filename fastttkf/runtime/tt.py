@@ -73,13 +73,15 @@ class TrainEngine(Engine):
                 noise=self.state["noise"][0],
                 lost=self._lost,
                 dense=buffer(layout.outputs, np.float64),
-                index=np.zeros((2, 1), np.int64),
+                place=np.zeros((2, 1), np.int64),
             )
             self.run = bind(spread.step, machine, slots, inputs, form)
         else:
             form = recursion.Blocks(
                 **script.named,
-                **{name: self.state[name] for name in ("noise", "selected", "weights")},
+                noise=self.state["noise"],
+                selected=self.state["selected"],
+                weights=self.state["weights"],
                 rows=np.zeros(script.block, np.int64),
                 pieces=aligned(np.zeros((script.block, sum(script.modes))), np.float64),
             )
@@ -156,7 +158,7 @@ class TrainEngine(Engine):
     def retune(self, arrays: Mapping[str, Any]) -> None:
         if unknown := arrays.keys() - {"C", "R"}:
             raise InputError(f"method 'tt' retunes C and R, not {', '.join(sorted(unknown))}")
-        script, changes = self._script, {}
+        script, changes = self._script, dict[str, Any]()
         because = f"the model has {script.states} states"
         if "C" in arrays:
             changes |= self._observation(observation(arrays["C"], script.states, because))

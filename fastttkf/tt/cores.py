@@ -110,7 +110,7 @@ def from_entries(
         (i, j), tail = np.unique([i, j], axis=1, return_inverse=True)
         refuse_dense("an unfolding of the sparse matrix", (len(rest) * len(used), len(i)))
         unfolded = np.zeros((len(rest), len(used), len(i)))
-        np.add.at(unfolded, (slice(None), digit, tail.ravel()), rest)
+        np.add.at(unfolded.transpose(1, 2, 0), (digit, tail.ravel()), rest.T)
         rank, basis = len(rest), unfolded.reshape(-1, len(i))
         if k + 1 < len(rows):
             basis, rest = _split(basis)

@@ -128,7 +128,7 @@ def rounding_needs(
             s, inner, _, s_next = b.cores[k]
             sizes.append(math.prod(b.cores[k]))
             if a is not None:
-                r, n, _, r_next = a.cores[k]
+                r, n, _, _ = a.cores[k]
                 halves = (r * n * inner * s_next * q, carried * r * inner * columns[k] * s_next)
                 sizes += [math.prod(a.cores[k]), r * s * size * q, *halves]
         lapack = max(lapack, factor.work_size(q, height), 70 * joint[k] + 4200)

@@ -72,7 +72,7 @@ class Program:
         self.reserve(needs)
         out = self.slot(result) if into is None else into
         assert all(map(int.__le__, result.ranks, shapes[out].ranks))
-        padded = [*terms, *terms[:1] * (program.MOST_TERMS - len(terms))]
+        padded = [*terms, *[terms[0]] * (program.MOST_TERMS - len(terms))]
         fields = [
             n for a, b, _, transposed in padded for n in (NONE if a is None else a, b, transposed)
         ]

@@ -214,7 +214,7 @@ class TT(_Train):
     def from_dense(
         cls, array: Any, modes: Any = None, rank: int | None = None, tol: float | None = None
     ) -> "TT":
-        """Return the TT-SVD of an array. `modes` defaults to its shape; see `round` for the rest."""
+        """Return the TT-SVD of an array. `modes` defaults to its shape; see also `round`."""
         values = finite_array("the array", array)
         modes = mode_sizes("modes", (values.shape or 1) if modes is None else modes, values.size)
         cap, allowed = compute.limits(rank, tol)
@@ -275,7 +275,7 @@ class TTMatrix(_Train):
         entries = scipy.sparse.coo_array(matrix)
         values = finite_array("the matrix", entries.data)
         sizes = _matrix_modes(entries.shape, modes, column_modes)
-        return cls(cores.from_entries(*entries.coords, values, *sizes))
+        return cls(cores.from_entries(entries.row, entries.col, values, *sizes))
 
     @classmethod
     def from_row_kronecker(cls, factors: Sequence[Any]) -> "TTMatrix":

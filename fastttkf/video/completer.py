@@ -55,7 +55,7 @@ class Completer:
         The distance in pixels over which changes between frames are correlated. Take about twice
         the spacing of the seen pixels.
     start
-        The estimate before the first frame, such as the last clean frame. By default the background.
+        The estimate before the first frame, such as the last clean one. By default the background.
     noise_std, change_std
         The noise of a seen pixel, and a pixel's typical change between frames. Only their ratio
         matters. Without noise, seen pixels come back as they are.
@@ -148,7 +148,7 @@ class Completer:
         return completed
 
     def _choose_filters(self, kept: float) -> None:
-        """Go on with the factorised filters if they are for this mask, and else the general ones."""
+        """Go on with the factorised filters if they are for this mask, else the general ones."""
         if self._on_trains:
             return
         if self._held <= _FRAMES_TO_SETTLE:

@@ -53,4 +53,5 @@ class Foreground:
         halves = zip(self._lines, (down[::-1], across), strict=True)
         Q = kron(*(TTMatrix.from_dense(line, modes, tol=1e-14) for line, modes in halves))
         model = Model(1, 1, Q, self._noise, P0=Q)
-        return compile_model(model, "tt", **(_THESIS_OPTIONS | options | {"update": "block"}))
+        settings: dict[str, Any] = _THESIS_OPTIONS | options | {"update": "block"}
+        return compile_model(model, "tt", **settings)

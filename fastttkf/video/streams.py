@@ -38,7 +38,7 @@ def _av() -> Any:
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Any]:
     av = _av()
-    # FFmpeg gets an open file and no protocols, so that no name or playlist makes it fetch anything.
+    # FFmpeg gets an open file and no protocols, so no name or playlist can make it fetch anything.
     with about(path), open(path, "rb") as file:
         try:
             with av.open(file, options={"protocol_whitelist": "none"}) as container:

@@ -1,5 +1,7 @@
 """The identified coefficients in the user's own units: as a train, and degree by degree."""
 
+from typing import Any
+
 import numpy as np
 
 from fastttkf.checks import Array, refuse_dense
@@ -36,7 +38,7 @@ def kernel_of(train: TT, degree: int) -> Array:
                     term = np.tensordot(values, part, 1).reshape(-1, core.shape[2])
                     following[taken + more] = following.get(taken + more, 0) + term
         partial = following
-    kernel = partial[degree].reshape((signals,) * degree)
+    kernel: Any = partial[degree].reshape((signals,) * degree)
     for axis in range(1, degree):
         kernel = sum(kernel.swapaxes(other, axis) for other in range(axis + 1)) / (axis + 1)
     return kernel

@@ -18,6 +18,7 @@ from fastttkf.runtime.dictionary import DictionaryEngine
 from fastttkf.runtime.engine import bind
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.tt import TrainEngine
 from fastttkf.tt import TTMatrix, kron
 from fastttkf.tt.layout import UNCAPPED, Shape
 from fastttkf.volterra import tuning
@@ -158,13 +159,11 @@ class DictionaryLearner(Learner):
 class TrainLearner(Learner):
     def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
         super().__init__(running, lags, structure)
-        self._engine: Any = running._engine
-        self._block = running.plan.outputs // structure.outputs
-        modes = (structure.width,) * structure.degree
-        if running.plan.method != "tt" or not self._engine.takes_rows(
-            self._block, modes, structure.outputs
-        ):
+        engine, self._block = running._engine, running.plan.outputs // structure.outputs
+        rows = (self._block, (structure.width,) * structure.degree, structure.outputs)
+        if not isinstance(engine, TrainEngine) or not engine.takes_rows(*rows):
             raise InputError("the filter does not fit the Volterra model")
+        self._engine = engine
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
         self._targets = self._engine.y.reshape(self._block, -1)
 

@@ -65,7 +65,8 @@ class Structure:
         if array.ndim != 2 or array.shape[1] != count or not len(array):
             turned = "; time must run along axis 0" if array.shape[:1] == (count,) else ""
             raise InputError(
-                f"{name} is {size_text(array.shape)} but the model has {counted(count, noun)}{turned}"
+                f"{name} is {size_text(array.shape)} but "
+                f"the model has {counted(count, noun)}{turned}"
             )
         return array
 

@@ -22,11 +22,14 @@ def assert_applies(operator, matrix, dtype, rng):
     assert (out[-20:] == 7).all()
 
 
-@given(st.integers(1, 90), st.integers(1, 90), st.floats(0, 0.1), precisions)
-def test_runs_of_a_stencil_with_faults_equal_the_sparse_product(rows, columns, faults, dtype):
+@given(st.integers(1, 90), st.integers(1, 90), st.floats(0, 0.1), precisions, st.booleans())
+def test_runs_of_a_stencil_with_faults_equal_the_sparse_product(
+    rows, columns, faults, dtype, varying
+):
     rng = np.random.default_rng(rows * columns)
     matrix = sum(k * np.eye(rows, columns, k) for k in (-3, 1, 7))
     matrix += scipy.sparse.random_array((rows, columns), density=faults**2, rng=rng).toarray()
+    matrix *= rng.random(matrix.shape) if varying else 1
     matrix[rng.random(rows) < faults] = 0
     assert_applies(Sparse(scipy.sparse.csr_array(matrix)), matrix, dtype, rng)
 

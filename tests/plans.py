@@ -1,0 +1,80 @@
+"""One small plan of each method and layout."""
+
+import functools
+
+import numpy as np
+import scipy.sparse
+
+import fastttkf
+from fastttkf import ao
+from tests import reference
+from tests.optics import WIND, telescope
+from tests.scenes import triangle
+
+
+def _general(method, outputs=2, **options):
+    system = reference.random_system(np.random.default_rng(0), 4, outputs, inputs=1)
+    return fastttkf.compile(fastttkf.Model(**system), method, **options)
+
+
+def _selecting(**options):
+    model = fastttkf.Model(0.9, 1, fastttkf.kron(triangle(2, 1), triangle(3, 1)), 0.5)
+    return fastttkf.compile(model, "tt", **options)
+
+
+def _block():
+    C = scipy.sparse.eye_array(42, format="csr")[::4]
+    return fastttkf.compile(
+        fastttkf.Model(0.9, C, fastttkf.kron(triangle(6, 2), triangle(7, 2)), 0), "steady"
+    )
+
+
+def _two_stage():
+    model = telescope(5, **WIND)
+    return ao.identify(
+        ao.simulate(model, 400)[0], model.valid, order=1, distance=1, transition_distance=1.5
+    )
+
+
+def _dictionary():
+    row = fastttkf.kron([[1.0, 2.0]], [[0.5, -1.0, 0.25]])
+    return fastttkf.compile(fastttkf.Model(1, row, 0.1, 0.5), "dictionary", rank=3)
+
+
+_MAKERS = {
+    "dense": lambda: _general("dense"),
+    "steady": lambda: _general("steady"),
+    "steady-compressed": lambda: fastttkf.compile(telescope(9, **WIND)),
+    "steady-block": _block,
+    "steady-two-stage": _two_stage,
+    "tt": lambda: _general("tt", rounding="rto"),
+    "tt-block": lambda: _selecting(block=2),
+    "tt-spread": lambda: _selecting(update="spread"),
+    "spectral": lambda: fastttkf.compile(telescope(4, **WIND), "spectral"),
+    "dictionary": _dictionary,
+}
+NAMES = list(_MAKERS)
+
+
+@functools.cache
+def small_plan(name):
+    return _MAKERS[name]()
+
+
+def measurements(plan, steps, seed=0):
+    rng = np.random.default_rng(seed)
+    return reference.with_gaps(rng, rng.standard_normal((steps, plan.outputs)), 0.3 / plan.outputs)
+
+
+def soak(plan, steps):
+    """Run a repeating record, and return how far its last estimate moved from the third time on.
+
+    A filter that neither drifts nor decays answers each repetition as it did the one before.
+    """
+    record, running, ends = measurements(plan, 1000), plan.filter(), []
+    for repetition in range(steps // 1000):
+        for y in record:
+            running.step(y)
+        if repetition in (2, steps // 1000 - 1):
+            ends.append(np.array(running.mean, float))
+    return np.linalg.norm(ends[1] - ends[0]) / np.linalg.norm(ends[0])

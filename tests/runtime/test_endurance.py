@@ -1,0 +1,39 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import fastttkf
+from tests import plans, reference
+
+pytestmark = pytest.mark.parametrize("name", plans.NAMES)
+
+
+def test_checkpoint_continues_bit_for_bit(name, tmp_path):
+    running = plans.small_plan(name).filter()
+    y = plans.measurements(running.plan, 30)
+    reference.run(running, y[:14])
+    if name == "spectral":
+        running.retune(r0=0.1, wind_x=-0.3)
+    running.update(y[14])
+    running.save(tmp_path / "checkpoint.ttkf")
+    restored = fastttkf.restore(tmp_path / "checkpoint.ttkf")
+    assert_array_equal(restored.predict(), running.predict())
+    assert_array_equal(reference.run(restored, y[15:]), reference.run(running, y[15:]))
+    with pytest.raises(fastttkf.InputError, match="open it with fastttkf.restore"):
+        fastttkf.load(tmp_path / "checkpoint.ttkf")
+
+
+def test_filters_of_one_plan_run_in_threads_without_touching_each_other(name):
+    plan = plans.small_plan(name)
+
+    def run(seed):
+        return reference.run(plan.filter(), plans.measurements(plan, 100, seed))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal(list(pool.map(run, range(4))), list(map(run, range(4))))
+
+
+def test_short_soak_does_not_drift(name):
+    """bench/test_soak.py runs the same for a million steps."""
+    assert plans.soak(plans.small_plan(name), 5000) < 1e-3
