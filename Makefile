@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test bench lint
+.PHONY: demo test bench lint check-install
 
 demo: $(VENV)/.plot
 	$(BIN)/fastttkf demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+check-install:
+	tools/check_install.sh $(PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

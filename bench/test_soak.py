@@ -20,5 +20,5 @@ def test_million_steps_with_gaps(name, note):
     drift = plans.soak(plan, 10**6)
     growth = resident_bytes() - before
     note(f"drift {drift:.1e}, memory grew by {growth} bytes")
-    assert drift < 1e-3
+    assert drift < plans.SOAK_LIMIT
     assert growth < 1e6

@@ -54,6 +54,8 @@ _MAKERS = {
     "dictionary": _dictionary,
 }
 NAMES = list(_MAKERS)
+# A truncated conjugate-gradient solve in float32 repeats to about a thousandth, and never closer.
+SOAK_LIMIT = 1e-2
 
 
 @functools.cache

@@ -169,4 +169,7 @@ def _plan(model: Model, stages: dict[str, Operator]) -> Plan:
             operator = Sparse(scipy.sparse.vstack([operator.to_sparse(), empty]))
         contents.arrays |= encode(name, operator, PRECISION.dtype)
     contents.arrays |= without_low_rank(model, PRECISION.dtype)
+    assert model._focus is not None
+    inside = model._focus.weights
+    contents.arrays["piston"] = (inside / np.linalg.norm(inside)).astype(PRECISION.dtype)
     return Plan("steady", contents, {})

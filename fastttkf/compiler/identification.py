@@ -151,4 +151,6 @@ def compressed(plan: Plan, model: Model, gain: Array, record: Record, request: R
     statistics = Statistics(draw, colour, model._focus, None, trial)
     gain = np.pad(gain, ((0, model.states - len(gain)), (0, 0)))
     found = compress(model, gain, lambda: statistics, request, 0.06)
-    return Plan("steady", *fixed_gain(model, request, gain, *found))
+    contents, findings = fixed_gain(model, request, gain, *found)
+    contents.arrays["piston"] = plan._contents.arrays["piston"]
+    return Plan("steady", contents, findings)

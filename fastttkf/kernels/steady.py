@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import add, all_finite, copy
+from fastttkf.kernels.arrays import add, all_finite, copy, dot
 from fastttkf.kernels.jit import Floats, Ints, kernel
 from fastttkf.kernels.operators import Packed, add_input, apply, present
 from fastttkf.kernels.simd import fma, lanes, load, splat, store, total, widen
@@ -41,6 +41,7 @@ class Steady(NamedTuple):
     coarse: Packed
     up: Packed
     nodes: Floats  # (2, the longer side of coarse)
+    piston: Floats  # a unit vector that predictions are kept clear of, or empty
     innovation: Floats
     projected: Floats
     posterior: Floats
@@ -95,6 +96,7 @@ def step(system: System, gain: Steady, mean: Floats, stages: int) -> int:
     if stages & PREDICT:
         propagate(system, estimate, gain.prior)
         estimate = gain.prior
+        add(-dot(gain.piston, estimate), gain.piston, estimate)
     if not all_finite(estimate):
         return NOT_FINITE
     copy(estimate, mean)

@@ -19,6 +19,7 @@ from fastttkf.checks import Array, real_array, refuse_dense, size_text
 from fastttkf.errors import Error, InputError
 from fastttkf.files import PathLike
 from fastttkf.machine import optional, require_memory
+from fastttkf.model.matlab import checked_variable
 
 UNNAMED = "the array"
 _BEST_COMPRESSION = 1100  # of deflate, which .npz and .mat use
@@ -156,22 +157,24 @@ def _npz(path: PathLike) -> dict[str, Entry]:
 def _mat(path: PathLike) -> dict[str, Entry]:
     import scipy.io
 
-    def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
-        if kind in ("cell", "struct", "object", "function", "opaque"):
-            raise InputError(f"{name} is a MATLAB {kind}; save its matrices as variables")
+    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Any:
+        if kind in ("cell", "struct", "object", "function", "opaque", "char"):
+            raise InputError(f"{name} is a MATLAB {kind}; it must be a matrix of numbers")
         if kind != "sparse":
             if math.prod(shape) > _BEST_COMPRESSION * os.path.getsize(path):
                 raise InputError(f"{name} is damaged: it claims {size_text(shape)} numbers")
             _room_for(name, shape)
-        value = scipy.io.loadmat(os.fspath(path), appendmat=False, variable_names=[name])[name]
+        with open(path, "rb") as file:
+            value = scipy.io.loadmat(checked_variable(file, position), variable_names=[name])[name]
         if scipy.sparse.issparse(value):
             value = value.tocsc()
             value.check_format()
         return value
 
+    variables = scipy.io.whosmat(os.fspath(path), appendmat=False)
     return {
-        name: Entry(shape, functools.partial(load, name, shape, kind))
-        for name, shape, kind in scipy.io.whosmat(os.fspath(path), appendmat=False)
+        name: Entry(shape, functools.partial(load, position, name, shape, kind))
+        for position, (name, shape, kind) in enumerate(variables)
     }
 
 

@@ -70,4 +70,6 @@ def value(cell: str, mark: str) -> float:
         return _TRUTHS[cell.lower()]
     if is_number(cell):
         raise ValueError(f"{cell!r} groups digits or mixes decimal marks; write plain numbers")
-    raise ValueError(f"{cell[:40]!r} is not a number; leave a missing value empty, or write NaN")
+    raise ValueError(
+        f"{cell[:40]!r} is not a number; write NaN for a gap, or choose columns by name"
+    )

@@ -223,7 +223,7 @@ def _header(above: list[Row], filled: int, written: int, uncommented: set[int]) 
                 raise InputError(f"line {number} names {len(row)} columns but {filled} follow")
             continue
         numbered = row[0] == "" and all(cell.isdigit() for cell in row[1:])
-        if not numbered and any(map(cells.is_number, row)):
+        if not numbered and any(cells.is_number(c) or re.match(r"[+-]?\d*\.\d", c) for c in row):
             if names is None and number in uncommented:
                 word = next((cell for cell in row if not cells.is_data(cell)), row[0])
                 raise InputError(

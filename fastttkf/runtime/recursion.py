@@ -85,6 +85,9 @@ class Script:
         # Always by SVD: a randomised rounding is not symmetric, and the filter soon diverges.
         self.program.round(terms, self.rank, self._tol, into=self._P, name=name)
 
+    def _symmetrise(self) -> None:
+        self._set_covariance(None, Term(None, self._P, 0.5), Term(None, self._P, 0.5, True))
+
     def _routine(self, name: str) -> Any:
         return self.program.routine(self.named, name)
 
@@ -165,6 +168,7 @@ class Script:
             if not self._keeps_covariance:
                 K = self._within(cap, "gain", Term(G, X))
                 self._set_covariance("updated covariance", Term(None, P), Term(K, G, -1.0, True))
+                self._symmetrise()  # X is symmetric only as far as it has converged.
         self.named |= {"forecast": forecast, "Y": Y, "last_Y": last_Y, "seen_C": seen_C, "cap": cap}
         self.named |= {"diagonal": diagonal, "nearest": nearest, "X": X, "E": E}
         return C
@@ -201,5 +205,5 @@ class Script:
                 self._set_covariance("predicted covariance", spread, *noise)
             if abs(a) > 1:
                 # No update acts on an asymmetric rounding error, and an unstable A amplifies it.
-                self._set_covariance(None, Term(None, P, 0.5), Term(None, P, 0.5, True))
+                self._symmetrise()
         return u, self.named.pop("predict")

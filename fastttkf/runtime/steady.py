@@ -30,6 +30,8 @@ class SteadyLayout(Layout):
                 contents.operator("up", n, nodes),
             )
         self.second_stage = [pack(stage, contents.dtype) for stage in stages]
+        centred = "piston" in contents.arrays
+        self.piston = contents.array("piston", (n,)) if centred else np.empty(0, contents.dtype)
         known = "variances" in contents.arrays
         self.variances = contents.array("variances", (2, n), np.float64) if known else None
 
@@ -74,7 +76,7 @@ class SteadyEngine(Engine):
         down, coarse, up = layout.second_stage
         nodes = buffer((2, max(coarse.layout[1:3])), dtype)
         gain = steady.Steady(
-            layout.front, layout.main, layout.thin, down, coarse, up, nodes, *buffers
+            layout.front, layout.main, layout.thin, down, coarse, up, nodes, layout.piston, *buffers
         )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)

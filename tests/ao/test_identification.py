@@ -48,6 +48,7 @@ def test_default_is_near_the_riccati_gain_and_reports_its_held_out_error(square)
     assert details["held_out_error"] < 0.7 * details["last_frame_error"]
     assert details["held_out_phase_error"] == pytest.approx(square.error(plan), rel=0.15)
     running, y = plan.filter(), square.fresh[0]
+    assert abs(running.step(y).mean()) < 1e-5
     assert_allocates_nothing(lambda: running.step(y))
 
 

@@ -36,4 +36,4 @@ def test_filters_of_one_plan_run_in_threads_without_touching_each_other(name):
 
 def test_short_soak_does_not_drift(name):
     """bench/test_soak.py runs the same for a million steps."""
-    assert plans.soak(plans.small_plan(name), 5000) < 1e-3
+    assert plans.soak(plans.small_plan(name), 5000) < plans.SOAK_LIMIT

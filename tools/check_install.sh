@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Install a built wheel outside the checkout, and run the demo as a user who can write neither to
+# the install nor to a home folder. Then do the same from a local git URL.
+set -euo pipefail
+python=$1
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+place=$(mktemp -d)
+trap 'rm -rf "$place"' EXIT
+cd "$place"
+
+"$python" -m venv env
+pip="env/bin/python -m pip --quiet"
+$pip wheel --no-deps --wheel-dir dist "$checkout"
+$pip install --no-compile dist/*.whl
+
+demo() {
+    package=$(env/bin/python -B -c 'import fastttkf; print(fastttkf.__path__[0])')
+    test -f "$package/py.typed"
+    # Nothing can be made below a plain file, not even by root.
+    rm -rf "$package/kernels/__pycache__"
+    touch "$package/kernels/__pycache__"
+    env -u NUMBA_CACHE_DIR -u XDG_CACHE_HOME HOME=/dev/null TMPDIR="$place" \
+        env/bin/fastttkf demo --lenslets 10 --quiet | tee printed
+    grep -q 'pip install matplotlib' printed
+    rm "$package/kernels/__pycache__"
+}
+
+demo
+$pip install --no-compile --no-deps --force-reinstall "git+file://$checkout"
+demo
