@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from bench import baselines
 from bench.conftest import seconds
 from bench.isolation import isolated
 from fastttkf import ao
 from fastttkf.ao.simulation import frames
-from tests import baselines, reference
+from tests import reference
 from tests.optics import prediction_error
 
 FRAMES = 5000

@@ -20,7 +20,7 @@ def compiled(lenslets, snr):
     return fastttkf.compile(telescope(lenslets, snr, **WIND))
 
 
-@pytest.mark.parametrize(("lenslets", "snr"), itertools.product([20, 40, 80], [10, 20]))
+@pytest.mark.parametrize(("lenslets", "snr"), list(itertools.product([20, 40, 80], [10, 20])))
 def test_steady(lenslets, snr, gate, note, tmp_path):
     plan, compiling, peak = isolated(compiled, lenslets, snr)
     model = telescope(lenslets, snr, **WIND)

@@ -64,16 +64,16 @@ def test_step_on_the_mixer(method, at_least, gate, note):
     u, clean, y = mixer(17)
     rows, noise = regressors(u, 10), np.var(y - clean)
     ours, theirs = Volterra(**MIXER, method=method, noise_var=noise, prior_var=PRIOR), Paper(noise)
-    ours.update(u[:1000], y[:1000])
-    for t in range(1000):
+    ours.update(u[:5900], y[:5900])
+    for t in range(5900):
         theirs.update(rows[t], y[t])
     plain = rmse(np.array([contracted(theirs.mean, row) for row in rows[-100:]]), clean[-100:])
     note(
-        f"RMSE after 1000 samples {rmse(ours.simulate(u)[-100:], clean[-100:]):.3f}, the "
+        f"RMSE {rmse(ours.simulate(u)[-100:], clean[-100:]):.3f}, the "
         f"baseline's {plain:.3f}; ranks {max(ours.to_tt().ranks)} and {max(TT(theirs.mean).ranks)}"
     )
-    samples = itertools.cycle(zip(u[1000:], y[1000:].tolist(), strict=True))
-    pairs = itertools.cycle(zip(rows[1000:], y[1000:], strict=True))
+    samples = itertools.cycle(zip(u[5900:], y[5900:].tolist(), strict=True))
+    pairs = itertools.cycle(zip(rows[5900:], y[5900:], strict=True))
     steps = (lambda: ours.update(*next(samples)), lambda: theirs.update(*next(pairs)))
     gate(*steps, at_least, rounds=1000, baseline_rounds=1000)
 

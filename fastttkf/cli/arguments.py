@@ -216,7 +216,7 @@ def _video(commands: Any) -> None:
     add("--missing", type=float, help="or: drop this share of a clean video's pixels")
     add("--changing", action="store_true", help="drop other pixels on each frame")
     add("--seed", type=int, default=0, help="of the dropped pixels (%(default)s)")
-    add("--background-frames", type=int, help="the clean frames at the start of the video")
+    add("--background-frames", type=int, help="clean frames at the start (--missing: a quarter)")
     add("--background", help="or: a clean picture or video of the scene")
     add("--truth", help="the undamaged video, to measure the error with --mask")
     add("--frames", type=int, help="complete only this many frames")

@@ -15,6 +15,7 @@ from fastttkf.errors import InputError
 from fastttkf.files import about
 from fastttkf.video import Completer, estimate_background, streams
 
+_MOST_BACKGROUND = 200  # frames, unless more are asked for
 _TT_OPTIONS = ("rank", "state_rank", "block", "column_rank", "rounding", "update_covariance")
 
 
@@ -23,8 +24,6 @@ def _completer(arguments: Namespace, source: Iterator[Array]) -> Completer:
     count = arguments.background_frames
     if arguments.background:
         source = streams.frames(arguments.background, arguments.grey)
-    elif count is None:
-        raise InputError("give --background-frames, the clean frames at the start, or --background")
     wanted = None if count is None else integer("--background-frames", count)
     last: deque[tuple[int, Array]] = deque(maxlen=1)
 
@@ -63,6 +62,12 @@ def complete(arguments: Namespace) -> None:
     inputs = [arguments.video, arguments.mask, arguments.background, arguments.truth]
     output.check_outputs([arguments.output], inputs)
     rate, total = streams.timing(arguments.video)
+    if arguments.background_frames is None and not arguments.background:
+        if arguments.mask:
+            raise InputError(
+                "give --background-frames, the clean ones at the start, or --background"
+            )
+        arguments.background_frames = min(max((total or 0) // 4, 1), _MOST_BACKGROUND)
     source = streams.frames(arguments.video, arguments.grey)
     completer = _completer(arguments, source)
     skipped = 0 if arguments.background else arguments.background_frames

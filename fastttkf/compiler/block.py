@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from fastttkf.checks import Array
@@ -15,7 +16,7 @@ from fastttkf.model.trains import selected_entries
 from fastttkf.runtime.contents import Contents
 
 _MOST_ENTRIES = 2_500_000  # of the block; its factor has several times as many
-_RIDGE, _ITERATIONS = 0.01, 20
+_RIDGE, _ITERATIONS = 0.01, 12
 _RICCATI_UP_TO = 4000  # states, below which a noisy, decaying model gets the general treatment
 
 
@@ -145,18 +146,23 @@ def _factors(
             )
         except RuntimeError:
             return None
-        pivots, order = lu.U.diagonal(), np.argsort(lu.perm_c)
+        pivots = lu.U.diagonal()
         if (lu.perm_r != lu.perm_c).any() or pivots.min() < 2000 * np.finfo(
             dtype
         ).eps * pivots.max():
             return None
         lower = scipy.sparse.tril(lu.L, -1, "csc")
+        if order is None:  # Every shift leaves the pattern, and so the order, the same.
+            order = np.argsort(lu.perm_c)
+            branches = _postorder(block[order][:, order])
+            order = order[branches]
+        lower, pivots = lower[branches][:, branches], pivots[branches]
         # Entries this small change nothing, and as subnormal numbers they would be very slow.
         lower.data[abs(lower.data) < np.finfo(dtype).eps / 16] = 0
         lower.eliminate_zeros()
         lowers.append(lower)
         scales.append(weight / pivots)
-    assert order is not None  # Every shift leaves the pattern, and so the order, the same.
+    assert order is not None
     offsets = np.cumsum([0, *(lower.nnz for lower in lowers)])
     starts = np.array(
         [lower.indptr + offset for lower, offset in zip(lowers, offsets, strict=False)]
@@ -165,6 +171,25 @@ def _factors(
         np.concatenate([getattr(lower, part) for lower in lowers]) for part in ("indices", "data")
     )
     return order, starts, rows, values, np.array(scales)
+
+
+def _postorder(block: Any) -> Array:
+    """Return the columns with each branch of the elimination tree together (Liu's algorithm).
+
+    That changes no entry of the factor, but neighbouring columns then have much the same rows.
+    """
+    count, above = block.shape[0], scipy.sparse.triu(block, 1, "csc")
+    parents, roots = [count] * count, [count] * count
+    rows, starts = above.indices.tolist(), above.indptr.tolist()
+    for column in range(count):
+        for node in rows[starts[column] : starts[column + 1]]:
+            while node < column:
+                following, roots[node] = roots[node], column
+                if following == count:
+                    parents[node] = column
+                node = following
+    tree = scipy.sparse.csr_array((np.ones(count), (parents, np.arange(count))), (count + 1,) * 2)
+    return scipy.sparse.csgraph.depth_first_order(tree, count, return_predecessors=False)[:0:-1]
 
 
 def _no_factors(points: int) -> tuple[Array, ...]:

@@ -6,7 +6,7 @@ exact. The block is applied through sparse factors, or by conjugate gradients if
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +17,24 @@ from fastttkf.kernels.simd import fma, lanes, load, splat, store
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 
+#: The vectors of a row that the vertical blur takes at a time.
+STRIP = 4
+PANEL = 8
+
 
 class Factors(NamedTuple):
-    """A sum of terms L⁻ᵀ diag(scales) L⁻¹, each L with a unit diagonal, stored by columns."""
+    """A sum of terms L⁻ᵀ diag(scales) L⁻¹, each L with a unit diagonal.
+
+    L is cut into panels of PANEL columns. Neighbouring columns have much the same rows, so a panel
+    is stored dense: its triangle, and then each column on all the rows that any of them has.
+    """
 
     order: Ints  # the measured point at each position
-    starts: Ints  # (terms, points + 1)
+    starts: Ints  # (terms, panels + 1), into rows
     rows: NDArray[np.uint32]
-    values: Floats
-    scales: Floats  # (terms, points)
+    below: Floats  # PANEL numbers for each of rows
+    triangles: Floats  # (terms, panels, PANEL, PANEL), by columns
+    scales: Floats  # (terms, panels · PANEL)
 
 
 class Block(NamedTuple):
@@ -38,63 +47,116 @@ class Block(NamedTuple):
     noise: float
     ridge: float  # added to the diagonal of the iterative solve
     iterations: int
+    margin: int  # whole vectors, at least b numbers
     points: Ints  # (2, measured): the output and the place on the grid of each seen point
-    vectors: Floats  # (4, measured)
-    blurred_rows: Floats  # (height, width + 2 b)
+    vectors: Floats  # (4, measured, in whole panels)
+    blurred_rows: Floats  # (height, margin + whole strips + margin)
     grid: Floats
 
 
+@spliced
+def _whole(array: Floats, start: int) -> Any:
+    return load(array, start, start + lanes(array))
+
+
 @kernel
-def _spread(block: Block, places: Ints, weights: Floats) -> None:
-    """Set the grid to W[:, places] @ weights."""
-    rows, down, out = block.blurred_rows, block.down, block.grid
-    height, stride = rows.shape
-    width, reach, step = len(block.across), down.shape[1] // 2, lanes(out)
+def _blur_across(block: Block, places: Ints, weights: Floats) -> None:
+    """Put the weights on the grid, and apply W₂ to them."""
+    rows, width = block.blurred_rows, len(block.across)
+    first = block.margin - block.across.shape[1] // 2
     clear(rows)
     for k in range(len(places)):
         row, column = divmod(np.uint32(places[k]), np.uint32(width))
-        add(weights[k], block.across[column], view(rows, row * stride + column, (0,)))
-    for i in range(height):
-        first, stop, end = max(i - reach, 0), min(i + reach + 1, height), (i + 1) * width
-        for j in range(0, width, 4 * step):
-            a = b = c = d = splat(out, 0.0)
-            for source in range(first, stop):
-                weight = splat(out, down[i, source - i + reach])
-                at, limit = source * stride + (stride - width) // 2 + j, rows.size
-                a = fma(weight, load(rows, at, limit), a)
-                b = fma(weight, load(rows, at + step, limit), b)
-                c = fma(weight, load(rows, at + 2 * step, limit), c)
-                d = fma(weight, load(rows, at + 3 * step, limit), d)
-            for k, total in enumerate((a, b, c, d)):
-                store(out, i * width + j + k * step, end, total)
+        add(
+            weights[k], block.across[column], view(rows, row * rows.shape[1] + first + column, (0,))
+        )
 
 
 @kernel
-def _solve_factored(factors: Factors, right: Floats, x: Floats, out: Floats) -> None:
-    order, count = factors.order, len(factors.order)
+def _blur_down(block: Block, base: Floats) -> None:
+    """Set the grid to base plus W₁ applied to the blurred rows."""
+    rows, down, out = block.blurred_rows, block.down, block.grid
+    height, stride = rows.shape
+    width, reach, step = len(block.across), down.shape[1] // 2, lanes(out)
+    for i in range(height):
+        first, stop, end = max(i - reach, 0), min(i + reach + 1, height), (i + 1) * width
+        weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
+        for j in range(0, width, STRIP * step):
+            a = b = c = d = splat(out, 0.0)
+            at = first * stride + block.margin + j
+            for tap in range(len(weights)):
+                weight = splat(out, weights[tap])
+                a = fma(weight, _whole(rows, at), a)
+                b = fma(weight, _whole(rows, at + step), b)
+                c = fma(weight, _whole(rows, at + 2 * step), c)
+                d = fma(weight, _whole(rows, at + 3 * step), d)
+                at += stride
+            at, one = i * width + j, splat(out, 1.0)
+            for total in (a, b, c, d):
+                store(out, at, end, fma(one, total, load(base, at, min(end, base.size))))
+                at += step
+
+
+@kernel
+def _blur_down_at(block: Block, places: Ints, out: Floats) -> None:
+    """Apply W₁ to the blurred rows, at these places only."""
+    rows, down, width = block.blurred_rows, block.down, len(block.across)
+    (height, stride), reach = rows.shape, down.shape[1] // 2
+    if len(places) * 8 > block.grid.size:
+        _blur_down(block, view(block.grid, 0, (0,)))
+        for k in range(len(places)):
+            out[k] = block.grid[places[k]]
+        return
+    for k in range(len(places)):
+        i, j = divmod(np.uint32(places[k]), np.uint32(width))
+        first, stop = max(np.int64(i) - reach, 0), min(np.int64(i) + reach + 1, height)
+        weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
+        column, total = (
+            view(rows, first * stride + block.margin + j, (len(weights), stride)),
+            out.dtype.type(0),
+        )
+        for tap in range(len(weights)):
+            total += weights[tap] * column[tap, 0]
+        out[k] = total
+
+
+@kernel
+def _solve_factored(factors: Factors, right: Floats, work: Floats, out: Floats) -> None:
+    """Apply the sum to right. work holds two vectors, each as long as all panels."""
+    order, x, gathered, width = factors.order, work[0], work[1], lanes(out)
     clear(out)
     for term in range(len(factors.scales)):
-        starts = factors.starts[term]
-        for k in range(count):
+        starts, triangles = factors.starts[term], factors.triangles[term]
+        clear(x)
+        for k in range(len(order)):
             x[k] = right[order[k]]
-        for k in range(count):
-            known, size = x[k], (starts[k + 1] - starts[k],)
-            rows, values = (
-                view(factors.rows, starts[k], size),
-                view(factors.values, starts[k], size),
-            )
-            for i in range(len(rows)):
-                x[rows[i]] -= values[i] * known
-        for k in range(count - 1, -1, -1):
-            total, size = x[k] * factors.scales[term, k], (starts[k + 1] - starts[k],)
-            rows, values = (
-                view(factors.rows, starts[k], size),
-                view(factors.values, starts[k], size),
-            )
-            for i in range(len(rows)):
-                total -= values[i] * x[rows[i]]
-            x[k] = total
-            out[order[k]] += total
+        for panel in range(len(triangles)):
+            count, own = starts[panel + 1] - starts[panel], view(x, panel * PANEL, (PANEL,))
+            rows, first = view(factors.rows, starts[panel], (count,)), starts[panel] * PANEL
+            for j in range(PANEL):
+                for i in range(j + 1, PANEL):
+                    own[i] -= triangles[panel, j, i] * own[j]
+            for i in range(0, count, width):
+                total = splat(x, 0.0)
+                for j in range(PANEL):
+                    at = first + j * count
+                    total = fma(splat(x, own[j]), load(factors.below, at + i, at + count), total)
+                store(gathered, i, count, total)
+            for i in range(count):
+                x[rows[i]] -= gathered[i]
+        for panel in range(len(triangles) - 1, -1, -1):
+            count, own = starts[panel + 1] - starts[panel], view(x, panel * PANEL, (PANEL,))
+            rows, first = view(factors.rows, starts[panel], (count,)), starts[panel] * PANEL
+            for i in range(count):
+                gathered[i] = x[rows[i]]
+            for j in range(PANEL):
+                known = dot(view(factors.below, first + j * count, (count,)), gathered)
+                own[j] = own[j] * factors.scales[term, panel * PANEL + j] - known
+            for j in range(PANEL - 1, -1, -1):
+                for i in range(j + 1, PANEL):
+                    own[j] -= triangles[panel, j, i] * own[i]
+        for k in range(len(order)):
+            out[order[k]] += x[k]
 
 
 @spliced
@@ -106,9 +168,9 @@ def _solve_iteratively(block: Block, places: Ints, residual: Floats, out: Floats
     for _ in range(block.iterations):
         if energy <= 1e-24 * first < math.inf:
             break
-        _spread(block, places, direction)
-        for k in range(len(places)):
-            image[k] = block.grid[places[k]] + block.ridge * direction[k]
+        _blur_across(block, places, direction)
+        _blur_down_at(block, places, image)
+        add(block.ridge, direction, image)
         length = energy / dot(direction, image)
         add(length, direction, out)
         add(-length, image, residual)
@@ -136,11 +198,11 @@ def step(block: Block, factors: Factors, y: Floats, mean: Floats, stages: int) -
         )
         if block.noise > 0 or count < mean.size:
             if count == y.size and len(factors.scales):
-                _solve_factored(factors, innovation, block.vectors[2], weights)
+                _solve_factored(factors, innovation, block.vectors[2:], weights)
             else:
                 _solve_iteratively(block, places, innovation, weights)
-            _spread(block, places, weights)
-            add(1.0, mean, estimate)
+            _blur_across(block, places, weights)
+            _blur_down(block, mean)
         for k in range(count if block.noise == 0 else 0):
             estimate[places[k]] = y[block.points[0, k]]
         if not all_finite(estimate):

@@ -15,7 +15,7 @@ _NUMERIC_CLASSES = range(_SPARSE, 16)
 
 
 def checked_variable(file: IO[bytes], position: int) -> IO[bytes]:
-    """Return a file that holds only the variable at this position. Raise ValueError if it is bad."""
+    """Return a file that holds only the variable at this position. Raise ValueError if bad."""
     header = file.read(_HEADER)
     if 0 in header[:4]:  # Version 4, which SciPy reads in Python.
         file.seek(0)

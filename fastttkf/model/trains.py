@@ -9,7 +9,7 @@ from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Diagonal, Operator, Sparse, Train
 from fastttkf.tt import TT, TTMatrix, cores, kron
-from fastttkf.tt.train import selection
+from fastttkf.tt.matrix import selection
 
 _LARGEST_EXPANDED = 2**24
 _NOISE = 1e-14

@@ -5,6 +5,8 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import block
+from fastttkf.kernels.block import PANEL
+from fastttkf.kernels.simd import VECTOR_BYTES
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.engine import Engine, Layout, bind, read_only
 from fastttkf.runtime.packing import aligned, buffer
@@ -31,16 +33,44 @@ class BlockLayout(Layout):
             raise InputError("the sparse factors point outside themselves")
         order = contents.indices("order", (p if len(scales) else 0,), p)
         values = contents.array("factor_values", rows.shape)
-        self.factors = block.Factors(order, starts, rows.view(np.uint32), values, scales)
+        self.factors = _in_panels(order, starts, rows, values, scales)
 
     def engine(self) -> Engine:
         return BlockEngine(self)
+
+
+def _in_panels(
+    order: Array, starts: Array, rows: Array, values: Array, scales: Array
+) -> block.Factors:
+    """Return factors that are stored by columns in the form that the kernel reads."""
+    terms, points = scales.shape
+    panels = -(-points // PANEL)
+    triangles = np.zeros((terms, panels, PANEL, PANEL), values.dtype)
+    first, kept, below = np.zeros((terms, panels + 1), np.int64), [rows[:0]], [values[:0]]
+    for term, bounds in enumerate(starts):
+        row, value = rows[bounds[0] : bounds[-1]], values[bounds[0] : bounds[-1]]
+        panel, column = np.divmod(np.repeat(np.arange(points), np.diff(bounds)), PANEL)
+        inner = row // PANEL == panel
+        triangles[term, panel[inner], column[inner], row[inner] % PANEL] = value[inner]
+        panel, column = panel[~inner], column[~inner]
+        keys, place = np.unique(panel * points + row[~inner], return_inverse=True)
+        own = np.searchsorted(keys, np.arange(panels + 1) * points)
+        dense = np.zeros(PANEL * len(keys), values.dtype)
+        dense[own[panel] * (PANEL - 1) + column * np.diff(own)[panel] + place] = value[~inner]
+        first[term] = own + sum(map(len, kept))
+        kept.append(keys % points)
+        below.append(dense)
+    scales = np.pad(scales, ((0, 0), (0, -points % PANEL)))
+    all_rows = np.concatenate(kept).astype(np.uint32)
+    return block.Factors(order, first, all_rows, np.concatenate(below), triangles, scales)
 
 
 class BlockEngine(Engine):
     def __init__(self, layout: BlockLayout) -> None:
         (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
         decay, noise, ridge = layout.numbers
+        lanes = VECTOR_BYTES // dtype.itemsize
+        margin, strip = -(-(across.shape[1] // 2) // lanes) * lanes, block.STRIP * lanes
         model = block.Block(
             down,
             across,
@@ -49,9 +79,10 @@ class BlockEngine(Engine):
             noise,
             ridge,
             layout.iterations,
+            margin,
             points=buffer((2, p), np.int64),
-            vectors=buffer((4, p), dtype),
-            blurred_rows=buffer((len(down), len(across) + across.shape[1] - 1), dtype),
+            vectors=buffer((4, p + -p % PANEL), dtype),
+            blurred_rows=buffer((len(down), 2 * margin + -(-len(across) // strip) * strip), dtype),
             grid=buffer(layout.states, dtype),
         )
         mean = aligned(layout.start, dtype)

@@ -49,12 +49,12 @@ class Filter:
     def _advance(self, stages: int, y: Any, u: Any) -> Any:
         with self._lock:
             engine = self._engine
-            if stages & status.UPDATE:
-                fill(engine.y, "the measurement", y, "output", self._plan._measurement_shape)
             if u is not None:
                 fill(engine.u, "the input u", u, "input")
             elif engine.u.size:
                 engine.u.fill(0)
+            if stages & status.UPDATE:
+                fill(engine.y, "the measurement", y, "output", self._plan._measurement_shape)
             self._run(stages, y, u)
             return engine.mean
 

@@ -128,6 +128,12 @@ class TrainEngine(Engine):
         """Make each row of C the Kronecker product of its pieces, without allocating."""
         trains.fill_row_kronecker(pieces, self._machine.pool, self._kept["C"])
 
+    def forecast(self) -> Array:
+        """Return a view of C x from before the last update of the matrix form."""
+        script = self._script
+        data = program.held(self._machine.pool, script.named["forecast"])[1]
+        return data[: script.outputs * script.vectors].reshape(script.outputs, -1)
+
     def resume(self, state: Mapping[str, Array]) -> None:
         for name in self._kept:
             room = self._room(name)

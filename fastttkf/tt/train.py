@@ -1,12 +1,11 @@
-"""Vectors and matrices as tensor trains, and their algebra."""
+"""A vector as a tensor train, and the algebra that it shares with a matrix."""
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse
 
 from fastttkf.checks import (
     Array,
@@ -16,7 +15,6 @@ from fastttkf.checks import (
     integer,
     mode_sizes,
     number,
-    real_array,
     refuse_dense,
     size_text,
 )
@@ -25,7 +23,7 @@ from fastttkf.tt import compute, cores, layout
 from fastttkf.tt.layout import Shape
 
 
-class _Train:
+class BaseTrain:
     """What TT and TTMatrix share. A vector is kept as a matrix with one column in each core."""
 
     _AXES: ClassVar[int]
@@ -139,7 +137,7 @@ class _Train:
             "svd", or one of the faster and less exact randomised methods, which need a rank:
             "otr" (orthogonalise, then randomise), "rto" (the reverse) and "tsr" (two-sided).
         """
-        return self._from_raw(_round([self._raw], rank, tol, method, seed))
+        return self._from_raw(rounded([self._raw], rank, tol, method, seed))
 
     def orthogonalise(self) -> Self:
         """Return the same tensor, with every core but the last left-orthogonal."""
@@ -189,7 +187,8 @@ class _Train:
         return self._from_blocks(self._blocks + other._blocks)
 
 
-def _round(factors: list[compute.Raw], rank: Any, tol: Any, method: Any, seed: Any) -> compute.Raw:
+def rounded(factors: list[compute.Raw], rank: Any, tol: Any, method: Any, seed: Any) -> compute.Raw:
+    """Round a train, or the product of two, with a user's settings."""
     cap, allowed = compute.limits(rank, tol)
     if method == "svd":
         return compute.rounded(factors, cap, allowed, layout.METHODS["svd"])
@@ -197,10 +196,10 @@ def _round(factors: list[compute.Raw], rank: Any, tol: Any, method: Any, seed: A
     if rank is None:
         raise InputError(f"method {method!r} needs a rank; only 'svd' can find one from tol")
     raw = compute.rounded(factors, cap, 0.0, code, integer("seed", seed or 0, 0))
-    return _round([raw], None, tol, "svd", 0) if tol else raw
+    return rounded([raw], None, tol, "svd", 0) if tol else raw
 
 
-class TT(_Train):
+class TT(BaseTrain):
     """A vector as a train of cores of shape (r, n, r'). The first mode varies slowest."""
 
     _AXES = 3
@@ -236,142 +235,3 @@ class TT(_Train):
 
     def __matmul__(self, other: "TT") -> float:
         return self.dot(other)
-
-
-class TTMatrix(_Train):
-    """A matrix as a train of cores of shape (r, rows, columns, r')."""
-
-    _AXES = 4
-
-    @property
-    def row_modes(self) -> tuple[int, ...]:
-        """The rows of each core."""
-        return self._shape.rows
-
-    @property
-    def column_modes(self) -> tuple[int, ...]:
-        """The columns of each core."""
-        return self._shape.columns
-
-    @classmethod
-    def from_dense(
-        cls,
-        array: Any,
-        modes: Any,
-        column_modes: Any = None,
-        rank: int | None = None,
-        tol: float | None = None,
-    ) -> "TTMatrix":
-        """Return the TT-SVD of a matrix. `column_modes` defaults to the `modes` of its rows."""
-        matrix = finite_array("the matrix", array)
-        rows, columns = _matrix_modes(matrix.shape, modes, column_modes)
-        cap, allowed = compute.limits(rank, tol)
-        values = cores.interleave(matrix, rows, columns)
-        return cls._from_raw(compute.decomposed(values, Shape.capped(rows, columns, cap), allowed))
-
-    @classmethod
-    def from_sparse(cls, matrix: Any, modes: Any, column_modes: Any = None) -> "TTMatrix":
-        """Return a SciPy sparse matrix exactly, at the lowest ranks, without making it dense."""
-        entries = scipy.sparse.coo_array(matrix)
-        values = finite_array("the matrix", entries.data)
-        sizes = _matrix_modes(entries.shape, modes, column_modes)
-        return cls(cores.from_entries(entries.row, entries.col, values, *sizes))
-
-    @classmethod
-    def from_row_kronecker(cls, factors: Sequence[Any]) -> "TTMatrix":
-        """Return the matrix whose row i is the Kronecker product of row i of each factor.
-
-        All its rows are in the first core, and its ranks are the lowest possible.
-        """
-        pieces = [finite_array(f"factor {k}", factor) for k, factor in enumerate(factors)]
-        if not pieces or any(p.ndim != 2 or len(p) != len(pieces[0]) or not p.size for p in pieces):
-            raise InputError("the factors must be matrices with the same number of rows")
-        return cls._from_raw(compute.row_kronecker(pieces)).round()
-
-    @property
-    def T(self) -> "TTMatrix":
-        """The transpose."""
-        return TTMatrix(block.transpose(0, 2, 1, 3) for block in self._blocks)
-
-    def _match_columns(self, other: _Train) -> None:
-        if not isinstance(other, _Train) or other._shape.rows != self.column_modes:
-            raise InputError(f"the product needs a train with the row modes {self.column_modes}")
-
-    def __matmul__(self, other: Any) -> Any:
-        """Multiply with a train, exactly, or with a dense vector or matrix."""
-        if isinstance(other, _Train):
-            self._match_columns(other)
-            return other._from_blocks(cores.pair("aijb,cjkd->acikbd", self._blocks, other._blocks))
-        x = real_array("the right factor", other)
-        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
-            raise InputError(f"{self!r} cannot multiply an array of {size_text(x.shape)}")
-        return cores.apply(self._blocks, x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
-
-    def multiply(
-        self,
-        other: Any,
-        rank: int | None = None,
-        *,
-        tol: float | None = None,
-        method: str = "svd",
-        seed: int = 0,
-    ) -> Any:
-        """Return `(self @ other).round(...)` without forming the large cores of the product."""
-        self._match_columns(other)
-        return other._from_raw(_round([self._raw, other._raw], rank, tol, method, seed))
-
-    def submatrix(self, rows: Any, columns: Any) -> Array:
-        """Return the entries in these rows and columns as a dense matrix."""
-        i, j = (
-            flat_indices(k, n).ravel() for k, n in zip((rows, columns), self.shape, strict=True)
-        )
-        return compute.entries(self._raw, i[:, None], j)
-
-    def columns(self, indices: Any, rank: int | None = None) -> "TTMatrix":
-        """Return these columns, all in the first core of a train of at most this rank."""
-        return self.multiply(selection(indices, self.column_modes).T, rank)
-
-
-def selection(indices: Any, modes: tuple[int, ...]) -> TTMatrix:
-    """Return the rows of the identity at these flat indices, all in the first core."""
-    flat = flat_indices(indices, math.prod(modes)).ravel()
-    if not flat.size:
-        raise InputError("indices is empty; choose at least one")
-    digits = zip(np.unravel_index(flat, modes), modes, strict=True)
-    pieces = [np.equal.outer(digit, np.arange(n)).astype(np.float64) for digit, n in digits]
-    return TTMatrix._from_raw(compute.row_kronecker(pieces))
-
-
-def _matrix_modes(shape: Any, modes: Any, columns: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    if len(shape) != 2:
-        raise InputError(f"the matrix is {size_text(shape)}; it must have two axes")
-    rows = mode_sizes("modes", modes, shape[0])
-    columns = mode_sizes("column_modes", modes if columns is None else columns, shape[1])
-    if len(rows) != len(columns):
-        raise InputError(f"modes {rows} and column_modes {columns} must be equally many")
-    return rows, columns
-
-
-def kron(*factors: Any) -> TTMatrix:
-    """Return numpy.kron of the factors as a TTMatrix, without forming it.
-
-    A factor is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
-    """
-    blocks, weight = [], 1.0
-    for k, factor in enumerate(factors):
-        if isinstance(factor, TTMatrix):
-            blocks += factor.cores
-            continue
-        if scipy.sparse.issparse(factor):
-            refuse_dense(f"factor {k}", factor.shape)
-            factor = factor.toarray()
-        array = finite_array(f"factor {k}", factor)
-        if array.ndim > 2:
-            raise InputError(f"factor {k} is {size_text(array.shape)}; it must be a matrix")
-        if array.ndim == 0:
-            weight *= float(array)
-        else:
-            blocks.append((np.diag(array) if array.ndim == 1 else array)[None, :, :, None])
-    if not blocks:
-        raise InputError("kron needs at least one matrix")
-    return TTMatrix(blocks) * weight

@@ -119,8 +119,12 @@ class Completer:
         mask = _checked_mask(mask, self._shape[:2])
         changed = not np.array_equal(mask, self._mask)
         seen = np.flatnonzero(mask) if changed else self._seen
+        values = np.empty((len(self._background), len(seen)), self._whole.dtype)
         with np.errstate(over="ignore"):
-            values = (_planes(frame)[:, seen] - self._background[:, seen]).astype(self._whole.dtype)
+            for plane, background, out in zip(
+                _planes(frame), self._background, values, strict=True
+            ):
+                np.subtract(plane[seen], background[seen], out=out)
         if np.isinf(values).any():
             raise InputError("a seen pixel is infinite, or too large; leave it out of the mask")
 

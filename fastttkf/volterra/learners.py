@@ -10,7 +10,7 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.compiler import dictionary as dictionary_compiler
 from fastttkf.compiler.entry import compile_model
-from fastttkf.errors import InputError
+from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import dictionary, status, volterra
 from fastttkf.kernels.volterra import Lags
 from fastttkf.model.model import Model
@@ -178,19 +178,24 @@ class TrainLearner(Learner):
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
         lags = self._lags
         for start in range(0, len(u), self._block):
-            predict, before = self.predictor(), lags.history.copy()
-            count = min(self._block, len(u) - start)
-            for k in range(count):
-                lags.u[...], lags.y[...] = u[start + k], y[start + k]
+            samples, before = range(start, min(start + self._block, len(u))), lags.history.copy()
+            # The update forecasts every row anyway, but a gap needs its forecast before that.
+            predict = self.predictor() if np.isnan(y[start : samples.stop]).any() else None
+            for k, t in enumerate(samples):
+                lags.u[...], lags.y[...] = u[t], y[t]
                 volterra.regress(lags)
                 self._pieces[k], self._targets[k] = lags.row, lags.target
-                volterra.remember(lags, predict(lags.row[None])[0])
-                predicted[start + k] = lags.predicted
+                volterra.remember(lags, predict(lags.row[None])[0] if predict else lags.target)
+                predicted[t] = lags.predicted
             try:
-                self._update(count)
-            except Exception:
+                self._update(len(samples))
+            except Diverged:
                 lags.history[:] = before
                 raise
+            if predict is None:
+                forecast = self._engine.forecast()[: len(samples)]
+                predicted[start : samples.stop] = lags.levels[0] + lags.levels[1] * forecast
+        lags.predicted[:] = predicted[-1]
 
     def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
         for start in range(0, len(times), self._block):

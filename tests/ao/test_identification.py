@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import fastttkf
+from bench import baselines
 from fastttkf import ao
-from tests import baselines, reference
+from tests import reference
 from tests.allocation import assert_allocates_nothing
 from tests.optics import prediction_error
 

@@ -31,6 +31,10 @@ def test_simulated_damage_is_completed_side_by_side(shell, frames):
     assert mean_error(completed, frames) < 0.08 < 0.5 < mean_error(damaged, frames)
 
 
+def test_background_of_a_clean_video_defaults_to_its_first_quarter(shell, frames):
+    assert "background from 2 frames" in shell(*COMMAND[:5], "--missing", 0.5)
+
+
 def test_mask_may_be_an_array_text_or_a_picture(shell, frames, rng):
     mask = rng.random((37, 53)) < 0.2
     np.save("mask.npy", [mask] * 6)
