@@ -50,9 +50,9 @@ def step_time(cores):
 
 
 def test_time_is_linear_in_the_cores_and_a_billion_states_fit(note):
-    times = {cores: step_time(cores) for cores in (15, 30, 60)}
+    times = {cores: step_time(cores) for cores in (10, 20, 30)}
     peak = isolated(step_time, 30)[2]
     steps = ", ".join(f"{duration(time)} with {cores} cores" for cores, time in times.items())
     note(f"{steps}; 2^30 states in {peak / 1e6:.0f} MB")
     assert peak < 500e6
-    assert times[60] - times[30] < 1.5 * 2 * (times[30] - times[15])
+    assert times[30] - times[20] < 1.5 * (times[20] - times[10])

@@ -65,7 +65,7 @@ def test_step_on_the_mixer(method, at_least, gate, note):
     rows, noise = regressors(u, 10), np.var(y - clean)
     ours, theirs = Volterra(**MIXER, method=method, noise_var=noise, prior_var=PRIOR), Paper(noise)
     ours.update(u[:5900], y[:5900])
-    for t in range(5900):
+    for t in range(9, 5900):
         theirs.update(rows[t], y[t])
     plain = rmse(np.array([contracted(theirs.mean, row) for row in rows[-100:]]), clean[-100:])
     note(

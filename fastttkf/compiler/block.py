@@ -16,7 +16,7 @@ from fastttkf.model.trains import selected_entries
 from fastttkf.runtime.contents import Contents
 
 _MOST_ENTRIES = 2_500_000  # of the block; its factor has several times as many
-_RIDGE, _ITERATIONS = 0.01, 12
+_RIDGE, _ITERATIONS = 0.01, 10
 _RICCATI_UP_TO = 4000  # states, below which a noisy, decaying model gets the general treatment
 
 

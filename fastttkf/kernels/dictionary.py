@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
 from fastttkf.kernels.jit import ZERO, Floats, Ints, inline, kernel
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
+from fastttkf.kernels.rotations import rotate, rotation
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 
@@ -69,22 +69,6 @@ def _solve_up(upper: Floats, count: int, x: Floats) -> None:
     for i in range(count - 1, -1, -1):
         known = dot(view(upper, i * upper.shape[1] + i + 1, (count - i - 1,)), x[i + 1 :])
         x[i] = (x[i] - known) / upper[i, i]
-
-
-@inline
-def _rotation(a: float, b: float) -> tuple[float, float]:
-    """Return the cosine and sine that turn (a, b) into (r, 0)."""
-    length = math.sqrt(a * a + b * b)
-    return (a / length, b / length) if length > 0 else (1.0, 0.0)
-
-
-@inline
-def _rotate(cosine: float, sine: float, x: Floats, y: Floats, start: int, stop: int) -> None:
-    c, s, minus, zero = splat(x, cosine), splat(x, sine), splat(x, -sine), splat(x, 0.0)
-    for i in range(start, stop, lanes(x)):
-        a, b = load(x, i, stop), load(y, i, stop)
-        store(x, i, stop, fma(c, a, fma(s, b, zero)))
-        store(y, i, stop, fma(c, b, fma(minus, a, zero)))
 
 
 @inline
@@ -152,9 +136,9 @@ def _condition(book: Dictionary, y: Floats, noise: float) -> None:
     clear(view(gain, 0, (count,)))
     pivot = math.sqrt(noise)
     for i in range(count - 1, -1, -1):
-        cosine, sine = _rotation(pivot, spread[i])
+        cosine, sine = rotation(pivot, spread[i])
         pivot = cosine * pivot + sine * spread[i]
-        _rotate(cosine, sine, gain, book.root[i], i, count)
+        rotate(cosine, sine, gain, book.root[i], i, count)
     for j in range(len(book.mean)):
         if y[j] == y[j] and pivot > 0:
             add((y[j] - book.forecast[j]) / pivot, view(gain, 0, (count,)), book.mean[j])
@@ -185,15 +169,15 @@ def _remove(book: Dictionary, index: int) -> None:
     for i in range(index, count - 1):
         copy(book.rows[i + 1], book.rows[i])
         book.inverse_diagonal[i], book.born[i] = book.inverse_diagonal[i + 1], book.born[i + 1]
-        cosine, sine = _rotation(gram[i, i], gram[i + 1, i])
-        _rotate(cosine, sine, gram[i], gram[i + 1], i, count - 1)
+        cosine, sine = rotation(gram[i, i], gram[i + 1, i])
+        rotate(cosine, sine, gram[i], gram[i + 1], i, count - 1)
         root[i + 1, i] = 0.0
         for table, rows in ((root, i + 2), (book.mean, len(book.mean))):
             for k in range(rows):
                 a, b = table[k, i], table[k, i + 1]
                 table[k, i], table[k, i + 1] = cosine * a + sine * b, cosine * b - sine * a
-        cosine, sine = _rotation(root[i, i], root[i + 1, i])
-        _rotate(cosine, sine, root[i], root[i + 1], i, count)
+        cosine, sine = rotation(root[i, i], root[i + 1, i])
+        rotate(cosine, sine, root[i], root[i + 1], i, count)
     book.counters[COUNT] -= 1
     # Those running differences lose digits, so one of them is computed afresh each time.
     index = book.counters[CLOCK] % (count - 1)
@@ -240,8 +224,8 @@ def advance(book: Dictionary) -> None:
         clear(view(extra, 0, (count,)))
         extra[first] = math.sqrt(count * book.variances[DRIFT])
         for i in range(first, count):
-            cosine, sine = _rotation(book.root[i, i], extra[i])
-            _rotate(cosine, sine, book.root[i], extra, i, count)
+            cosine, sine = rotation(book.root[i, i], extra[i])
+            rotate(cosine, sine, book.root[i], extra, i, count)
 
 
 @kernel

@@ -6,7 +6,9 @@ import numpy as np
 
 from fastttkf.kernels import fortran
 from fastttkf.kernels.arrays import add, clear, copy, dot, multiply, scale, view
+from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.rotations import reflect, reflector
 from fastttkf.kernels.simd import fma, lanes, load, splat, store
 
 _LAPACK_FROM = 96  # rows; below this its calls cost more than its blocking saves
@@ -34,14 +36,6 @@ def normalise(x: Floats) -> float:
     return float(largest)
 
 
-@inline
-def _reflect(vector: Floats, tau: float, a: Floats, first: int, stop: int, column: int) -> None:
-    """Apply I - tau v vᵀ, with v from `column` on, to rows first to stop of a."""
-    for i in range(first, stop):
-        row = view(a, i * a.shape[1] + column, (vector.size,))
-        add(-tau * dot(vector, row), vector, row)
-
-
 @kernel
 def householder(a: Floats, work: Floats) -> None:
     """Factor a = L Q. L is left on and below the diagonal, and Q above it and in work."""
@@ -53,13 +47,8 @@ def householder(a: Floats, work: Floats) -> None:
         return
     for j in range(count):
         vector = view(a, j * columns + j, (columns - j,))
-        first, vector[0], work[j] = vector[0], 0.0, 0.0
-        rest, pivot = dot(vector, vector), first
-        if rest > 1e-290:
-            pivot = -math.copysign(math.sqrt(first * first + rest), first)
-            scale(1 / (first - pivot), vector, vector)
-            vector[0], work[j] = 1.0, (pivot - first) / pivot
-            _reflect(vector, work[j], a, j + 1, rows, j)
+        work[j], pivot = reflector(vector)
+        reflect(vector, work[j], a, j + 1, j)
         vector[0] = pivot
 
 
@@ -75,7 +64,7 @@ def orthonormalise(a: Floats, work: Floats) -> None:
     for j in range(rows - 1, -1, -1):
         vector = view(a, j * columns + j, (columns - j,))
         vector[0] = 1.0
-        _reflect(vector, work[j], a, j + 1, rows, j)
+        reflect(vector, work[j], a, j + 1, j)
         scale(-work[j], vector, vector)
         vector[0] += 1.0
         clear(view(a, j * columns, (j,)))
@@ -105,15 +94,6 @@ def solve_triangular(factor: Floats, transposed: bool, x: Floats) -> None:
         scale(1 / factor[i, i], x[i], x[i])
         for j in range(0 if transposed else i + 1, i if transposed else count):
             add(-(factor[i, j] if transposed else factor[j, i]), x[i], x[j])
-
-
-@kernel
-def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
-    """Overwrite symmetric a with its eigenvectors, as rows, by rising eigenvalue."""
-    n = len(a)
-    floats, integers = 2 * n * n + 40 * n + 1, 5 * n + 3
-    problem = (fortran.VECTORS, fortran.LOWER, n, a, n, values)
-    return bool(fortran.syevd((*problem, work, floats, work[floats:], integers)) == 0)
 
 
 @kernel

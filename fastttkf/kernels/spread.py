@@ -8,9 +8,9 @@ rank-1 train, is the start of a Newton-Schulz iteration.
 import math
 from typing import NamedTuple
 
-from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
 from fastttkf.kernels.decomposition import decompose
+from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.jit import NO, YES, Floats, Ints, kernel, spliced
 from fastttkf.kernels.program import DISCARDED, Machine, Routine, duplicate, execute
 from fastttkf.kernels.recursion import Inputs, Recursion, begin, finish
@@ -67,7 +67,7 @@ def _invert_nearest(pool: Pool, spread: Spread, values: Floats, work: Floats) ->
     dense[0] = 1.0
     for k in range(pool.dims.shape[1] - 1):
         _, n, _, _, start = core_at(pool, spread.nearest, k)
-        if not factor.eigenvectors(view(pool.data, start, (n, n)), values, work):
+        if not eigenvectors(view(pool.data, start, (n, n)), values, work):
             return False
         for i in range(size - 1, -1, -1):
             scale(dense[i], view(values, 0, (n,)), dense[i * n :])

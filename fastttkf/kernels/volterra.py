@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fastttkf.kernels import dictionary
-from fastttkf.kernels.arrays import copy
+from fastttkf.kernels.arrays import all_finite, copy
 from fastttkf.kernels.dictionary import Dictionary
 from fastttkf.kernels.jit import Floats, kernel
 from fastttkf.kernels.status import BAD_INPUT, OK
@@ -55,6 +55,16 @@ def remember(lags: Lags, forecast: Floats) -> None:
             lags.levels[2, j] = max(lags.levels[2, j], abs(lags.y[j]))
         if lags.first_output < history.size:
             history[lags.first_output + j] = lags.y[j] if seen else lags.predicted[j]
+
+
+@kernel
+def stage(lags: Lags, pieces: Floats, targets: Floats, row: int) -> int:
+    """Write the present sample to one row of a block for method `tt`."""
+    regress(lags)
+    for k in range(pieces.shape[1]):
+        copy(lags.row, pieces[row, k])
+    copy(lags.target, targets[row])
+    return OK if all_finite(lags.row) and all_finite(lags.target) else BAD_INPUT
 
 
 @kernel

@@ -20,7 +20,6 @@ from fastttkf.tt import TT
 from fastttkf.volterra import coefficients, tuning
 from fastttkf.volterra.learners import (
     LEARNERS,
-    DictionaryLearner,
     Settings,
     plan_for,
     rounds_covariance,
@@ -88,6 +87,10 @@ class Volterra:
         noise, prior = settings.noise_var or _NOISE, settings.prior_var or _PRIOR
         running = plan_for(self._structure, settings, noise, prior).filter()
         self._install(running, Scaling.none(self._structure), noise)
+        if rounds_covariance(self._structure, settings):
+            # A regressor that is still mostly zeros gets huge coefficients, beside which rounding
+            # would discard all later updates.
+            self._learner.waiting = self._structure.warm_up
 
     def _install(self, running: Filter, scaling: Scaling, noise: float) -> None:
         structure = self._structure
@@ -173,9 +176,9 @@ class Volterra:
         which the next call overwrites.
         """
         lags, learner = self._lags, self._learner
-        if isinstance(learner, DictionaryLearner) and _fits(u_t, lags.u) and _fits(y_t, lags.y):
+        if _fits(u_t, lags.u) and _fits(y_t, lags.y):
             lags.u[...], lags.y[...] = u_t, y_t
-            if not learner.step(0):
+            if learner.step():
                 return self._predicted
         u, y = self._structure.record(u_t, y_t)
         predicted = np.empty_like(y)
@@ -241,6 +244,7 @@ class Volterra:
         """Write the model and its filter. `fastttkf.restore` continues from there bit for bit."""
         keywords = asdict(self._structure) | self._settings._asdict()
         header = {"kind": "Volterra model", "keywords": keywords, "noise": self._noise}
+        header["waiting"] = self._learner.waiting
         arrays = self._scaling._asdict() | {"history": self._lags.history}
         self._learner.filter._save(path, header, {f"volterra/{k}": a for k, a in arrays.items()})
 
@@ -264,6 +268,7 @@ class Volterra:
         running._resume(stored.header, stored.state)
         model._install(running, Scaling(**arrays), positive("noise", stored.header.get("noise")))
         model._lags.history[:] = history
+        model._learner.waiting = integer("waiting", stored.header.get("waiting"), 0)
         return model
 
 

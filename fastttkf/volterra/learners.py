@@ -80,6 +80,12 @@ class Learner(ABC):
 
     def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
         self.filter, self._lags, self._structure = running, lags, structure
+        #: How many more samples only fill the memory. Method `tt` heeds it.
+        self.waiting = 0
+
+    @abstractmethod
+    def step(self) -> bool:
+        """Take the sample in the lags by the shortest way, or return False and change nothing."""
 
     @abstractmethod
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
@@ -115,14 +121,16 @@ class DictionaryLearner(Learner):
             raise InputError("the filter does not fit the Volterra model")
         assert isinstance(engine, DictionaryEngine)
         self._engine = engine
-        #: Takes the sample in the lags, and returns a status.
-        self.step = bind(volterra.learn, book, lags)
+        self._learn = bind(volterra.learn, book, lags)
+
+    def step(self) -> bool:
+        return not self._learn(0)
 
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
         lags = self._lags
         for t in range(len(u)):
             lags.u[...], lags.y[...] = u[t], y[t]
-            self._check(self.step(0))
+            self._check(self._learn(0))
             predicted[t] = lags.predicted
 
     def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
@@ -166,11 +174,22 @@ class TrainLearner(Learner):
         self._engine = engine
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
         self._targets = self._engine.y.reshape(self._block, -1)
+        self._flat_pieces, self._forecast = self._pieces.reshape(self._block, -1), engine.forecast()
+        self._stage = bind(volterra.stage, lags, self._pieces, self._targets)
+
+    def step(self) -> bool:
+        if self._block > 1 or self.waiting or self._stage(0):
+            return False
+        self._engine.observe_rows(self._flat_pieces)
+        if self._engine.run(status.STEP):
+            return False
+        volterra.remember(self._lags, self._forecast[0])
+        return True
 
     def _update(self, count: int) -> None:
         """Update with the first `count` rows of the block."""
         self._targets[count:], self._pieces[count:] = np.nan, 0
-        self._engine.observe_rows(self._pieces.reshape(self._block, -1))
+        self._engine.observe_rows(self._flat_pieces)
         self._check(self._engine.run(status.UPDATE))
         for _ in range(count):
             self._check(self._engine.run(status.PREDICT))
@@ -180,20 +199,22 @@ class TrainLearner(Learner):
         for start in range(0, len(u), self._block):
             samples, before = range(start, min(start + self._block, len(u))), lags.history.copy()
             # The update forecasts every row anyway, but a gap needs its forecast before that.
-            predict = self.predictor() if np.isnan(y[start : samples.stop]).any() else None
+            gaps = self.waiting or np.isnan(y[start : samples.stop]).any()
+            predict = self.predictor() if gaps else None
             for k, t in enumerate(samples):
                 lags.u[...], lags.y[...] = u[t], y[t]
-                volterra.regress(lags)
-                self._pieces[k], self._targets[k] = lags.row, lags.target
+                self._stage(k)
                 volterra.remember(lags, predict(lags.row[None])[0] if predict else lags.target)
                 predicted[t] = lags.predicted
             try:
+                self._targets[: self.waiting] = np.nan
                 self._update(len(samples))
+                self.waiting = max(self.waiting - len(samples), 0)
             except Diverged:
                 lags.history[:] = before
                 raise
             if predict is None:
-                forecast = self._engine.forecast()[: len(samples)]
+                forecast = self._forecast[: len(samples)]
                 predicted[start : samples.stop] = lags.levels[0] + lags.levels[1] * forecast
         lags.predicted[:] = predicted[-1]
 

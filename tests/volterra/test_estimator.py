@@ -214,7 +214,7 @@ def test_mixer_is_five_times_better_than_published(snr):
 def test_papers_filter_reaches_its_published_error_on_the_mixer():
     u, clean, y = mixer(17)
     model = Volterra(**MIXER, method="tt", noise_var=np.var(y - clean), prior_var=1000)
-    model.fit(u[:5900], y[:5900])
+    model.update(u[:5900], y[:5900])
     assert rmse(model.simulate(u)[5900:], clean[5900:]) < 1.2 * PUBLISHED_MIXER[17]
 
 

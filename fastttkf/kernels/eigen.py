@@ -1,0 +1,94 @@
+"""Eigenvectors of a symmetric matrix.
+
+For the matrices of a rounding, a few tens across, LAPACK spends most of its time between its own
+calls. Those take the textbook route here: reflections to a tridiagonal, then implicit QL.
+"""
+
+import math
+
+from fastttkf.kernels import fortran
+from fastttkf.kernels.arrays import add, clear, copy, dot, view
+from fastttkf.kernels.jit import ZERO, Floats, kernel
+from fastttkf.kernels.rotations import reflect, reflector, rotate
+
+_LAPACK_FROM = 72
+_SWEEPS = 40  # for each eigenvalue; two or three are usual
+
+
+@kernel
+def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, basis: Floats) -> None:
+    """Ruin a, and write the tridiagonal basis @ a @ basis.T. spare holds two rows."""
+    n, taus = len(a), spare[len(a) :]
+    for k in range(n - 1):
+        vector, image = view(a, k * n + k + 1, (n - k - 1,)), view(spare, 0, (n - k - 1,))
+        taus[k], off[k] = reflector(vector)
+        for i in range(len(vector)):
+            image[i] = taus[k] * dot(vector, view(a, (k + 1 + i) * n + k + 1, (0,)))
+        add(-0.5 * taus[k] * dot(image, vector), vector, image)
+        for i in range(len(vector)):
+            row = view(a, (k + 1 + i) * n + k + 1, (0,))
+            add(-vector[i], image, row)
+            add(-image[i], vector, row)
+    clear(basis)
+    for k in range(n):
+        diagonal[k], basis[k, k] = a[k, k], 1.0
+    for k in range(n - 2, -1, -1):
+        reflect(view(a, k * n + k + 1, (n - k - 1,)), taus[k], basis, k + 1, k + 1)
+    off[n - 1] = 0.0
+
+
+@kernel
+def _diagonalise(diagonal: Floats, off: Floats, basis: Floats) -> bool:
+    """Turn the rows of basis until the tridiagonal is diagonal, by QL with Wilkinson's shift."""
+    n, negligible = len(basis), 0.0
+    for k in range(n):
+        negligible = max(negligible, 1e-16 * (abs(diagonal[k]) + abs(off[k])))
+    for top in range(n):
+        for sweep in range(_SWEEPS + 1):
+            end = top
+            while end < n - 1 and abs(off[end]) > negligible:
+                end += 1
+            if end == top:
+                break
+            if sweep == _SWEEPS:
+                return False
+            gap = (diagonal[top + 1] - diagonal[top]) / (2 * off[top])
+            shift = diagonal[top] - off[top] / (gap + math.copysign(math.sqrt(gap * gap + 1), gap))
+            carried, cosine, sine, moved = diagonal[end] - shift, 1.0, 1.0, 0.0
+            for i in range(end - 1, top - 1, -1):
+                bulge, kept = sine * off[i], cosine * off[i]
+                off[i + 1] = length = math.sqrt(bulge * bulge + carried * carried)
+                if length == 0:
+                    return False
+                cosine, sine, below = carried / length, bulge / length, diagonal[i + 1] - moved
+                mixed = (diagonal[i] - below) * sine + 2 * cosine * kept
+                moved = sine * mixed
+                diagonal[i + 1], carried = below + moved, cosine * mixed - kept
+                rotate(cosine, sine, basis[i + 1], basis[i], ZERO, n)
+            diagonal[top] -= moved
+            off[top], off[end] = carried, 0.0
+    return True
+
+
+@kernel
+def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
+    """Overwrite symmetric a with its eigenvectors, as rows, by rising eigenvalue.
+
+    work holds 2 n² + 45 n + 4 numbers. False if the iteration does not converge.
+    """
+    n = len(a)
+    if n >= _LAPACK_FROM:
+        floats, integers = 2 * n * n + 40 * n + 1, 5 * n + 3
+        problem = (fortran.VECTORS, fortran.LOWER, n, a, n, values)
+        return bool(fortran.syevd((*problem, work, floats, work[floats:], integers)) == 0)
+    basis, diagonal, off = view(work, 0, (n, n)), work[n * n :], work[n * n + n :]
+    _tridiagonalise(a, diagonal, off, off[n:], basis)
+    if not _diagonalise(diagonal, off, basis):
+        return False
+    for k in range(n):
+        lowest = 0
+        for i in range(n):
+            lowest = i if diagonal[i] < diagonal[lowest] else lowest
+        values[k], diagonal[lowest] = diagonal[lowest], math.inf
+        copy(basis[lowest], a[k])
+    return True
