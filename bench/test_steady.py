@@ -12,7 +12,7 @@ from fastttkf import ao
 from tests import reference
 from tests.optics import WIND, prediction_error, telescope
 
-# The dense recursion runs on for this long, which is about twice as long as the compiler's.
+# Of the dense recursion: at 80×80, twice as many as the compiler takes.
 STEPS = 10
 
 

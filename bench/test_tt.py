@@ -45,7 +45,7 @@ def step_time(cores):
     turns = [np.linalg.qr(rng.standard_normal((2, 2)))[0] for _ in range(cores)]
     rows = [row / np.linalg.norm(row) for row in rng.standard_normal((cores, 1, 2))]
     model = fastttkf.Model(fastttkf.kron(0.95, *turns), fastttkf.kron(*rows), 0.1, 0.5)
-    running = fastttkf.compile(model, rank=4, state_rank=8, tol=0).filter()
+    running = fastttkf.compile(model, "tt", rank=4, state_rank=8, tol=0).filter()
     return np.median(seconds(lambda: running.step(rng.standard_normal()), 400)[100:])
 
 

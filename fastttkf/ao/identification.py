@@ -93,28 +93,23 @@ def identify(
     lenslets = sensor.width - 1
     cells = min(math.ceil(lenslets / 4), _MOST_CELLS) if cells is None else cells
     cell = lenslets / integer("cells", cells, 1, min(lenslets, 64))
-    given: dict[str, Any] = {
-        "order": order and integer("order", order, 1, 32),
-        "distance": distance and number("distance", distance, 1, 2 * lenslets),
-        "transition_distance": transition_distance
-        and number("transition_distance", transition_distance, 1, 2 * lenslets),
-    }
-    if 0 in given.values():
-        raise InputError("order and the distances must be at least 1")
+    given: dict[str, Any] = {} if order is None else {"order": integer("order", order, 1, 32)}
+    for name, reach in (("distance", distance), ("transition_distance", transition_distance)):
+        if reach is not None:
+            given[name] = number(name, reach, 1, 2 * lenslets)
+    gain_distance = 2 + (cell > 6) if gain_distance is None else gain_distance
     settings = Settings(
         method="auto" if two_stage else method,
         gain="full" if gain == "compressed" else gain,
-        gain_distance=2 + (cell > 6)
-        if gain_distance is None
-        else integer("gain_distance", gain_distance, 0, 16),
+        gain_distance=integer("gain_distance", gain_distance, 0, 16),
         cell=cell,
         smoothing=_SMOOTHING,
         lag=integer("lag", lag, 1, 32),
-        **{name: value or _LADDERS[name][0] for name, value in given.items()},
+        **({name: ladder[0] for name, ladder in _LADDERS.items()} | given),
     )
     if (needed := _frames_needed(record, settings)) > len(record.values):
         raise markov.too_short(record, needed)
-    if free := [name for name in _LADDERS if given[name] is None]:
+    if free := [name for name in _LADDERS if name not in given]:
         settings = _choose(_patch(sensor, record, truth), settings, free, progress)
 
     telemetry = Telemetry(sensor, record, truth, progress)

@@ -157,8 +157,8 @@ def _factors(
             branches = _postorder(block[order][:, order])
             order = order[branches]
         lower, pivots = lower[branches][:, branches], pivots[branches]
-        # Entries this small change nothing, and as subnormal numbers they would be very slow.
-        lower.data[abs(lower.data) < np.finfo(dtype).eps / 16] = 0
+        # Entries this small are lost in the rounding of the others, and they are many.
+        lower.data[abs(lower.data) < 8 * np.finfo(dtype).eps] = 0
         lower.eliminate_zeros()
         lowers.append(lower)
         scales.append(weight / pivots)

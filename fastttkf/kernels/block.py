@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale, view
+from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
 from fastttkf.kernels.simd import fma, lanes, load, splat, store
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
@@ -47,6 +47,7 @@ class Block(NamedTuple):
     noise: float
     ridge: float  # added to the diagonal of the iterative solve
     iterations: int
+    limit: float  # of the weights' squared norm
     margin: int  # whole vectors, at least b numbers
     points: Ints  # (2, measured): the output and the place on the grid of each seen point
     vectors: Floats  # (4, measured, in whole panels)
@@ -73,9 +74,9 @@ def _blur_across(block: Block, places: Ints, weights: Floats) -> None:
 
 
 @kernel
-def _blur_down(block: Block, base: Floats) -> None:
-    """Set the grid to base plus W₁ applied to the blurred rows."""
-    rows, down, out = block.blurred_rows, block.down, block.grid
+def _blur_down(block: Block, out: Floats) -> None:
+    """Add W₁ times the blurred rows to a grid."""
+    rows, down = block.blurred_rows, block.down
     height, stride = rows.shape
     width, reach, step = len(block.across), down.shape[1] // 2, lanes(out)
     for i in range(height):
@@ -93,7 +94,7 @@ def _blur_down(block: Block, base: Floats) -> None:
                 at += stride
             at, one = i * width + j, splat(out, 1.0)
             for total in (a, b, c, d):
-                store(out, at, end, fma(one, total, load(base, at, min(end, base.size))))
+                store(out, at, end, fma(one, total, load(out, at, end)))
                 at += step
 
 
@@ -103,7 +104,8 @@ def _blur_down_at(block: Block, places: Ints, out: Floats) -> None:
     rows, down, width = block.blurred_rows, block.down, len(block.across)
     (height, stride), reach = rows.shape, down.shape[1] // 2
     if len(places) * 8 > block.grid.size:
-        _blur_down(block, view(block.grid, 0, (0,)))
+        clear(block.grid)
+        _blur_down(block, block.grid)
         for k in range(len(places)):
             out[k] = block.grid[places[k]]
         return
@@ -184,28 +186,26 @@ def step(block: Block, factors: Factors, y: Floats, mean: Floats, stages: int) -
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
     if not inputs_usable(y, y[:0]):
         return BAD_INPUT
-    count, estimate = 0, mean
+    count = 0
     for k in range(y.size if stages & UPDATE else 0):
         if y[k] == y[k]:
             block.points[0, count], block.points[1, count] = k, block.selected[k]
             block.vectors[0, count] = y[k] - mean[block.selected[k]]
             count += 1
-    if count:
-        places, estimate = view(block.points[1], 0, (count,)), block.grid
-        innovation, weights = (
-            view(block.vectors[0], 0, (count,)),
-            view(block.vectors[1], 0, (count,)),
-        )
-        if block.noise > 0 or count < mean.size:
-            if count == y.size and len(factors.scales):
-                _solve_factored(factors, innovation, block.vectors[2:], weights)
-            else:
-                _solve_iteratively(block, places, innovation, weights)
-            _blur_across(block, places, weights)
-            _blur_down(block, mean)
-        for k in range(count if block.noise == 0 else 0):
-            estimate[places[k]] = y[block.points[0, k]]
-        if not all_finite(estimate):
+    places, innovation = view(block.points[1], 0, (count,)), view(block.vectors[0], 0, (count,))
+    if count and (block.noise > 0 or count < mean.size):
+        weights = view(block.vectors[1], 0, (count,))
+        if count == y.size and len(factors.scales):
+            _solve_factored(factors, innovation, block.vectors[2:], weights)
+        else:
+            _solve_iteratively(block, places, innovation, weights)
+        # Weights within the limit cannot overflow the mean, which so needs no draft.
+        if not dot(weights, weights) < block.limit:
             return NOT_FINITE
-    scale(block.decay if stages & PREDICT else 1.0, estimate, mean)
+        _blur_across(block, places, weights)
+        _blur_down(block, mean)
+    for k in range(count if block.noise == 0 else 0):
+        mean[places[k]] = y[block.points[0, k]]
+    if stages & PREDICT and block.decay != 1:
+        scale(block.decay, mean, mean)
     return OK

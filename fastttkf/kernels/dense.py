@@ -17,7 +17,7 @@ from fastttkf.kernels.simd import fma, lanes, load, splat, store
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 
-_LAPACK_FROM = 320  # columns, where its blocking starts to pay
+_LAPACK_FROM = 240  # columns, where the stack outgrows the cache and blocking starts to pay
 
 
 class Exact(NamedTuple):

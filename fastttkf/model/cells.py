@@ -62,6 +62,11 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
 
 def value(cell: str, mark: str) -> float:
     """Return the number in a cell, or NaN if it is missing. Raise ValueError for anything else."""
+    if mark == "." and cell.isascii() and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass  # Only the rest needs the patterns, which are several times slower.
     if ("." if mark == "," else ",") not in cell and _NUMBER.fullmatch(cell):
         return float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
     if is_missing(cell):

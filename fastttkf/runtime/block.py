@@ -1,5 +1,7 @@
 """Method `steady` in its block layout: the gain as a separable blur after a sparse solve."""
 
+import math
+
 import numpy as np
 
 from fastttkf.checks import Array
@@ -69,6 +71,7 @@ class BlockEngine(Engine):
     def __init__(self, layout: BlockLayout) -> None:
         (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
         decay, noise, ridge = layout.numbers
+        spread = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
         lanes = VECTOR_BYTES // dtype.itemsize
         margin, strip = -(-(across.shape[1] // 2) // lanes) * lanes, block.STRIP * lanes
         model = block.Block(
@@ -79,6 +82,7 @@ class BlockEngine(Engine):
             noise,
             ridge,
             layout.iterations,
+            float(np.finfo(dtype).max) / spread / spread,
             margin,
             points=buffer((2, p), np.int64),
             vectors=buffer((4, p + -p % PANEL), dtype),

@@ -101,6 +101,7 @@ def from_entries(
     if not values.any():
         return [np.zeros((1, n, m, 1)) for n, m in zip(rows, columns, strict=True)]
     i, j, rest, cores = i.astype(np.int64), j.astype(np.int64), values[None], []
+    noise = min(float(np.finfo(float).eps) * max(len(values), 16), 1e-10)  # of sums over them all
     for k, (n, m) in enumerate(zip(rows, columns, strict=True)):
         (row, i), (column, j) = (
             divmod(i, math.prod(rows[k + 1 :])),
@@ -113,17 +114,17 @@ def from_entries(
         np.add.at(unfolded.transpose(1, 2, 0), (digit, tail.ravel()), rest.T)
         rank, basis = len(rest), unfolded.reshape(-1, len(i))
         if k + 1 < len(rows):
-            basis, rest = _split(basis)
+            basis, rest = _split(basis, noise)
         core = np.zeros((rank, n * m, basis.shape[1]))
         core[:, used] = basis.reshape(rank, len(used), -1)
         cores.append(core.reshape(rank, n, m, -1))
     return cores
 
 
-def _split(matrix: Array) -> tuple[Array, Array]:
+def _split(matrix: Array, noise: float) -> tuple[Array, Array]:
     try:
         u, s, vt = scipy.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         u, s, vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    rank = max(1, np.count_nonzero(s > 1e-15 * math.sqrt(100 + matrix.size) * s[0]))
+    rank = max(1, np.count_nonzero(s > noise * s[0]))
     return u[:, :rank], s[:rank, None] * vt[:rank]

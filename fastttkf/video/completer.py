@@ -117,7 +117,7 @@ class Completer:
         """
         frame = _frame("the frame", real_array("the frame", damaged), self._shape)
         mask = _checked_mask(mask, self._shape[:2])
-        changed = not np.array_equal(mask, self._mask)
+        changed = mask.tobytes() != self._mask.tobytes()
         seen = np.flatnonzero(mask) if changed else self._seen
         values = np.empty((len(self._background), len(seen)), self._whole.dtype)
         with np.errstate(over="ignore"):
