@@ -77,7 +77,7 @@ def complete(arguments: Namespace) -> None:
         streams.frames(arguments.truth, arguments.grey), skipped, None
     )
 
-    count, error, seconds = 0, 0.0, 0.0
+    count, error, seconds = 0, 0.0, deque[float](maxlen=1000)
     frames = output.counting(
         arguments, itertools.islice(source, limit), limit or (total and total - skipped)
     )
@@ -85,7 +85,8 @@ def complete(arguments: Namespace) -> None:
         for frame in frames:
             mask, start = next(masks), time.perf_counter()
             completed = completer.step(frame, mask)
-            count, seconds = count + 1, seconds + time.perf_counter() - start
+            seconds.append(time.perf_counter() - start)
+            count += 1
             truth = next(truths, np.empty(0)) if truths else None if arguments.mask else frame
             if truth is not None:
                 if truth.shape != frame.shape:
@@ -97,7 +98,7 @@ def complete(arguments: Namespace) -> None:
             append(np.hstack(panels) if arguments.side_by_side else completed)
         if not count:
             raise InputError("has no frame left to complete after the background's")
-    speed = f"completed at {count / seconds:.3g} a second"
+    speed = f"each completed in a median {1e3 * np.median(seconds):.3g} ms"
     print(f"wrote {arguments.output}: {counted(count, 'frame')}, {speed}")
     if truth is not None:
         print(f"mean relative error {error / count:.4f}")
