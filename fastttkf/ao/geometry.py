@@ -70,6 +70,11 @@ class Sensor:
         """The flat mask of the phase points that touch a lit lenslet."""
         return np.bincount(self.corners.ravel(), minlength=self.width**2) > 0
 
+    @property
+    def slopes_text(self) -> str:
+        """How many slopes a frame must have and why, for an error message."""
+        return f"the mask lights {self.lit} lenslets, which give {2 * self.lit} slopes"
+
     def slope_matrix(self) -> Any:
         """Return the sparse matrix that takes the phase to all x slopes and then all y slopes."""
         signs = np.repeat([[-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5]], self.lit, axis=0)

@@ -72,8 +72,7 @@ def identify(
         is then the next `lag` phases, and the prediction is the first of them.
     """
     sensor, progress = Sensor(valid), progress or silent
-    lit = f"the mask lights {sensor.lit} lenslets, which give {2 * sensor.lit} slopes"
-    record, truth = as_record("slopes", slopes, 2 * sensor.lit, lit), None
+    record, truth = as_record("slopes", slopes, 2 * sensor.lit, sensor.slopes_text), None
     if np.shape(slopes)[1:] == (sensor.lit, 2) != (2, sensor.lit):
         raise InputError(
             f"slopes must be (frames, 2, {sensor.lit}): all x slopes, then all y slopes"

@@ -72,8 +72,9 @@ def identify(arguments: Namespace) -> None:
     target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
     output.check_outputs([target], [*arguments.slopes, arguments.phases, arguments.valid])
     sensor, phases = Sensor(_valid(arguments)), None
-    lit = f"the mask lights {sensor.lit} lenslets, which give {2 * sensor.lit} slopes"
-    slopes = read_measurements(arguments, arguments.slopes, (2, sensor.lit), lit).array()
+    slopes = read_measurements(
+        arguments, arguments.slopes, (2, sensor.lit), sensor.slopes_text
+    ).array()
     if arguments.phases:
         series = open_series(arguments.phases, keys=["phases"], transpose=arguments.transpose)
         phases = fitted(series, sensor.width**2, f"the grid has {sensor.width**2} points").array()

@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from fastttkf.checks import Array
-from fastttkf.compiler.common import Findings, Request, sizes
+from fastttkf.compiler.common import Findings, Request, dense_start, sizes
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Train, scalar_of
 from fastttkf.model.trains import selected_entries
@@ -60,7 +60,7 @@ def lay_out(
     found = None if block is None else _factors(block, _fractions(grid, block), dtype)
     order, starts, rows, values, scales = found or _no_factors(model.outputs)
     arrays = {
-        "x0": np.array(np.zeros(model.states) if model.x0 is None else model.x0, dtype),
+        "x0": dense_start(model, dtype),
         "down": _band(grid.down).astype(dtype),
         "across": _band(grid.across).astype(dtype),
         "selected": grid.selected,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fastttkf.checks import Array
 from fastttkf.model.model import Model
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
@@ -40,9 +41,14 @@ def sizes(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
     }
 
 
+def dense_start(model: Model, dtype: np.dtype[Any]) -> Array:
+    """Return x0 as a new dense vector."""
+    return np.array(np.zeros(model.states) if model.x0 is None else model.x0, dtype)
+
+
 def system(model: Model, dtype: np.dtype[Any]) -> Contents:
     """Return the start of a plan whose mean is a dense vector."""
-    arrays = {"x0": np.array(np.zeros(model.states) if model.x0 is None else model.x0, dtype)}
+    arrays = {"x0": dense_start(model, dtype)}
     for name in "ABCD":
         arrays |= encode(name, getattr(model, name), dtype)
     return Contents(sizes(model, dtype), arrays)

@@ -118,15 +118,19 @@ class DictionaryEngine(Engine):
         factor = self.book.gram_root[:count, :count]
         return scipy.linalg.solve_triangular(factor, right, int(transposed)) if count else right
 
-    def expansion(self) -> tuple[list[Array], Array]:
-        """Return the factors of the rows, mode by mode, and each row's weight in each mean."""
+    def factors(self) -> list[Array]:
+        """Return the factors of the rows, mode by mode."""
         count = self.book.counters[COUNT]
         pieces = np.split(self.book.rows[:count], np.cumsum(self._layout.pieces)[:-1], axis=1)
-        return pieces * self._layout.power, self._solve(self.book.mean[:, :count].T)
+        return pieces * self._layout.power
+
+    def weights(self) -> Array:
+        """Return each row's weight in each mean."""
+        return self._solve(self.book.mean[:, : self.book.counters[COUNT]].T)
 
     def train(self) -> Any:
         """Return the mean, as a train with diagonal cores."""
-        factors, weights = self.expansion()
+        factors, weights = self.factors(), self.weights()
         if not len(weights):
             factors, weights = (
                 [np.zeros((1, f.shape[1])) for f in factors],
@@ -140,13 +144,13 @@ class DictionaryEngine(Engine):
     def _entries(self, indices: Array) -> Array:
         """Return the entries of every row at these flat indices, as (rows, indices)."""
         rest, entries = indices.ravel(), np.ones((self.book.counters[COUNT], indices.size))
-        for factor in reversed(self.expansion()[0]):
+        for factor in reversed(self.factors()):
             rest, digit = np.divmod(rest, factor.shape[1])
             entries *= factor[:, digit]
         return entries
 
     def values(self, indices: Array) -> Array:
-        found = self._entries(indices).T @ self.expansion()[1]
+        found = self._entries(indices).T @ self.weights()
         return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
 
     def variance(self, indices: Array, updated: bool) -> Array:

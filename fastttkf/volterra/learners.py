@@ -153,11 +153,11 @@ class DictionaryLearner(Learner):
             yield start + len(chunk)
 
     def predictor(self) -> Callable[[Array], Array]:
-        (kept, *_), weights = self._engine.expansion()
+        kept, weights = self._engine.factors()[0], self._engine.weights()
         return lambda rows: (rows @ kept.T) ** self._structure.degree @ weights
 
     def variance(self, rows: Array) -> Array:
-        kept, degree = self._engine.expansion()[0][0], self._structure.degree
+        kept, degree = self._engine.factors()[0], self._structure.degree
         return self._engine.spread((kept @ rows.T) ** degree, (rows**2).sum(axis=1) ** degree)
 
     def train(self) -> Any:
