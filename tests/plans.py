@@ -45,6 +45,7 @@ _MAKERS = {
     "dense": lambda: _general("dense"),
     "steady": lambda: _general("steady"),
     "steady-compressed": lambda: fastttkf.compile(telescope(9, **WIND)),
+    "steady-banded": lambda: fastttkf.compile(telescope(16, **WIND)),
     "steady-block": _block,
     "steady-two-stage": _two_stage,
     "tt": lambda: _general("tt", rounding="rto"),

@@ -8,9 +8,10 @@ import numpy as np
 from fastttkf.checks import Array, choice, finite_array, integer, number, positive, size_text
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status
+from fastttkf.kernels.binding import bind
 from fastttkf.kernels.control import Mirror, control
 from fastttkf.model.operators import Dense, Operator, parse
-from fastttkf.runtime.engine import Engine, bind, read_only
+from fastttkf.runtime.engine import Engine, read_only
 from fastttkf.runtime.filter import Filter, fill
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 from fastttkf.runtime.plan import Plan

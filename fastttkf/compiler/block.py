@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from fastttkf.checks import Array
-from fastttkf.compiler.common import Findings, Request, dense_start, sizes
+from fastttkf.compiler.common import Findings
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Train, scalar_of
 from fastttkf.model.trains import selected_entries
@@ -48,19 +48,15 @@ def recognise(model: Model) -> Grid | None:
     return Grid(decay, down, across, noise, entries[0])
 
 
-def lay_out(
-    model: Model, grid: Grid, request: Request, factorise: bool = True
-) -> tuple[Contents, Findings]:
-    """Return the contents of a `steady` plan in the block layout."""
-    dtype, variance = (
-        request.dtype,
-        float(grid.down.diagonal().mean() * grid.across.diagonal().mean()),
-    )
+def lay_out(grid: Grid, start: Array, factorise: bool = True) -> tuple[Contents, Findings]:
+    """Return the contents of a `steady` plan in the block layout, in the precision of start."""
+    dtype, points = start.dtype, len(grid.selected)
+    variance = float(grid.down.diagonal().mean() * grid.across.diagonal().mean())
     block = _block(grid) if factorise else None
     found = None if block is None else _factors(block, _fractions(grid, block), dtype)
-    order, starts, rows, values, scales = found or _no_factors(model.outputs)
+    order, starts, rows, values, scales = found or _no_factors(points)
     arrays = {
-        "x0": dense_start(model, dtype),
+        "x0": start,
         "down": _band(grid.down).astype(dtype),
         "across": _band(grid.across).astype(dtype),
         "selected": grid.selected,
@@ -72,7 +68,8 @@ def lay_out(
     }
     # With noise, this ridge gives a point that stands alone its steady gain.
     ridge = _RIDGE * variance + variance * (1 / _steady_gain(grid, np.array(variance)) - 1)
-    settings = sizes(model, dtype) | {"layout": "block", "decay": grid.decay, "noise": grid.noise}
+    settings = {"states": len(start), "outputs": points, "inputs": 0, "dtype": dtype.name}
+    settings |= {"layout": "block", "decay": grid.decay, "noise": grid.noise}
     settings |= {"ridge": float(ridge), "iterations": _ITERATIONS}
     solve = f"{_ITERATIONS} conjugate-gradient iterations, since the block is too large or too"
     solve = "a factored sparse block" if found else f"{solve} nearly singular to factorise"

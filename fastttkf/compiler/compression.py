@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
+from fastttkf.compiler import bands
 from fastttkf.compiler.common import Findings, Request
 from fastttkf.compiler.fit import Compressed, Fit
 from fastttkf.compiler.loop import Loop, Statistics, spectral_radius
 from fastttkf.compiler.riccati import back_projection
-from fastttkf.kernels.steady import GROUP
+from fastttkf.kernels.low_rank import GROUP
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.runtime.packing import train_cost
@@ -59,8 +60,20 @@ class _Form(NamedTuple):
     def cores(self, rank: int) -> list[tuple[int, int, int, int]]:
         return Shape.capped(self.rows, self.columns, rank).cores
 
-    def cost(self, rank: int, terms: int) -> float:
-        return train_cost(self.cores(rank)) + self.term_cost * terms
+    def least_cost(self, rank: int) -> float:
+        """Return what a train of this rank costs at best."""
+        shape = Shape.capped(self.rows, self.columns, rank)
+        banded = (form.cost(shape) for form in bands.choices(shape))
+        return min([train_cost(shape.cores), *banded])
+
+    def cost(self, gain: Compressed) -> float:
+        shape = Shape(self.rows, self.columns, (1, *gain.ranks, 1))
+        train = (
+            train_cost(shape.cores)
+            if not gain.banded
+            else bands.Bands(*gain.banded[0].sizes).cost(shape)
+        )
+        return train + self.term_cost * len(gain.left)
 
 
 def _form(model: Model) -> _Form:
@@ -89,7 +102,11 @@ def compress(
     budget = _DENSE_ENTRY * gain.size / 2
     if excess == 0:
         return None, "dense, since no excess error was allowed"
-    if form.cost(1, GROUP) > budget or len(form.rows) < 2 or not gain.any():
+    if (
+        train_cost(form.cores(1)) + GROUP * form.term_cost > budget
+        or len(form.rows) < 2
+        or not gain.any()
+    ):
         return None, "dense, since at this size compression does not pay"
     with np.errstate(all="ignore"):
         loop = Loop(model, gain, statistics())
@@ -111,7 +128,7 @@ def _search(
     best = closest = None
     last = math.inf
     for rank in ranks:
-        spare = (budget - form.cost(rank, 0)) // form.term_cost
+        spare = (budget - form.least_cost(rank)) // form.term_cost
         unknowns = max(core[0] * core[2] * core[3] for core in form.cores(rank))
         if spare < 0 or unknowns > _MOST_UNKNOWNS:
             break
@@ -119,16 +136,17 @@ def _search(
         thin = 56 * rank if rank < ranks[-1] else _MOST_TERMS
         terms = int(min(spare, thin, _MOST_TERMS, loop.model.states // 4)) // GROUP * GROUP
         fit.improve(rank, min(terms, 32))
-        found = _fewest_terms(loop, form, fit.gain(terms), rank, excess)
+        found = _fewest_terms(loop, form, fit.banded(min(terms, 32)).gain(terms), excess)
         request.progress(
             f"TT rank {rank} and {len(found.gain.left)} low-rank terms: "
             + (f"{found.excess:.2%} more error" if found.radius < 1 else "unstable")
         )
         if found.radius < 1 and (closest is None or found.excess < closest.excess):
             closest = found
-        if found.radius < 1 and found.excess <= excess:
+        if found.radius < 1 and found.excess <= excess and found.cost <= budget:
             best, budget = found, found.cost
-            if found.cost < 3.5 * form.cost(rank, 0):  # Then a larger train cannot save much.
+            # Then a larger train cannot save much.
+            if found.cost < 3.5 * form.cost(found.gain.with_terms(0)):
                 break
         elif best is not None or (rank >= 4 and found.excess > max(0.8 * last, 4 * excess)):
             break
@@ -136,14 +154,14 @@ def _search(
     return best, closest
 
 
-def _fewest_terms(loop: Loop, form: _Form, gain: Compressed, rank: int, excess: float) -> Candidate:
+def _fewest_terms(loop: Loop, form: _Form, gain: Compressed, excess: float) -> Candidate:
     """Return the gain with as few of its low-rank terms as the excess allows."""
 
     @functools.cache
     def measured(terms: int) -> Candidate:
         cut = gain.with_terms(terms)
         on_trial = loop.trial_excess(cut)
-        return Candidate(cut, form.cost(rank, terms), loop.excess(cut), on_trial, 0)
+        return Candidate(cut, form.cost(cut), loop.excess(cut), on_trial, 0)
 
     def enough(terms: int) -> bool:
         return measured(terms).excess <= excess

@@ -4,6 +4,7 @@ The fit minimises what the filter loses, not the Frobenius norm: inputs are weig
 innovations that really occur, and outputs by what an error there costs later.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,17 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from fastttkf.checks import Array
+from fastttkf.compiler import bands
+from fastttkf.compiler.bands import Bands
 from fastttkf.compiler.loop import Loop
+from fastttkf.kernels.banded import Core
 from fastttkf.model.operators import Operator
 from fastttkf.tt.cores import apply as apply_cores
 from fastttkf.tt.layout import Shape
 
 _OVERSAMPLING, _SWEEPS = 16, 12
+# The loss of banded cores over that of free ones, at most. The low-rank term has to make up for it.
+_BANDED_LOSS = 1.15
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Compressed:
     cores: tuple[Array, ...]
     left: Array  # (terms, states), the most useful first
     right: Array  # (terms, rows of front)
+    banded: tuple[Core, ...]  # the cores again, if they have that quicker form
 
     def __call__(self, innovations: Array) -> Array:
         inputs = self.front @ innovations
@@ -71,13 +78,14 @@ class Fit:
         shapes = ((1, n, m, 1) for n, m in zip(rows, columns, strict=True))
         self._cores = [self._rng.standard_normal(shape) for shape in shapes]
         self._cores[0] *= 0
+        self._banded: dict[int, Core] = {}
         self._loss = np.inf
 
         gram = (front.to_sparse() @ front.T.to_sparse()).tocsc()
         ridge = scipy.sparse.diags_array(1e-10 * gram.diagonal() + (gram.diagonal() == 0))
         self._gram = scipy.sparse.linalg.splu((gram + ridge).tocsc())
 
-    def improve(self, rank: int, terms: int) -> None:
+    def improve(self, rank: int, terms: int, form: Bands | None = None) -> None:
         """Go on fitting the train, at this rank and beside this many low-rank terms."""
         for k, shape in enumerate(Shape.capped(self._rows, self._columns, rank).cores):
             core = self._cores[k]
@@ -96,6 +104,22 @@ class Fit:
                 break
             losses.append(self._loss)
 
+    def banded(self, terms: int) -> "Fit":
+        """Return the fit in the cheapest banded form that is about as good, or else as it is."""
+        choices = bands.choices(Shape.capped(self._rows, self._columns, self._cores[0].shape[3]))
+        if choices:
+            self._left_to_train(terms, 0)
+        fits = (self._in_bands(form, terms) for form in choices)
+        return next((fit for fit in fits if fit._loss <= _BANDED_LOSS * self._loss), self)
+
+    def _in_bands(self, form: Bands, terms: int) -> "Fit":
+        fit = copy.copy(self)
+        fit._cores, fit._banded = list(self._cores), {}
+        for k in range(len(fit._cores)):
+            fit._solve_core(k, terms, form)
+        fit._left_to_train(terms, 0)
+        return fit
+
     def gain(self, terms: int) -> Compressed:
         """Return the present train, with the best `terms` low-rank terms for what it misses."""
         missed = self._missed(self._inputs, self._targets)[0]
@@ -112,7 +136,13 @@ class Fit:
         right = self._gram.solve(self._front @ self._missed_transposed(basis))
         left, right, scales = quantise(basis.T / self._scale, right.T)
         left, right = left * scales[:, None], right.astype(np.float64)
-        return Compressed(self._front, tuple(self._cores), left[:terms], right[:terms])
+        return Compressed(
+            self._front,
+            tuple(self._cores),
+            left[:terms],
+            right[:terms],
+            tuple(self._banded.values()),
+        )
 
     def _missed(self, inputs: Array, targets: Array) -> tuple[Array, Array]:
         """Return the train's scaled error on each sample: what counts, and what is free."""
@@ -149,7 +179,7 @@ class Fit:
             rest = rest @ np.linalg.qr(self._rng.standard_normal((rest.shape[1], count)))[0]
         return rest.T @ self._inputs, rest.T @ (self._targets - free / self._scale)
 
-    def _solve_core(self, k: int, terms: int) -> None:
+    def _solve_core(self, k: int, terms: int, form: Bands | None = None) -> None:
         rank, rows, columns, next_rank = self._cores[k].shape
         before, after = math.prod(self._rows[:k]), math.prod(self._rows[k + 1 :])
         unknowns, places = rank * columns * next_rank, before * after
@@ -175,8 +205,17 @@ class Fit:
             part = features[start : start + chunk]
             grams = part.transpose(0, 2, 1) @ part
             normal += weights[:, start : start + chunk] @ grams.reshape(len(part), -1)
-        solution = np.empty((rows, unknowns))
-        for i, matrix in enumerate(normal.reshape(rows, unknowns, unknowns)):
-            matrix.flat[:: unknowns + 1] += 1e-9 * np.trace(matrix) / unknowns + 1e-300
-            solution[i] = np.linalg.solve(matrix, right[i])
-        self._cores[k] = solution.reshape(rows, rank, columns, next_rank).swapaxes(0, 1)
+        solution = []
+        for i, (matrix, wanted) in enumerate(
+            zip(normal.reshape(rows, unknowns, -1), right, strict=True)
+        ):
+            if form is not None:
+                basis = np.kron(np.eye(rank), np.kron(form.basis(columns, i), np.eye(next_rank)))
+                matrix, wanted = basis.T @ matrix @ basis, wanted @ basis
+            matrix.flat[:: len(matrix) + 1] += 1e-9 * np.trace(matrix) / len(matrix) + 1e-300
+            solution.append(np.linalg.solve(matrix, wanted).reshape(rank, -1, next_rank))
+        core = np.stack(solution)
+        if form is not None:  # There are two cores, so one of the ranks is 1.
+            self._banded[k] = form.core(core.swapaxes(2, 3).reshape(rows, rank * next_rank, -1))
+            core = self._banded[k].whole().reshape(rows, rank, next_rank, columns).swapaxes(2, 3)
+        self._cores[k] = core.swapaxes(0, 1)

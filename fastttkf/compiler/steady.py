@@ -6,7 +6,7 @@ import numpy as np
 
 from fastttkf.checks import Array, number
 from fastttkf.compiler import block, riccati
-from fastttkf.compiler.common import Findings, Request, system
+from fastttkf.compiler.common import Findings, Request, dense_start, sizes, system
 from fastttkf.compiler.compression import Candidate, compress
 from fastttkf.compiler.fit import quantise
 from fastttkf.compiler.loop import spectral_radius, steady_statistics
@@ -21,7 +21,9 @@ def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Cont
     n, p = model.states, model.outputs
     excess = number("excess", excess, 0)
     if grid := block.recognise(model):
-        return block.lay_out(model, grid, request)
+        contents, findings = block.lay_out(grid, dense_start(model, request.dtype))
+        contents.settings |= sizes(model, request.dtype)
+        return contents, findings
     advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
     square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
     require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)
@@ -54,6 +56,11 @@ def fixed_gain(
         arrays |= encode("front", parts.front, dtype) | encode_cores("gain", parts.cores, dtype)
         arrays["left"], arrays["right"], scales = quantise(parts.left, parts.right)
         arrays["scales"] = scales.astype(dtype)
+        for k, core in enumerate(parts.banded):
+            arrays |= {f"gain_{name}{k}": a.astype(dtype) for name, a in core._asdict().items()}
+        if parts.banded:
+            findings["band_reach"], findings["cosines"] = parts.banded[0].sizes
+        contents.settings["one_unit"] = model._focus is not None
         findings |= {"ranks": parts.ranks, "low_rank_terms": len(scales)} | candidate.findings()
     return contents, findings | {"dense_gain_bytes": gain.size * dtype.itemsize}
 

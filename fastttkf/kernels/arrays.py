@@ -1,13 +1,29 @@
-"""Views, copies and products: the vocabulary of the other kernels."""
+"""Views, copies and sums of contiguous arrays: the vocabulary of the other kernels."""
 
+import functools
+import operator
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
 
-from fastttkf.kernels import fortran
-from fastttkf.kernels.jit import Floats, inline, kernel, spliced
-from fastttkf.kernels.simd import fma, lanes, load, splat, store, total, typed_at_compile_time
+from fastttkf.kernels.simd import cover, cover_in_groups, typed_at_compile_time, vectorised
+from fastttkf.kernels.values import Integer, Real, Reals, Sum, Truth
+
+# A sum waits four cycles for the last one, and two vectors can be read in each cycle.
+_CHAINS = 4
+
+
+def contiguous(context: Any, builder: Any, kind: Any, data: Any, sizes: list[Any]) -> Any:
+    """Write the code that makes an array of this type from an address and a shape."""
+    strides = [context.get_constant(types.intp, kind.dtype.bitwidth // 8)]
+    for size in sizes[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], size))
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(
+        array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
 
 
 @typed_at_compile_time
@@ -19,85 +35,77 @@ def view(_: Any, buffer: Any, start: Any, shape: Any) -> Any:
         source = context.make_array(buffer)(context, builder, arguments[0])
         given = zip(cgutils.unpack_tuple(builder, arguments[2]), shape, strict=True)
         sizes = [context.cast(builder, size, kind, types.intp) for size, kind in given]
-        strides = [context.get_constant(types.intp, buffer.dtype.bitwidth // 8)]
-        for size in sizes[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], size))
         data = builder.gep(source.data, [context.cast(builder, arguments[1], start, types.intp)])
-        array = context.make_array(result)(context, builder)
-        context.populate_array(
-            array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
-        )
-        return array._getvalue()
+        return contiguous(context, builder, result, data, sizes)
 
     return (result(buffer, start, shape), emit) if buffer.layout == "C" else None
 
 
-@inline
-def clear(out: Floats) -> None:
-    """Set a contiguous array to zero."""
-    for i in range(0, out.size, lanes(out)):
-        store(out, i, out.size, splat(out, 0.0))
+@vectorised
+def clear(out: Reals) -> None:
+    """Set out to zero."""
+    for lanes in cover(out, out.size):
+        out[lanes] = out.zeros(lanes.width)
 
 
-@inline
-def copy(x: Floats, out: Floats) -> None:
-    """Copy a contiguous array to the start of another."""
-    for i in range(0, x.size, lanes(x)):
-        store(out, i, x.size, load(x, i, x.size))
+@vectorised
+def copy(x: Reals, out: Reals) -> None:
+    """Copy x to the start of out, which may overlap it from below."""
+    for lanes in cover(x, x.size):
+        out[lanes] = x[lanes]
 
 
-@inline
-def scale(factor: float, x: Floats, out: Floats) -> None:
+@vectorised
+def scale(factor: Real, x: Reals, out: Reals) -> None:
     """Write factor * x to the start of out, which may be x."""
-    for i in range(0, x.size, lanes(x)):
-        store(out, i, x.size, fma(splat(x, factor), load(x, i, x.size), splat(x, 0.0)))
+    for lanes in cover(x, x.size):
+        out[lanes] = factor * x[lanes]
 
 
-@inline
-def add(factor: float, x: Floats, out: Floats) -> None:
+@vectorised
+def add(factor: Real, x: Reals, out: Reals) -> None:
     """Add factor * x to the start of out."""
-    for i in range(0, x.size, lanes(x)):
-        store(out, i, x.size, fma(splat(x, factor), load(x, i, x.size), load(out, i, x.size)))
+    for lanes in cover(x, x.size):
+        out[lanes] += factor * x[lanes]
 
 
-@inline
-def dot(x: Floats, y: Floats) -> float:
+@vectorised
+def scale_and_add(factor: Real, x: Reals, out: Reals) -> None:
+    """Set the start of out to x + factor * out."""
+    for lanes in cover(x, x.size):
+        out[lanes] = x[lanes] + factor * out[lanes]
+
+
+@vectorised
+def times(x: Reals, y: Reals, out: Reals) -> None:
+    """Write x * y, entry by entry, to the start of out. x sets the length."""
+    for lanes in cover(x, x.size):
+        out[lanes] = x[lanes] * y[lanes]
+
+
+def inner_products(x: Reals, rows: list[Reals], count: Integer) -> list[Real]:
+    """Write the code of the inner products of x with each of the rows, over `count` numbers."""
+    chains = max(_CHAINS // len(rows), 1)
+    sums = [[Sum(x.zeros()) for _ in range(chains)] for _ in rows]
+    for group in cover_in_groups(x, count, chains):
+        for chain, lanes in enumerate(group):
+            part = x[lanes]
+            for row, own in zip(rows, sums, strict=True):
+                own[chain] += part * row[lanes]
+    return [functools.reduce(operator.add, own).total() for own in sums]
+
+
+@vectorised
+def dot(x: Reals, y: Reals) -> Real:
     """Return the inner product of x with the start of y."""
-    partial = splat(x, 0.0)
-    for i in range(0, x.size, lanes(x)):
-        partial = fma(load(x, i, x.size), load(y, i, x.size), partial)
-    result: float = total(partial)
-    return result
+    return inner_products(x, [y], x.size)[0]
 
 
-@inline
-def all_finite(x: Floats) -> bool:
-    """Tell whether a contiguous array is free of NaN and infinity."""
-    partial = splat(x, 0.0)
-    for i in range(0, x.size, lanes(x)):
-        partial = fma(load(x, i, x.size), splat(x, 0.0), partial)
-    return bool(total(partial) == 0)
-
-
-@inline
-def _as_fortran(a: Floats) -> tuple[int, int]:
-    """Return the flag and leading dimension under which Fortran sees the transpose of a."""
-    down, across = a.strides[0] // a.itemsize, a.strides[1] // a.itemsize
-    if across == 1 and down >= a.shape[1]:
-        return fortran.NO, max(down, 1)
-    return fortran.TRANSPOSE, max(across, a.shape[0], 1)
-
-
-@kernel
-def multiply_add(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
-    """Set out to factor * a @ b + keep * out. a and b may be transposed or cut from matrices."""
-    flag_a, lead_a = _as_fortran(a)
-    flag_b, lead_b = _as_fortran(b)
-    m, n, lead = out.shape[0], out.shape[1], max(out.strides[0] // out.itemsize, 1)
-    fortran.gemm((flag_b, flag_a, n, m, a.shape[1], factor, b, lead_b, a, lead_a, keep, out, lead))
-
-
-@spliced
-def multiply(a: Floats, b: Floats, out: Floats) -> None:
-    """Set out to a @ b."""
-    multiply_add(1.0, a, b, 0.0, out)
+@vectorised
+def all_finite(x: Reals) -> Truth:
+    """Tell whether x is free of NaN and infinity, which alone are not zero times zero."""
+    sums = [Sum(x.zeros()) for _ in range(_CHAINS)]
+    for group in cover_in_groups(x, x.size, _CHAINS):
+        for chain, lanes in enumerate(group):
+            sums[chain] += x[lanes] * 0.0
+    return functools.reduce(operator.add, sums).total().equals(0.0)

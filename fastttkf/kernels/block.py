@@ -6,20 +6,21 @@ exact. The block is applied through sparse factors, or by conjugate gradients if
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
+from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
+from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
+from fastttkf.kernels.values import Real, Reals, Sum
 
-#: The vectors of a row that the vertical blur takes at a time.
-STRIP = 4
 PANEL = 8
+_TOGETHER = 8  # vectors, whose sums hide one another's latency
 
 
 class Factors(NamedTuple):
@@ -51,13 +52,8 @@ class Block(NamedTuple):
     margin: int  # whole vectors, at least b numbers
     points: Ints  # (2, measured): the output and the place on the grid of each seen point
     vectors: Floats  # (4, measured, in whole panels)
-    blurred_rows: Floats  # (height, margin + whole strips + margin)
+    blurred_rows: Floats  # (height, margin + whole vectors + margin)
     grid: Floats
-
-
-@spliced
-def _whole(array: Floats, start: int) -> Any:
-    return load(array, start, start + lanes(array))
 
 
 @kernel
@@ -73,29 +69,29 @@ def _blur_across(block: Block, places: Ints, weights: Floats) -> None:
         )
 
 
+@vectorised
+def _add_mixture(weights: Reals, rows: Reals, factor: Real, out: Reals) -> None:
+    """Add factor * weights @ rows to out, which may be narrower than the rows."""
+    for group in cover_in_groups(out, out.size, _TOGETHER):
+        sums = [Sum(out.zeros(lanes.width)) for lanes in group]
+        for k in loop(0, weights.size):
+            for j, lanes in enumerate(group):
+                sums[j] += weights[k] * rows[lanes.moved(k * rows.shape[1])]
+        for lanes, total in zip(group, sums, strict=True):
+            out[lanes] += factor * total
+
+
 @kernel
 def _blur_down(block: Block, out: Floats) -> None:
     """Add W₁ times the blurred rows to a grid."""
     rows, down = block.blurred_rows, block.down
     height, stride = rows.shape
-    width, reach, step = len(block.across), down.shape[1] // 2, lanes(out)
+    width, reach = len(block.across), down.shape[1] // 2
     for i in range(height):
-        first, stop, end = max(i - reach, 0), min(i + reach + 1, height), (i + 1) * width
+        first, stop = max(i - reach, 0), min(i + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
-        for j in range(0, width, STRIP * step):
-            a = b = c = d = splat(out, 0.0)
-            at = first * stride + block.margin + j
-            for tap in range(len(weights)):
-                weight = splat(out, weights[tap])
-                a = fma(weight, _whole(rows, at), a)
-                b = fma(weight, _whole(rows, at + step), b)
-                c = fma(weight, _whole(rows, at + 2 * step), c)
-                d = fma(weight, _whole(rows, at + 3 * step), d)
-                at += stride
-            at, one = i * width + j, splat(out, 1.0)
-            for total in (a, b, c, d):
-                store(out, at, end, fma(one, total, load(out, at, end)))
-                at += step
+        near = view(rows, first * stride + block.margin, (stop - first, stride))
+        _add_mixture(weights, near, 1.0, view(out, i * width, (width,)))
 
 
 @kernel
@@ -125,7 +121,7 @@ def _blur_down_at(block: Block, places: Ints, out: Floats) -> None:
 @kernel
 def _solve_factored(factors: Factors, right: Floats, work: Floats, out: Floats) -> None:
     """Apply the sum to right. work holds two vectors, each as long as all panels."""
-    order, x, gathered, width = factors.order, work[0], work[1], lanes(out)
+    order, x, gathered = factors.order, work[0], work[1]
     clear(out)
     for term in range(len(factors.scales)):
         starts, triangles = factors.starts[term], factors.triangles[term]
@@ -138,12 +134,9 @@ def _solve_factored(factors: Factors, right: Floats, work: Floats, out: Floats) 
             for j in range(PANEL):
                 for i in range(j + 1, PANEL):
                     own[i] -= triangles[panel, j, i] * own[j]
-            for i in range(0, count, width):
-                total = splat(x, 0.0)
-                for j in range(PANEL):
-                    at = first + j * count
-                    total = fma(splat(x, own[j]), load(factors.below, at + i, at + count), total)
-                store(gathered, i, count, total)
+            change = view(gathered, 0, (count,))
+            clear(change)
+            _add_mixture(own, view(factors.below, first, (PANEL, count)), 1.0, change)
             for i in range(count):
                 x[rows[i]] -= gathered[i]
         for panel in range(len(triangles) - 1, -1, -1):
@@ -177,13 +170,13 @@ def _solve_iteratively(block: Block, places: Ints, residual: Floats, out: Floats
         add(length, direction, out)
         add(-length, image, residual)
         energy, last = dot(residual, residual), energy
-        scale(energy / last, direction, direction)
-        add(1.0, residual, direction)
+        scale_and_add(energy / last, residual, direction)
 
 
-@kernel
-def step(block: Block, factors: Factors, y: Floats, mean: Floats, stages: int) -> int:
+@entry("the block update")
+def step(bound: Bound[Block, Factors, Floats, Floats], stages: int) -> int:
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
+    block, factors, y, mean = arguments(bound)
     if not inputs_usable(y, y[:0]):
         return BAD_INPUT
     count = 0

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, all_finite, copy
-from fastttkf.kernels.jit import Floats, Ints, kernel
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry
 from fastttkf.kernels.operators import Packed, apply
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, UPDATE
 from fastttkf.kernels.system import System
@@ -26,9 +27,10 @@ class Mirror(NamedTuple):
     work: Floats
 
 
-@kernel
-def control(system: System, mirror: Mirror, mean: Floats, stages: int) -> int:
+@entry("the controller")
+def control(bound: Bound[System, Mirror, Floats], stages: int) -> int:
     """For UPDATE write the open-loop slopes to system.y; otherwise command from the mean."""
+    system, mirror, mean = arguments(bound)
     if stages == UPDATE:
         if not all_finite(mirror.applied):
             return BAD_INPUT

@@ -3,14 +3,15 @@
 import math
 
 from fastttkf.kernels import factor
-from fastttkf.kernels.arrays import add, copy, dot, multiply, multiply_add, scale, view
-from fastttkf.kernels.jit import Floats, kernel
+from fastttkf.kernels.arrays import add, copy, dot, scale, view
+from fastttkf.kernels.jit import Floats, entry
+from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.rounding import NOISE, Workspace, draw
 from fastttkf.kernels.status import NO_SVD, OK
 from fastttkf.kernels.trains import COLUMNS, OFFSET, RANK, ROWS, Pool, place_core, swap_middle
 
 
-@kernel
+@entry("tensor-train decomposition")
 def decompose(
     values: Floats, cap: int, tol: float, warm: bool, pool: Pool, slot: int, work: Workspace
 ) -> tuple[int, float]:

@@ -9,15 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels import fortran
+from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
 from fastttkf.kernels.operators import apply_to_rows
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
+from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
+from fastttkf.kernels.values import Real, Reals, Sum
 
 _LAPACK_FROM = 240  # columns, where the stack outgrows the cache and blocking starts to pay
+_TOGETHER = 8  # vectors of columns, whose sums hide one another's latency
 
 
 class Exact(NamedTuple):
@@ -32,16 +35,33 @@ class Exact(NamedTuple):
     work: Floats  # 65 (n + p) numbers
 
 
+@vectorised
+def _reflect_columns(vector: Reals, tau: Real, top: Reals, below: Reals) -> None:
+    """Add tau v vᵀ, with v = (1, vector), times the columns under top, to those columns."""
+    rows, stride = below.shape
+    for group in cover_in_groups(top, top.size, _TOGETHER):
+        sums = [Sum(top[lanes]) for lanes in group]
+        for i in loop(0, rows):
+            for j, lanes in enumerate(group):
+                sums[j] += vector[i] * below[lanes.moved(i * stride)]
+        changes = [tau * total for total in sums]
+        for i in loop(0, rows):
+            weight = vector[i]
+            for lanes, change in zip(group, changes, strict=True):
+                below[lanes.moved(i * stride)] += weight * change
+        for lanes, change in zip(group, changes, strict=True):
+            top[lanes] += change
+
+
 @kernel
 def triangularise(a: Floats, work: Floats) -> None:
     """Overwrite the top of a with R of its QR decomposition. The rows below are left in ruins."""
     rows, columns = a.shape
     if columns >= _LAPACK_FROM:
-        fortran.gelqf((columns, rows, a, columns, work, work[columns:], work.size - columns))
+        lapack.gelqf((columns, rows, a, columns, work, work[columns:], work.size - columns))
         for j in range(1, columns):
             clear(view(a, j * columns, (j,)))
         return
-    width, zero = lanes(a), splat(a, 0.0)
     for j in range(columns):
         # Rows that are zero in this column are untouched, and most of a triangular block's are.
         first = j + 1
@@ -60,19 +80,8 @@ def triangularise(a: Floats, work: Floats) -> None:
             continue
         for i in range(count):
             reflector[i] *= 1 / head
-        tau, top = splat(a, head / pivot), j * columns
-        for k in range(j + 1, columns, width):
-            even, odd, at = load(a, top + k, top + columns), zero, first * columns
-            for i in range(count):
-                even, odd = odd, fma(splat(a, reflector[i]), load(a, at + k, at + columns), even)
-                at += columns
-            change, at = fma(tau, even, fma(tau, odd, zero)), first * columns
-            for i in range(count):
-                part = fma(splat(a, reflector[i]), change, load(a, at + k, at + columns))
-                store(a, at + k, at + columns, part)
-                at += columns
-            part = fma(splat(a, 1.0), change, load(a, top + k, top + columns))
-            store(a, top + k, top + columns, part)
+        top, rest = view(a, j * columns + j + 1, (columns - j - 1,)), first * columns + j + 1
+        _reflect_columns(reflector, head / pivot, top, view(a, rest, (count, columns)))
         a[j, j] = pivot
         for i in range(first, rows):
             a[i, j] = 0
@@ -99,7 +108,7 @@ def _stack_update(system: System, exact: Exact, root: Floats, seen: Ints) -> Non
         copy(root[i], view(stack, (p + i) * (m + n) + m, (n,)))
 
 
-@kernel
+@spliced
 def _update(system: System, exact: Exact, mean: Floats, root: Floats) -> float:
     """Condition mean and root on the measurement, and return its log-likelihood."""
     n, p, m = mean.size, system.y.size, 0
@@ -160,9 +169,10 @@ def _predict(system: System, exact: Exact, mean: Floats, root: Floats) -> None:
     copy(view(stack, 0, (n, n)), root)
 
 
-@kernel
-def step(system: System, exact: Exact, state: Floats, likelihood: Floats, stages: int) -> int:
+@entry("method 'dense'")
+def step(bound: Bound[System, Exact, Floats, Floats], stages: int) -> int:
     """Update, predict, or both. Row 0 of state is the mean, and the other rows are U."""
+    system, exact, state, likelihood = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
     draft, n, gained = exact.draft, state.shape[1], 0.0

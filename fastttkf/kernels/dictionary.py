@@ -10,7 +10,8 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
-from fastttkf.kernels.jit import ZERO, Floats, Ints, inline, kernel
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
 from fastttkf.kernels.rotations import rotate, rotation
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
@@ -83,7 +84,7 @@ def project(book: Dictionary, row: Floats) -> tuple[float, float]:
     count, coordinates, spread = book.counters[COUNT], book.work[COORDINATES], book.work[SPREAD]
     for i in range(count):
         coordinates[i] = _inner(book, row, book.rows[i])
-    _solve_down(book.gram_root, ZERO, count, coordinates)
+    _solve_down(book.gram_root, 0, count, coordinates)
     inside, length = view(coordinates, 0, (count,)), _inner(book, row, row)
     outside = max(length - dot(inside, inside), 0.0)
     for i in range(count):
@@ -228,12 +229,20 @@ def advance(book: Dictionary) -> None:
             rotate(cosine, sine, book.root[i], extra, i, count)
 
 
-@kernel
-def step(book: Dictionary, row: Floats, y: Floats, stages: int) -> int:
+@entry("method 'dictionary'")
+def observe_bound(bound: Bound[Dictionary, Floats, Floats], settled: int) -> int:
+    """`observe`, for Python."""
+    book, row, y = arguments(bound)
+    return observe(book, row, y, settled)
+
+
+@entry("method 'dictionary'")
+def step(bound: Bound[Dictionary, Floats, Floats], stages: int) -> int:
     """Update with the present row of C, predict, or both."""
+    book, row, y = arguments(bound)
     if not inputs_usable(y, row):
         return BAD_INPUT
-    outcome = observe(book, row, y, ZERO) if stages & UPDATE else OK
+    outcome = observe(book, row, y, 0) if stages & UPDATE else OK
     if outcome == OK and stages & PREDICT:
         advance(book)
     return outcome

@@ -6,13 +6,26 @@ calls. Those take the textbook route here: reflections to a tridiagonal, then im
 
 import math
 
-from fastttkf.kernels import fortran
-from fastttkf.kernels.arrays import add, clear, copy, dot, view
-from fastttkf.kernels.jit import ZERO, Floats, kernel
-from fastttkf.kernels.rotations import reflect, reflector, rotate
+from fastttkf.kernels import lapack
+from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
+from fastttkf.kernels.jit import Floats, kernel
+from fastttkf.kernels.product import multiply_vector
+from fastttkf.kernels.rotations import reflect, reflector, rotate_upward
+from fastttkf.kernels.simd import cover, loop, vectorised
+from fastttkf.kernels.values import Reals
 
 _LAPACK_FROM = 72
 _SWEEPS = 40  # for each eigenvalue; two or three are usual
+
+
+@vectorised
+def _subtract_both_ways(x: Reals, y: Reals, a: Reals) -> None:
+    """Subtract x yᵀ + y xᵀ from the first columns of a."""
+    for lanes in cover(x, x.size):
+        own, other = x[lanes], y[lanes]
+        for i in loop(0, x.size):
+            place = lanes.moved(i * a.shape[1])
+            a[place] = a[place] - x[i] * other - y[i] * own
 
 
 @kernel
@@ -22,13 +35,11 @@ def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, bas
     for k in range(n - 1):
         vector, image = view(a, k * n + k + 1, (n - k - 1,)), view(spare, 0, (n - k - 1,))
         taus[k], off[k] = reflector(vector)
-        for i in range(len(vector)):
-            image[i] = taus[k] * dot(vector, view(a, (k + 1 + i) * n + k + 1, (0,)))
+        corner = view(a, (k + 1) * (n + 1), (n - k - 1, n))
+        multiply_vector(corner, vector, image)
+        scale(taus[k], image, image)
         add(-0.5 * taus[k] * dot(image, vector), vector, image)
-        for i in range(len(vector)):
-            row = view(a, (k + 1 + i) * n + k + 1, (0,))
-            add(-vector[i], image, row)
-            add(-image[i], vector, row)
+        _subtract_both_ways(vector, image, corner)
     clear(basis)
     for k in range(n):
         diagonal[k], basis[k, k] = a[k, k], 1.0
@@ -38,7 +49,7 @@ def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, bas
 
 
 @kernel
-def _diagonalise(diagonal: Floats, off: Floats, basis: Floats) -> bool:
+def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) -> bool:
     """Turn the rows of basis until the tridiagonal is diagonal, by QL with Wilkinson's shift."""
     n, negligible = len(basis), 0.0
     for k in range(n):
@@ -64,7 +75,8 @@ def _diagonalise(diagonal: Floats, off: Floats, basis: Floats) -> bool:
                 mixed = (diagonal[i] - below) * sine + 2 * cosine * kept
                 moved = sine * mixed
                 diagonal[i + 1], carried = below + moved, cosine * mixed - kept
-                rotate(cosine, sine, basis[i + 1], basis[i], ZERO, n)
+                turns[i, 0], turns[i, 1] = cosine, sine
+            rotate_upward(turns, basis, top, end)
             diagonal[top] -= moved
             off[top], off[end] = carried, 0.0
     return True
@@ -79,11 +91,11 @@ def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
     n = len(a)
     if n >= _LAPACK_FROM:
         floats, integers = 2 * n * n + 40 * n + 1, 5 * n + 3
-        problem = (fortran.VECTORS, fortran.LOWER, n, a, n, values)
-        return bool(fortran.syevd((*problem, work, floats, work[floats:], integers)) == 0)
+        problem = (lapack.VECTORS, lapack.LOWER, n, a, n, values)
+        return bool(lapack.syevd((*problem, work, floats, work[floats:], integers)) == 0)
     basis, diagonal, off = view(work, 0, (n, n)), work[n * n :], work[n * n + n :]
     _tridiagonalise(a, diagonal, off, off[n:], basis)
-    if not _diagonalise(diagonal, off, basis):
+    if not _diagonalise(diagonal, off, view(off, n, (n, 2)), basis):
         return False
     for k in range(n):
         lowest = 0

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from fastttkf.kernels import fortran
-from fastttkf.kernels.arrays import add, clear, copy, dot, multiply, scale, view
+from fastttkf.kernels import lapack
+from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.product import multiply
 from fastttkf.kernels.rotations import reflect, reflector
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
+from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
+from fastttkf.kernels.values import Reals, Sum
 
 _LAPACK_FROM = 96  # rows; below this its calls cost more than its blocking saves
 # Squared singular values from a Gram matrix are trusted down to this share of the largest.
@@ -19,7 +21,7 @@ _RESOLVED = 1e-10
 def work_size(vectors: int, length: int) -> int:
     """Return the numbers of work space that any function here needs for a matrix of this shape."""
     small = min(vectors, length)
-    return 6 * small * small + 2 * vectors * length + 70 * (vectors + length) + 4200
+    return 6 * small * small + 2 * vectors * length + 220 * small + vectors + length + 4200
 
 
 @inline
@@ -42,8 +44,8 @@ def householder(a: Floats, work: Floats) -> None:
     rows, columns = a.shape
     count = min(rows, columns)
     if count >= _LAPACK_FROM:
-        spare = view(work, count, (64 * rows + 4160,))
-        fortran.geqrf((columns, rows, a, columns, work, spare, spare.size))
+        spare = view(work, count, (rows + 63 * count + 4160,))
+        lapack.geqrf((columns, rows, a, columns, work, spare, spare.size))
         return
     for j in range(count):
         vector = view(a, j * columns + j, (columns - j,))
@@ -59,7 +61,7 @@ def orthonormalise(a: Floats, work: Floats) -> None:
     rows, columns = a.shape
     if rows >= _LAPACK_FROM:
         spare = view(work, rows, (64 * rows + 4160,))
-        fortran.orgqr((columns, rows, rows, a, columns, work, spare, spare.size))
+        lapack.orgqr((columns, rows, rows, a, columns, work, spare, spare.size))
         return
     for j in range(rows - 1, -1, -1):
         vector = view(a, j * columns + j, (columns - j,))
@@ -109,10 +111,10 @@ def singular_vectors(a: Floats, values: Floats, out: Floats, work: Floats, room:
     spare = integers[4 * small :]
     problem = (columns, rows, work, columns, values, out, columns, other, small, spare, room)
     copy(a, work)
-    if fortran.gesdd((fortran.THIN, *problem, integers)) == 0:
+    if lapack.gesdd((lapack.THIN, *problem, integers)) == 0:
         return True
     copy(a, work)
-    return bool(fortran.gesvd((fortran.THIN, fortran.NO, *problem)) == 0)
+    return bool(lapack.gesvd((lapack.THIN, lapack.NO, *problem)) == 0)
 
 
 @inline
@@ -158,7 +160,7 @@ def dominant_basis(
                 if not last > 1e-3 * squares[0]:
                     orthonormalise(view(out, 0, (rank, columns)), work)
             return rank, tail
-    room = 4 * small * small + 68 * (rows + columns)
+    room = 4 * small * small + 200 * small + max(rows, columns)
     if not singular_vectors(a, squares, out, work[small:], room):
         return 0, 0.0
     for i in range(small):
@@ -166,13 +168,15 @@ def dominant_basis(
     return _cut(squares, cap, allowed)
 
 
-@kernel
-def column_energies(a: Floats, out: Floats) -> None:
+@vectorised
+def column_energies(a: Reals, out: Reals) -> None:
     """Write the sum of squares of each column of a."""
     rows, columns = a.shape
-    for j in range(0, columns, lanes(a)):
-        energy = splat(a, 0.0)
-        for at in range(0, rows * columns, columns):
-            part = load(a, at + j, at + columns)
-            energy = fma(part, part, energy)
-        store(out, j, columns, energy)
+    for group in cover_in_groups(a, columns, 4):
+        energies = [Sum(a.zeros(lanes.width)) for lanes in group]
+        for i in loop(0, rows):
+            for j, lanes in enumerate(group):
+                entries = a[lanes.moved(i * columns)]
+                energies[j] += entries * entries
+        for lanes, energy in zip(group, energies, strict=True):
+            out[lanes] = energy

@@ -1,113 +1,139 @@
-"""The decorator that every kernel shares, and where its machine code is cached."""
+"""The decorators of kernels.
+
+All are compiled with Numba's runtime switched off. One that would allocate then does not compile,
+and slicing an array costs no reference counting.
+"""
 
 import contextlib
-import functools
-import hashlib
-import os
-import re
-import stat
-import tempfile
+import logging
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
-Floats = NDArray[Any]
+from fastttkf.errors import Error
+from fastttkf.kernels import cache, lapack
+
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
-#: A plain 0 or True that is passed to a kernel is a type of its own, and compiles a second copy.
-ZERO, YES, NO = cast(tuple[int, bool, bool], (np.int64(0), np.True_, np.False_))
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Sums may be reordered and fused, but NaN and infinity keep their meaning: kernels test for them.
-_FAST_MATH = {"contract", "reassoc", "nsz"}
-_IMPORT = re.compile(r"^from fastttkf\.kernels(?:\.| import )(\w+)", re.MULTILINE)
-
-
-def _cache_roots() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen)
-    yield Path(__file__).parent / "__pycache__"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if home.is_absolute():
-        yield home / "fastttkf"
-    with contextlib.suppress(OSError, AttributeError):  # Windows has no getuid.
-        last = Path(tempfile.gettempdir(), f"fastttkf-{os.getuid()}")
-        last.mkdir(0o700, exist_ok=True)
-        # The cache holds code, so a folder that anyone else can write in will not do.
-        facts = last.lstat()
-        if facts.st_uid == os.getuid() and facts.st_mode == stat.S_IFDIR | 0o700:
-            yield last
-
-
-def _sources(module: str) -> dict[str, bytes]:
-    """Return the source of a module of this package, and of those that it imports from here."""
-    found, pending = {}, [module]
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            found[name] = Path(__file__).with_name(f"{name}.py").read_bytes()
-            pending += _IMPORT.findall(found[name].decode())
-    return found
-
-
-@functools.cache
-def _cache_folder(module: str) -> str | None:
-    """Return a writable folder named after all the source that the module's kernels depend on.
-
-    Numba notices only changes in a function's own file, not in the kernels that it calls.
-    """
-    sources = _sources(module)
-    digest = hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
-    for root in _cache_roots():
-        folder = root / f"{module}-{digest[:12]}"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return str(folder)
-    return None
-
-
-def _compiled(function: _Function, **options: Any) -> _Function:
-    cache = _cache_folder(function.__module__.rpartition(".")[2])
-    config: Any = numba.config
-    usual, config.CACHE_DIR = config.CACHE_DIR, cache or config.CACHE_DIR
-    try:
-        decorate = numba.njit(
-            cache=cache is not None,
-            nogil=True,
-            fastmath=_FAST_MATH,
-            error_model="numpy",
-            no_cfunc_wrapper=True,
-            _nrt=False,
-            **options,
-        )
-        return cast(_Function, decorate(function))
-    finally:
-        config.CACHE_DIR = usual
+_OPTIONS = {
+    # Sums may be reordered and fused. NaN and infinity keep their meaning: kernels test for them.
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_LOG = logging.getLogger("fastttkf")
+_told: set[tuple[str, str]] = set()
+_turn = threading.RLock()
+_held: list[
+    Path | None
+] = []  # The folders of the kernels that are being compiled, outermost first.
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function on first use, cached, without the GIL and without an allocator.
-
-    With Numba's runtime switched off, a kernel that would allocate does not compile, and
-    slicing an array costs no reference counting.
-    """
-    return _compiled(function)
+    """Mark a function that only other kernels call."""
+    return cast(_Function, _Inner(_cached(function, None, no_cpython_wrapper=True)))
 
 
 def inline(function: _Function) -> _Function:
-    """Compile a kernel that is so short that it belongs inside its callers."""
-    return _compiled(function, forceinline=True)
+    """Mark a kernel that is so short that it belongs inside its callers."""
+    options = {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(_Function, _Inner(_cached(function, None, **options)))
 
 
 def spliced(function: _Function) -> _Function:
-    """Copy a thin wrapper into its callers before compiling them. It may return a view.
+    """Copy a kernel's text into its callers before they are compiled. It may return a view.
 
     Numba optimises all that a kernel calls once more, so each level of calls costs seconds.
     """
-    return _compiled(function, inline="always")
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def entry(purpose: str | None, frees_gil: bool = True) -> Callable[[_Function], _Function]:
+    """Mark a kernel that Python calls. It is compiled on first use, and cached.
+
+    The user is told then that the kernels of `purpose` are being compiled, unless that is None.
+    """
+
+    return lambda function: _cached(function, purpose, nogil=frees_gil)
+
+
+def _cached(function: Callable[..., Any], purpose: str | None, **options: bool) -> Any:
+    if numba.config.DISABLE_JIT:
+        return _Refusal()
+    folder, config = cache.folder_for(function.__module__), numba.config
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        dispatcher = numba.njit(cache=folder is not None, **options, **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = usual
+    dispatcher.compile = _guarded(purpose, folder)(dispatcher.compile)
+    # A plain 0 or True in a call is a type of its own, and would compile a second copy.
+    typed, plain = dispatcher.get_call_template, numba.types.unliteral
+    dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(plain, kinds)), named)
+    return dispatcher
+
+
+class _Inner:
+    """A kernel that Python cannot call. Numba spends much of its time on the code for that."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        if not numba.config.DISABLE_JIT:
+            self._numba_type_ = numba.typeof(dispatcher)
+
+
+class _Refusal:
+    """What an entry is when Numba has been told not to compile."""
+
+    def compile(self, *_: Any) -> None:
+        raise Error(
+            "NUMBA_DISABLE_JIT is set, but fastttkf's kernels exist only as machine code; unset it"
+        )
+
+    __call__ = compile
+
+
+class _Notice(event.Listener):
+    """Tells the user that the cache did not have a kernel."""
+
+    def __init__(self, purpose: str | None, kept: bool) -> None:
+        self._purpose = purpose
+        self._often = "once" if kept else "each time until NUMBA_CACHE_DIR can be written in"
+
+    def on_start(self, _: Any) -> None:
+        self._tell("compiling the kernels of %s for this processor; this happens " + self._often)
+
+    def on_waiting(self) -> None:
+        self._tell("waiting for another process that has the kernels of %s; compiling happens once")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+    def _tell(self, message: str) -> None:
+        if self._purpose is not None and (message, self._purpose) not in _told:
+            _told.add((message, self._purpose))
+            _LOG.warning("fastttkf: " + message, self._purpose)
+
+
+@contextlib.contextmanager
+def _guarded(purpose: str | None, folder: Path | None) -> Iterator[None]:
+    """Surround the compiling of a kernel, or its loading from the cache."""
+    notice = _Notice(purpose, folder is not None)
+    with _turn, contextlib.ExitStack() as stack:
+        if not _held:
+            lapack.require_32_bit_integers()
+            stack.enter_context(event.install_listener("numba:compile", notice))
+        if folder is not None and folder not in _held:
+            stack.enter_context(cache.locked(folder, notice.on_waiting))
+        _held.append(folder)
+        stack.callback(_held.pop)
+        yield

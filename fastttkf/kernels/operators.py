@@ -2,30 +2,28 @@
 
 from typing import NamedTuple
 
-from fastttkf.kernels import fortran
-from fastttkf.kernels.arrays import add, dot, multiply, view
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
-from fastttkf.kernels.tiles import multiply_cached
+import numpy as np
+from numpy.typing import NDArray
 
-ABSENT, DIAGONAL, DENSE, RUNS, STRIPS, TRAIN = range(6)
+from fastttkf.kernels import sparse
+from fastttkf.kernels.arrays import add, times, view
+from fastttkf.kernels.jit import Floats, inline, kernel, spliced
+from fastttkf.kernels.product import multiply, multiply_vector
+
+ABSENT, DIAGONAL, DENSE, SPARSE, TRAIN = range(5)
 HEADER = 4
 
 
 class Packed(NamedTuple):
     """A matrix for kernels. layout starts with its kind, rows, columns and number of parts.
 
-    RUNS is a sparse matrix. Each part is a run of rows that repeat one stencil, moved one column
-    a row: layout holds its length, its number of entries and its first row's columns.
-
-    STRIPS is the same for rows that repeat only the pattern: values holds each entry for all of a
-    run's rows.
-
     TRAIN has one part for each core: layout holds (r, rows, columns, r') and values holds the
     core as a (rows · r') × (r · columns) matrix, transposed for the last core.
+
+    SPARSE is read by `sparse.multiply`.
     """
 
-    layout: Ints
+    layout: NDArray[np.int32]
     values: Floats
 
 
@@ -35,70 +33,24 @@ def present(matrix: Packed) -> bool:
     return bool(matrix.layout[0] != ABSENT)
 
 
-@kernel
-def _apply_runs(matrix: Packed, x: Floats, out: Floats) -> None:
-    layout, values, width = matrix.layout, matrix.values, lanes(x)
-    row, at, entry = 0, HEADER, 0
-    for _ in range(layout[3]):
-        length, count = layout[at], layout[at + 1]
-        columns, weights = view(layout, at + 2, (count,)), view(values, entry, (count,))
-        if length == 1:
-            out[row] = 0
-            for k in range(count):
-                out[row] += weights[k] * x[columns[k]]
-        else:
-            # Two vectors at a time, so that one's additions hide the latency of the other's.
-            for i in range(0, length, 2 * width):
-                first, second = splat(x, 0.0), splat(x, 0.0)
-                for k in range(count):
-                    weight, start = splat(x, weights[k]), columns[k]
-                    first = fma(weight, load(x, start + i, start + length), first)
-                    second = fma(weight, load(x, start + i + width, start + length), second)
-                store(out, row + i, row + length, first)
-                store(out, row + i + width, row + length, second)
-        row, at, entry = row + length, at + 2 + count, entry + count
-
-
-@kernel
-def _apply_strips(matrix: Packed, x: Floats, out: Floats) -> None:
-    layout, values = matrix.layout, matrix.values
-    row, at, entry = 0, HEADER, 0
-    for _ in range(layout[3]):
-        length, count = layout[at], layout[at + 1]
-        columns = view(layout, at + 2, (count,))
-        if length == 1:
-            weights, total = view(values, entry, (count,)), 0.0
-            for k in range(count):
-                total += weights[k] * x[columns[k]]
-            out[row] = total
-        else:
-            for i in range(0, length, lanes(x)):
-                even, odd = splat(x, 0.0), splat(x, 0.0)
-                for k in range(count):
-                    part, start = load(x, columns[k] + i, columns[k] + length), entry + k * length
-                    even, odd = odd, fma(load(values, start + i, start + length), part, even)
-                store(out, row + i, row + length, fma(splat(x, 1.0), even, odd))
-        row, at, entry = row + length, at + 2 + count, entry + count * length
-
-
-@kernel
+@spliced
 def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     layout, cores = matrix.layout, matrix.layout[3]
-    source, done, rest, entry = x, 1, layout[2], 0
+    source, done, rest, at = x, 1, np.int64(layout[2]), 0
     for k in range(cores):
         rank, rows, columns, next_rank = view(layout, HEADER + 4 * k, (4,))
         tall, wide = rows * next_rank, rank * columns
         rest //= columns
         if k == cores - 1:
-            core = view(matrix.values, entry, (wide, tall))
-            multiply_cached(view(source, 0, (done, wide)), core, view(out, 0, (done, tall)))
-            return
+            core = view(matrix.values, at, (wide, tall))
+            multiply(view(source, 0, (done, wide)), core, view(out, 0, (done, tall)))
+            break
         target = view(work, k % 2 * (work.size // 2), (done * tall * rest,))
-        core = view(matrix.values, entry, (tall, wide))
+        core = view(matrix.values, at, (tall, wide))
         for i in range(done):
             block = view(source, i * wide * rest, (wide, rest))
-            multiply_cached(core, block, view(target, i * tall * rest, (tall, rest)))
-        source, done, entry = target, done * rows, entry + tall * wide
+            multiply(core, block, view(target, i * tall * rest, (tall, rest)))
+        source, done, at = target, done * rows, at + tall * wide
 
 
 @kernel
@@ -106,20 +58,14 @@ def apply(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     """Write matrix @ x to the start of out. work holds two partial products of a train."""
     kind, rows, columns = matrix.layout[0], matrix.layout[1], matrix.layout[2]
     values = matrix.values
-    if kind == RUNS:
-        _apply_runs(matrix, x, out)
-    elif kind == STRIPS:
-        _apply_strips(matrix, x, out)
+    if kind == SPARSE:
+        sparse.multiply(view(matrix.layout, HEADER, (0,)), values, x, view(out, 0, (rows,)))
     elif kind == TRAIN:
         _apply_train(matrix, x, work, out)
     elif kind == DIAGONAL:
-        for i in range(rows):
-            out[i] = values[i] * x[i]
-    elif values.size > 1024:
-        fortran.gemv((fortran.TRANSPOSE, columns, rows, 1.0, values, columns, x, 1, 0.0, out, 1))
+        times(values, x, out)
     else:
-        for i in range(rows):
-            out[i] = dot(view(values, i * columns, (columns,)), x)
+        multiply_vector(view(values, 0, (rows, columns)), view(x, 0, (columns,)), out)
 
 
 @spliced

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, spliced
 from fastttkf.kernels.rounding import Workspace, round_terms
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.kernels.trains import OFFSET, Pool, assign
@@ -28,7 +28,7 @@ class Machine(NamedTuple):
     work: Workspace
 
 
-@kernel
+@spliced
 def execute(machine: Machine, routine: Routine) -> int:
     """Run the instructions, adding up what each discards, until one fails."""
     pool, work = machine.pool, machine.work

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import clear, dot, scale, view
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
 from fastttkf.kernels.program import DISCARDED, Machine, Routine, duplicate, execute
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
@@ -153,9 +154,10 @@ def _whiten(pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int) -
     return True
 
 
-@kernel
-def step(machine: Machine, slots: Recursion, inputs: Inputs, blocks: Blocks, stages: int) -> int:
+@entry("method 'tt'")
+def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
     """Update, predict, or both. Mean and covariance stay as they were unless the status is OK."""
+    machine, slots, inputs, blocks = arguments(bound)
     if not inputs_usable(inputs.y, inputs.u):
         return BAD_INPUT
     begin(machine, slots, stages)

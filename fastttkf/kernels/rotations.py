@@ -2,9 +2,12 @@
 
 import math
 
-from fastttkf.kernels.arrays import add, dot, scale, view
-from fastttkf.kernels.jit import Floats, inline
-from fastttkf.kernels.simd import fma, lanes, load, splat, store
+from fastttkf.kernels.arrays import dot, inner_products, scale, view
+from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.simd import cover, cover_in_groups, loop, vectorised
+from fastttkf.kernels.values import Index, Real, Reals, Sum
+
+_ROWS = 4  # that meet a vector together, so that it is read once for them all
 
 
 @inline
@@ -14,14 +17,33 @@ def rotation(a: float, b: float) -> tuple[float, float]:
     return (a / length, b / length) if length > 0 else (1.0, 0.0)
 
 
-@inline
-def rotate(cosine: float, sine: float, x: Floats, y: Floats, start: int, stop: int) -> None:
+@vectorised
+def rotate(cosine: Real, sine: Real, x: Reals, y: Reals, start: Index, stop: Index) -> None:
     """Turn each pair (x[i], y[i]) from start to stop."""
-    c, s, minus, zero = splat(x, cosine), splat(x, sine), splat(x, -sine), splat(x, 0.0)
-    for i in range(start, stop, lanes(x)):
-        a, b = load(x, i, stop), load(y, i, stop)
-        store(x, i, stop, fma(c, a, fma(s, b, zero)))
-        store(y, i, stop, fma(c, b, fma(minus, a, zero)))
+    x, y = x.after(start), y.after(start)
+    for lanes in cover(x, stop - start):
+        a, b = x[lanes], y[lanes]
+        x[lanes], y[lanes] = cosine * a + sine * b, cosine * b - sine * a
+
+
+@vectorised
+def rotate_upward(turns: Reals, a: Reals, top: Index, bottom: Index) -> None:
+    """Turn the rows (i + 1, i) of a by the cosine and sine in turns[i], from the bottom to the top.
+
+    The row that one turn hands to the next stays in registers.
+    """
+    width = a.shape[1]
+    for group in cover_in_groups(a, width, 4):
+        carried = [Sum(a[lanes.moved(bottom * width)]) for lanes in group]
+        for step in loop(0, bottom - top):
+            i = bottom - 1 - step
+            cosine, sine = turns[2 * i], turns[2 * i + 1]
+            for lanes, lower in zip(group, carried, strict=True):
+                upper = a[lanes.moved(i * width)]
+                a[lanes.moved((i + 1) * width)] = cosine * lower + sine * upper
+                lower.become(cosine * upper - sine * lower)
+        for lanes, lower in zip(group, carried, strict=True):
+            a[lanes.moved(top * width)] = lower
 
 
 @inline
@@ -40,9 +62,26 @@ def reflector(vector: Floats) -> tuple[float, float]:
     return tau, pivot
 
 
-@inline
+@vectorised
+def _reflect_rows(vector: Reals, tau: Real, a: Reals) -> None:
+    count, stride = a.shape
+
+    def some(first: Index, together: int) -> None:
+        rows = [a.after((first + i) * stride) for i in range(together)]
+        changes = [tau * product for product in inner_products(vector, rows, vector.size)]
+        for lanes in cover(vector, vector.size):
+            part = vector[lanes]
+            for row, change in zip(rows, changes, strict=True):
+                row[lanes] -= change * part
+
+    for first in loop(0, count & -_ROWS, _ROWS):
+        some(first, _ROWS)
+    for first in loop(count & -_ROWS, count):
+        some(first, 1)
+
+
+@kernel
 def reflect(vector: Floats, tau: float, a: Floats, first: int, column: int) -> None:
     """Apply I - tau v vᵀ, with v from `column` on, to the rows of a from `first` on."""
-    for i in range(first, len(a)):
-        row = view(a, i * a.shape[1] + column, (vector.size,))
-        add(-tau * dot(vector, row), vector, row)
+    stride = a.shape[1]
+    _reflect_rows(vector, tau, view(a, first * stride + column, (len(a) - first, stride)))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.kernels import factor
-from fastttkf.kernels.arrays import clear, copy, dot, multiply, multiply_add, scale, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.arrays import clear, copy, dot, scale, view
+from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
+from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import NO_SVD, NOT_FINITE, OK
 from fastttkf.kernels.terms import joint_mode, joint_rank, pull, push
 from fastttkf.kernels.trains import RANK, Pool, place_core, swap_middle
@@ -126,7 +127,7 @@ def _apply_pseudoinverse(overlap: Floats, core: Floats, spare: Floats, out: Floa
         factor.solve_triangular(gram, transposed, out)
 
 
-@kernel
+@entry("tensor-train rounding")
 def round_terms(
     pool: Pool, terms: Ints, weights: Floats, cap: int, tol: float, method: int, work: Workspace
 ) -> tuple[int, float]:

@@ -1,147 +1,180 @@
-"""Explicit vectors of 64 bytes for kernels, with masked ends.
+"""Vector loops, written in Python and shaped for the target when a kernel is compiled.
 
-The loops here are tens of numbers long. An auto-vectorised loop of that length spends most of
-its time in its scalar remainder; a masked one has no remainder. LLVM splits these vectors on
-processors whose registers are narrower.
+    @vectorised
+    def add(factor: Real, x: Reals, out: Reals) -> None:
+        for lanes in cover(x, x.size):
+            out[lanes] += factor * x[lanes]
+
+Such a function runs once, on the stand-ins of values.py, and leaves machine code behind. `loop`,
+`cover` and `when` become loops and branches of that code. Python's own `for` and `if` act while
+it is written, so a list of `Sum` is a set of registers, as many as the target has.
+
+Numba's own vectoriser will not do for these loops. They are tens of numbers long, and would spend
+most of their time in its scalar remainder.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
-VECTOR_BYTES = 64
+from fastttkf.kernels.target import TARGET
+from fastttkf.kernels.values import (
+    BUILDER,
+    INTEGER,
+    Index,
+    Indices,
+    Integer,
+    Lanes,
+    Real,
+    Reals,
+    Sum,
+    Truth,
+)
+
 typed_at_compile_time: Callable[[Callable[..., Any]], Any] = intrinsic
-
-_I32 = ir.IntType(32)
-
-
-class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
-        super().__init__(name=f"{dtype}x{self.count}")
+Tile = list[list[Sum]]
 
 
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+def loop(start: Integer, stop: Integer, step: Integer = 1, *, unroll: int = 1) -> Iterator[Index]:
+    """Loop as `range` does, upward."""
+    builder = BUILDER.get()
+    first, end, before = Index(start), Index(stop), builder.block
+    body, after = builder.append_basic_block("loop"), builder.append_basic_block("after")
+    builder.cbranch((first < end).code, body, after)
+    builder.position_at_end(body)
+    index = builder.phi(INTEGER)
+    index.add_incoming(first.code, before)
+    yield Index(index)
+    following = Index(index) + step
+    index.add_incoming(following.code, builder.block)
+    again = builder.cbranch((following < end).code, body, after)
+    again.set_metadata("llvm.loop", _left_as_written(builder.module, unroll))
+    builder.position_at_end(after)
 
 
-class Emitter:
-    """Writes the LLVM instructions for vectors of one floating type."""
-
-    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
-        self._context, self._builder = context, builder
-        self.count = _Vector(dtype).count
-        self.kind = ir.VectorType(context.get_value_type(dtype), self.count)
-
-    def call(self, name: str, result: Any, arguments: list[Any], **flags: Any) -> Any:
-        name = name.format(f"v{self.count}{self.kind.element.intrinsic_name}")
-        signature = ir.FunctionType(result, [argument.type for argument in arguments])
-        function = cgutils.get_or_insert_function(self._builder.module, signature, name)
-        return self._builder.call(function, arguments, **flags)
-
-    def repeat(self, value: Any) -> Any:
-        empty = ir.VectorType(value.type, self.count)(ir.Undefined)
-        first = self._builder.insert_element(empty, value, _I32(0))
-        return self._builder.shuffle_vector(first, empty, ir.VectorType(_I32, self.count)(None))
-
-    def mask(self, start: Any, stop: Any) -> Any:
-        """Mark the lanes from start that lie before stop."""
-        left = self.repeat(self._builder.trunc(self._builder.sub(stop, start), _I32))
-        positions = ir.VectorType(_I32, self.count)(list(range(self.count)))
-        return self._builder.icmp_signed("<", positions, left)
-
-    def address(self, kind: Any, array: Any, index: Any) -> Any:
-        data = self._context.make_array(kind)(self._context, self._builder, array).data
-        return self._builder.gep(data, [index])
-
-    def load(self, address: Any, mask: Any = None, element: Any = None) -> Any:
-        kind = ir.VectorType(element or self.kind.element, self.count)
-        address = self._builder.bitcast(address, kind.as_pointer())
-        if mask is None:
-            return self._builder.load(address, align=1, typ=kind)
-        return self.call("llvm.masked.load.{}.p0", kind, [address, _I32(1), mask, kind(None)])
-
-    def store(self, vector: Any, address: Any, mask: Any = None) -> None:
-        address = self._builder.bitcast(address, self.kind.as_pointer())
-        if mask is None:
-            self._builder.store(vector, address, align=1)
-        else:
-            self.call("llvm.masked.store.{}.p0", ir.VoidType(), [vector, address, _I32(1), mask])
-
-    def fma(self, a: Any, b: Any, c: Any) -> Any:
-        return self.call("llvm.fmuladd.{}", self.kind, [a, b, c])
+def _left_as_written(module: ir.Module, unroll: int) -> ir.MDValue:
+    """Return the note that keeps LLVM from unrolling a loop further, which takes it seconds."""
+    count = ir.IntType(32)
+    hints = (["llvm.loop.unroll.count", count(unroll)], ["llvm.loop.isvectorized", count(1)])
+    operands = [module.add_metadata(hint) for hint in hints]
+    note = ir.MDValue(module, operands, str(len(module.metadata)))
+    note.operands = (note, *operands)  # LLVM knows a loop's note by its naming itself first.
+    return note
 
 
-def _emitting(dtype: Any, write: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, _, values: write(Emitter(context, builder, dtype), *values)
+@contextmanager
+def when(truth: Truth) -> Iterator[None]:
+    """Run the block only if this is true."""
+    with BUILDER.get().if_then(truth.code):
+        yield
 
 
-@typed_at_compile_time
-def lanes(_: Any, array: Any) -> Any:
-    """Return how many of the array's numbers fill a vector."""
-    count = _Vector(array.dtype).count
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+def either(truth: Truth) -> Iterator[bool]:
+    """Branch: the loop's body is written once for True and once for False."""
+    with BUILDER.get().if_else(truth.code) as branches:
+        for outcome, branch in zip((True, False), branches, strict=True):
+            with branch:
+                yield outcome
 
 
-@typed_at_compile_time
-def splat(_: Any, like: Any, value: Any) -> Any:
-    """Return a vector of the array's type with value in every lane."""
-    emit = _emitting(like.dtype, lambda simd, _, number: simd.repeat(number))
-    return _Vector(like.dtype)(like, like.dtype), emit
+def cover_in_groups(like: Reals, count: Integer, together: int) -> Iterator[list[Lanes]]:
+    """Go over `count` numbers, up to `together` vectors at a time, which is a power of two.
+
+    The end takes one masked vector where masks are quick, and else ever narrower plain ones.
+    """
+    count, width, span = Index(count), like.lanes, like.lanes * together
+
+    def group(start: Index, length: int) -> list[Lanes]:
+        return [Lanes(start + at, min(length, width)) for at in range(0, length, width)]
+
+    for start in loop(0, count & -span, span):
+        yield group(start, span)
+    with when(count & span - 1 > 0):
+        while span > (width if TARGET.masks else 1):
+            start, span = count & -span, span // 2
+            with when(count & span > 0):
+                yield group(start, span)
+        if TARGET.masks:
+            with when(count & width - 1 > 0):
+                yield [Lanes(count & -width, width, count & width - 1)]
 
 
-@typed_at_compile_time
-def load(_: Any, array: Any, start: Any, stop: Any) -> Any:
-    """Return the vector at flat index start of a contiguous array, with zeros from stop on."""
-
-    def write(simd: Emitter, values: Any, start: Any, stop: Any) -> Any:
-        return simd.load(simd.address(array, values, start), simd.mask(start, stop))
-
-    return _Vector(array.dtype)(array, types.intp, types.intp), _emitting(array.dtype, write)
+def cover(like: Reals, count: Integer) -> Iterator[Lanes]:
+    """Go over `count` numbers, a vector at a time."""
+    for (lanes,) in cover_in_groups(like, count, 1):
+        yield lanes
 
 
-@typed_at_compile_time
-def widen(_: Any, array: Any, start: Any, like: Any) -> Any:
-    """Return a whole vector of integers from index start on, in the floating type of like."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        simd, element = Emitter(context, builder, like.dtype), ir.IntType(array.dtype.bitwidth)
-        return builder.sitofp(simd.load(simd.address(array, *values[:2]), None, element), simd.kind)
-
-    return _Vector(like.dtype)(array, types.intp, like), emit
+def tile(like: Reals, height: int, vectors: int) -> Tile:
+    """Return rows of sums that start at zero."""
+    return [[Sum(like.zeros()) for _ in range(vectors)] for _ in range(height)]
 
 
-@typed_at_compile_time
-def store(_: Any, array: Any, start: Any, stop: Any, vector: Any) -> Any:
-    """Write the vector at flat index start of a contiguous array, and nothing from stop on."""
-
-    def write(simd: Emitter, values: Any, start: Any, stop: Any, vector: Any) -> None:
-        simd.store(vector, simd.address(array, values, start), simd.mask(start, stop))
-
-    signature = types.none(array, types.intp, types.intp, _Vector(array.dtype))
-    return signature, _emitting(array.dtype, write)
-
-
-@typed_at_compile_time
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a * b + c, lane by lane."""
-    return a(a, a, a), _emitting(a.dtype, Emitter.fma)
+def accumulate(
+    sums: Tile,
+    depth: Integer,
+    entry: Callable[[Index, int], Real],
+    part: Callable[[Index, int], Real],
+) -> None:
+    """Add entry(k, i) * part(k, j) to sums[i][j] for each k up to depth: a matrix product."""
+    for k in loop(0, depth):
+        parts = [part(k, j) for j in range(len(sums[0]))]
+        for i, row in enumerate(sums):
+            factor = entry(k, i)
+            for j, vector in enumerate(parts):
+                row[j] += factor * vector
 
 
-@typed_at_compile_time
-def total(_: Any, vector: Any) -> Any:
-    """Return the sum of the lanes."""
+def vectorised(function: Callable[..., Any]) -> Any:
+    """Make a function of stand-ins callable from kernels. Its `write` calls it from another.
 
-    def write(simd: Emitter, values: Any) -> Any:
-        element = simd.kind.element
-        name = "llvm.vector.reduce.fadd.{}"
-        return simd.call(name, element, [element(-0.0), values], fastmath=("reassoc",))
+    It computes in the precision of its first floating-point array. Its parameters are annotated
+    `Index`, `Real`, `Reals` or `Indices`, and its result `Real`, `Truth` or None.
+    """
+    *roles, returned = function.__annotations__.values()
 
-    return vector.dtype(vector), _emitting(vector.dtype, write)
+    def typed(_: Any, *kinds: Any) -> Any:
+        arrays = (kind.dtype for kind in kinds if isinstance(kind, types.Array))
+        real = next(dtype for dtype in arrays if isinstance(dtype, types.Float))
+
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> Any:
+            token, given = BUILDER.set(builder), cgutils.unpack_tuple(builder, arguments[0])
+            try:
+                stand_in = functools.partial(_stand_in, context, real)
+                result = function(
+                    *(stand_in(*each) for each in zip(roles, kinds, given, strict=True))
+                )
+                return context.get_dummy_value() if result is None else result.code
+            finally:
+                BUILDER.reset(token)
+
+        result = {None: types.none, Real: real, Truth: types.boolean}[returned]
+        return result(types.StarArgTuple.from_types(kinds)), emit
+
+    typed.__name__ = typed.__qualname__ = function.__name__
+    callable_ = typed_at_compile_time(typed)
+    callable_.write, callable_.__doc__ = function, function.__doc__
+    return callable_
+
+
+def _stand_in(context: Any, real: Any, role: type, kind: Any, value: ir.Value) -> Any:
+    builder = BUILDER.get()
+    if role is Index:
+        return Index(context.cast(builder, value, kind, types.int64))
+    if role is Real:
+        return Real(context.cast(builder, value, kind, real))
+    array = context.make_array(kind)(context, builder, value)
+    shape, strides = (
+        [Index(each) for each in cgutils.unpack_tuple(builder, field)]
+        for field in (array.shape, array.strides)
+    )
+    if role is Indices:
+        return Indices(array.data, shape)
+    steps = [stride // (kind.dtype.bitwidth // 8) for stride in strides]
+    return Reals(array.data, context.get_value_type(real), shape, steps)

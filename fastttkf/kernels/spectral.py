@@ -6,12 +6,15 @@ upwind rim. Conjugate gradients solve for both, preconditioned with their update
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, inline, kernel, spliced
+from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale_and_add, times, view
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, entry, kernel, spliced
 from fastttkf.kernels.operators import Packed, apply
+from fastttkf.kernels.product import multiply
+from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
-from fastttkf.kernels.tiles import multiply_cached
+from fastttkf.kernels.values import Reals
 
 #: Rows of Spectral.fields.
 STIFFNESS, PRECONDITIONER, SOLUTION, RESIDUAL, DIRECTION, IMAGE = range(6)
@@ -37,19 +40,24 @@ class Spectral(NamedTuple):
     draft_variances: Floats
 
 
-@inline
-def _times(a: Floats, b: Floats, out: Floats) -> None:
-    first, second, target = view(a, 0, (a.size,)), view(b, 0, (a.size,)), view(out, 0, (a.size,))
-    for i in range(a.size):
-        target[i] = first[i] * second[i]
+@vectorised
+def _add_times(x: Reals, y: Reals, out: Reals) -> None:
+    for lanes in cover(x, x.size):
+        out[lanes] += x[lanes] * y[lanes]
+
+
+@vectorised
+def _keep_seen(y: Reals, slopes: Reals) -> None:
+    for lanes in cover(y, y.size):
+        slopes[lanes] = slopes[lanes].where(y[lanes].equals(y[lanes]), 0.0)
 
 
 @kernel
 def _transform(bases: Floats, which: int, field: Floats, spare: Floats, out: Floats) -> None:
     """Set out to B field Bᵀ, with B = bases[which]."""
     shape = (bases.shape[1], bases.shape[1])
-    multiply_cached(bases[which], view(field, 0, shape), view(spare, 0, shape))
-    multiply_cached(view(spare, 0, shape), bases[1 - which], view(out, 0, shape))
+    multiply(bases[which], view(field, 0, shape), view(spare, 0, shape))
+    multiply(view(spare, 0, shape), bases[1 - which], view(out, 0, shape))
 
 
 @spliced
@@ -59,7 +67,7 @@ def _to_grid(model: Spectral, parts: Floats, out: Floats) -> None:
         target = model.grids[1] if k else out
         _transform(model.bases, len(model.bases) - 1, parts[k], model.grids[2], target)
         if k:
-            _times(model.rim, target, target)
+            times(model.rim, target, target)
             add(1.0, target, out)
 
 
@@ -70,7 +78,7 @@ def _from_slopes(system: System, model: Spectral, out: Floats) -> None:
     apply(model.Ct, model.slopes, system.work, grid)
     for k in range(len(out)):
         if k:
-            _times(model.rim, grid, grid)
+            times(model.rim, grid, grid)
         _transform(model.bases, len(model.bases) - 2, grid, model.grids[2], out[k])
 
 
@@ -85,28 +93,20 @@ def _solve(system: System, model: Spectral) -> None:
     for iteration in range(model.iterations + 1):
         _from_slopes(system, model, image if iteration else residual)
         if iteration:
-            flat, stiffness = (
-                view(image, 0, (image.size,)),
-                view(fields[STIFFNESS], 0, (image.size,)),
-            )
-            along = view(direction, 0, (image.size,))
-            for i in range(image.size):
-                flat[i] += stiffness[i] * along[i]
+            _add_times(fields[STIFFNESS], direction, image)
             length = last / dot(direction, image)
             add(length, direction, fields[SOLUTION])
             add(-length, image, residual)
-        _times(fields[PRECONDITIONER], residual, image)
+        times(fields[PRECONDITIONER], residual, image)
         energy = dot(residual, image)
         first = first if iteration else energy
         if iteration == model.iterations or energy <= 1e-16 * first < 1e300:
             break
-        scale(energy / last, direction, direction)
-        add(1.0, image, direction)
+        scale_and_add(energy / last, image, direction)
         last = energy
         _to_grid(model, direction, model.drafts[1])
         apply(system.C, model.drafts[1], system.work, slopes)
-        for i in range(y.size):
-            slopes[i] = slopes[i] if y[i] == y[i] else 0
+        _keep_seen(y, slopes)
 
 
 @kernel
@@ -156,9 +156,10 @@ def _update(system: System, model: Spectral, mean: Floats, variances: Floats) ->
     _update_variances(variances, information, share / model.noise)
 
 
-@kernel
-def step(system: System, model: Spectral, mean: Floats, variances: Floats, stages: int) -> int:
+@entry("method 'spectral'")
+def step(bound: Bound[System, Spectral, Floats, Floats], stages: int) -> int:
     """Update, predict, or both. The state is left as it was unless the status is OK."""
+    system, model, mean, variances = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
     estimate, spread = model.drafts[0], model.draft_variances

@@ -9,9 +9,10 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
+from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.decomposition import decompose
 from fastttkf.kernels.eigen import eigenvectors
-from fastttkf.kernels.jit import NO, YES, Floats, Ints, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
 from fastttkf.kernels.program import DISCARDED, Machine, Routine, duplicate, execute
 from fastttkf.kernels.recursion import Inputs, Recursion, begin, finish
 from fastttkf.kernels.status import BAD_INPUT, NO_SVD, NOT_POSITIVE, OK, UPDATE
@@ -89,7 +90,7 @@ def _last_core(pool: Pool, slot: int) -> Floats:
 def _with_diagonal(machine: Machine, spread: Spread, routine: Routine) -> int:
     """Make `diagonal` the train of diag(dense), and run a routine that uses it."""
     pool, work = machine.pool, machine.work
-    if decompose(spread.dense, spread.cap, 1e-13, NO, pool, spread.Y, work)[0] != OK:
+    if decompose(spread.dense, spread.cap, 1e-13, False, pool, spread.Y, work)[0] != OK:
         return NO_SVD
     _set_diagonal(work.dims, work.result, pool, spread.diagonal)
     return execute(machine, routine)
@@ -132,7 +133,7 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
             spread.place[0, 0], missing = i, missing + 1
             entry = view(dense, i, (1,))
             extract(pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[0], entry)
-    outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, YES, pool, spread.last_Y, work)
+    outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, True, pool, spread.last_Y, work)
     assign(work.dims, work.result, pool, spread.Y)
 
     duplicate(pool, slots.C, spread.seen_C)
@@ -152,9 +153,10 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
     return execute(machine, spread.correct) if outcome == OK else outcome
 
 
-@kernel
-def step(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread, stages: int) -> int:
+@entry("method 'tt'")
+def step(bound: Bound[Machine, Recursion, Inputs, Spread], stages: int) -> int:
     """Update, predict, or both. Mean and covariance stay as they were unless the status is OK."""
+    machine, slots, inputs, spread = arguments(bound)
     if not inputs_usable(inputs.y, inputs.u):
         return BAD_INPUT
     begin(machine, slots, stages)

@@ -1,11 +1,12 @@
 """The half of a step that all filters with a dense mean share."""
 
-import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite
 from fastttkf.kernels.jit import Floats, inline, spliced
 from fastttkf.kernels.operators import Packed, add_input, apply
+from fastttkf.kernels.simd import cover, cover_in_groups, vectorised
+from fastttkf.kernels.values import Reals, Sum, Truth
 
 
 class System(NamedTuple):
@@ -21,20 +22,27 @@ class System(NamedTuple):
     spare: Floats  # as long as a state or a measurement
 
 
+@vectorised
+def _free_of_infinity(y: Reals) -> Truth:
+    sums = [Sum(y.zeros()) for _ in range(4)]
+    for group in cover_in_groups(y, y.size, len(sums)):
+        for chain, lanes in enumerate(group):
+            value = y[lanes]
+            sums[chain] += value.where(value.equals(value), 0.0) * 0.0
+    return (sums[0] + sums[1] + sums[2] + sums[3]).total().equals(0.0)
+
+
 @inline
 def inputs_usable(y: Floats, u: Floats) -> bool:
     """Tell whether y is free of infinity, and u of NaN too."""
-    infinite = False
-    for i in range(y.size):
-        infinite |= abs(y[i]) == math.inf
-    return not infinite and all_finite(u)
+    return bool(_free_of_infinity(y) and all_finite(u))
 
 
-@inline
-def _subtract_from_seen(y: Floats, out: Floats) -> None:
-    for i in range(y.size):
-        difference = y[i] - out[i]
-        out[i] = difference if y[i] == y[i] else 0
+@vectorised
+def _subtract_from_seen(y: Reals, out: Reals) -> None:
+    for lanes in cover(y, y.size):
+        seen = y[lanes]
+        out[lanes] = (seen - out[lanes]).where(seen.equals(seen), 0.0)
 
 
 @spliced

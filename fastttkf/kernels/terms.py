@@ -4,8 +4,9 @@ The core of such a sum is block diagonal, and each block is a Kronecker product.
 formed: `pull` and `push` multiply by it from its factors.
 """
 
-from fastttkf.kernels.arrays import copy, multiply, view
+from fastttkf.kernels.arrays import copy, view
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.kernels.product import multiply
 from fastttkf.kernels.trains import COLUMNS, RANK, ROWS, Pool, core_at, swap_middle
 
 #: A row of `terms` stands for left @ right, or left @ right.T. left may be NONE.

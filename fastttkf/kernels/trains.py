@@ -6,7 +6,7 @@ Every train is a TT-matrix here: a vector has one column in each core.
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, clear, copy, view
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
 
 #: A train's dims has d + 1 rows: each core's left rank, rows, columns and offset, and then
 #: (1, 0, 0, length). Its cores lie one after the other.
@@ -63,28 +63,28 @@ def swap_middle(source: Floats, out: Floats) -> None:
                     copy(source[a, i, j], target[a, j, i])
 
 
-@kernel
+@entry("a tensor train's entries")
 def extract(pool: Pool, slot: int, rows: Ints, columns: Ints, work: Floats, out: Floats) -> None:
     """Write the entries at the flat positions (rows[i], columns[i]). work holds two ranks."""
     cores, half = pool.dims.shape[1] - 1, work.size // 2
     height = width = 1
     for k in range(cores):
         height, width = height * pool.dims[slot, k, ROWS], width * pool.dims[slot, k, COLUMNS]
-    for entry in range(len(out)):
+    for at in range(len(out)):
         below, beyond, work[0] = height, width, 1.0
         for k in range(cores):
             rank, n, m, next_rank, start = core_at(pool, slot, k)
             below, beyond = below // n, beyond // m
-            i, j = rows[entry] // below % n, columns[entry] // beyond % m
+            i, j = rows[at] // below % n, columns[at] // beyond % m
             core = view(pool.data, start, (rank, n, m, next_rank))
             following = view(work, (k + 1) % 2 * half, (next_rank,))
             clear(following)
             for a in range(rank):
                 add(work[k % 2 * half + a], core[a, i, j], following)
-        out[entry] = work[cores % 2 * half]
+        out[at] = work[cores % 2 * half]
 
 
-@kernel
+@entry("row-wise Kronecker products")
 def fill_row_kronecker(factors: Floats, pool: Pool, slot: int) -> None:
     """Make the slot the matrix whose row i is the Kronecker product of row i's pieces.
 

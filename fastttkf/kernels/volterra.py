@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from fastttkf.kernels import dictionary
 from fastttkf.kernels.arrays import all_finite, copy
+from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.dictionary import Dictionary
-from fastttkf.kernels.jit import Floats, kernel
+from fastttkf.kernels.jit import Floats, entry, kernel
 from fastttkf.kernels.status import BAD_INPUT, OK
 from fastttkf.kernels.system import inputs_usable
 
@@ -57,9 +58,16 @@ def remember(lags: Lags, forecast: Floats) -> None:
             history[lags.first_output + j] = lags.y[j] if seen else lags.predicted[j]
 
 
-@kernel
-def stage(lags: Lags, pieces: Floats, targets: Floats, row: int) -> int:
+@entry("a Volterra model")
+def close(bound: Bound[Lags, Floats], _: int) -> None:
+    """`remember`, for method `tt`, whose update lies between `stage` and this."""
+    remember(*arguments(bound))
+
+
+@entry("a Volterra model")
+def stage(bound: Bound[Lags, Floats, Floats], row: int) -> int:
     """Write the present sample to one row of a block for method `tt`."""
+    lags, pieces, targets = arguments(bound)
     regress(lags)
     for k in range(pieces.shape[1]):
         copy(lags.row, pieces[row, k])
@@ -67,9 +75,10 @@ def stage(lags: Lags, pieces: Floats, targets: Floats, row: int) -> int:
     return OK if all_finite(lags.row) and all_finite(lags.target) else BAD_INPUT
 
 
-@kernel
-def learn(book: Dictionary, lags: Lags, settled: int) -> int:
+@entry("a Volterra model")
+def learn(bound: Bound[Dictionary, Lags], settled: int) -> int:
     """Take the present sample."""
+    book, lags = arguments(bound)
     if not inputs_usable(lags.y, lags.u):
         return BAD_INPUT
     regress(lags)

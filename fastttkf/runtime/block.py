@@ -7,10 +7,11 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import block
+from fastttkf.kernels.binding import bind
 from fastttkf.kernels.block import PANEL
-from fastttkf.kernels.simd import VECTOR_BYTES
+from fastttkf.kernels.target import TARGET
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.engine import Engine, Layout, bind, read_only
+from fastttkf.runtime.engine import Engine, Layout, read_only
 from fastttkf.runtime.packing import aligned, buffer
 
 
@@ -72,8 +73,8 @@ class BlockEngine(Engine):
         (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
         decay, noise, ridge = layout.numbers
         spread = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
-        lanes = VECTOR_BYTES // dtype.itemsize
-        margin, strip = -(-(across.shape[1] // 2) // lanes) * lanes, block.STRIP * lanes
+        lanes = TARGET.vector_bytes // dtype.itemsize
+        margin, width = (-(-size // lanes) * lanes for size in (across.shape[1] // 2, len(across)))
         model = block.Block(
             down,
             across,
@@ -86,7 +87,7 @@ class BlockEngine(Engine):
             margin,
             points=buffer((2, p), np.int64),
             vectors=buffer((4, p + -p % PANEL), dtype),
-            blurred_rows=buffer((len(down), 2 * margin + -(-len(across) // strip) * strip), dtype),
+            blurred_rows=buffer((len(down), 2 * margin + width), dtype),
             grid=buffer(layout.states, dtype),
         )
         mean = aligned(layout.start, dtype)

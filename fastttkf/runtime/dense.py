@@ -4,8 +4,9 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.kernels import dense
+from fastttkf.kernels.binding import bind
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.engine import Engine, Layout, bind, read_only
+from fastttkf.runtime.engine import Engine, Layout, read_only
 from fastttkf.runtime.packing import Matrices, buffer
 
 

@@ -10,12 +10,13 @@ import scipy.linalg
 from fastttkf.checks import Array, mode_sizes, refuse_dense
 from fastttkf.errors import InputError
 from fastttkf.kernels import dictionary
+from fastttkf.kernels.binding import bind
 from fastttkf.kernels.dictionary import CLOCK, COUNT, DRIFT, NOISE, PRIOR
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator
 from fastttkf.model.trains import as_train
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.engine import Engine, Layout, bind
+from fastttkf.runtime.engine import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import TT, TTMatrix, compute
 

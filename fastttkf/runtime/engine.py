@@ -1,11 +1,9 @@
 """What a method provides, so that one Filter can run them all."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 
 from fastttkf.checks import Array
@@ -86,16 +84,6 @@ class Engine(ABC):
         raise InputError(
             "this plan's method cannot be retuned; compile a new plan and swap() to it"
         )
-
-
-def bind(kernel: Any, *arguments: Any) -> Callable[[int], int]:
-    """Return the kernel as a function of its last argument, compiled for the others.
-
-    Their types never change, so this skips the dispatcher, which would find them out again on
-    every call and takes longer over it than a small filter takes over a step.
-    """
-    signature = (*map(numba.typeof, arguments), numba.int64)
-    return functools.partial(kernel.compile(signature), *arguments)
 
 
 def read_only(array: Array) -> Array:

@@ -9,6 +9,7 @@ from fastttkf.checks import Array, counted, finite_array, flat_indices, real_arr
 from fastttkf.errors import Diverged, Error, InputError
 from fastttkf.files import PathLike
 from fastttkf.kernels import status
+from fastttkf.kernels.intake import intake
 from fastttkf.runtime.engine import Engine
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ class Filter:
     def __init__(self, plan: "Plan") -> None:
         self._lock = threading.Lock()
         self._plan, self._engine = plan, _ready(plan)
-        self._updated = False
+        self._updated, self._has_inputs = False, plan.inputs > 0
+        self._take = intake(self._engine.y)
 
     def update(self, y: Any, u: Any = None) -> Any:
         """Condition the estimate on a measurement."""
@@ -44,6 +46,14 @@ class Filter:
 
     def step(self, y: Any, u: Any = None) -> Any:
         """Update with y and then predict, in one call of compiled code."""
+        with self._lock:
+            engine = self._engine
+            # A small filter's step takes three microseconds, so the usual call has a short way.
+            if u is None and not self._has_inputs and self._take(y):
+                if outcome := engine.run(status.STEP):
+                    raise self._failure(outcome, y, u)
+                self._updated = False
+                return engine.mean
         return self._advance(status.STEP, y, u)
 
     def _advance(self, stages: int, y: Any, u: Any) -> Any:
@@ -53,7 +63,7 @@ class Filter:
                 fill(engine.u, "the input u", u, "input")
             elif engine.u.size:
                 engine.u.fill(0)
-            if stages & status.UPDATE:
+            if stages & status.UPDATE and not self._take(y):
                 fill(engine.y, "the measurement", y, "output", self._plan._measurement_shape)
             self._run(stages, y, u)
             return engine.mean
@@ -140,11 +150,12 @@ class Filter:
             if (new := getattr(plan, name)) != (old := getattr(self._plan, name)):
                 raise InputError(f"the new plan has {new} {name} but the filter has {old}")
         engine = _ready(plan)
+        take = intake(engine.y)
         with self._lock:
             engine.adopt(self._engine)
             # The old buffers are freed on return, when the loop is running again.
             _retired, self._engine = self._engine, engine
-            self._plan = plan
+            self._plan, self._take = plan, take
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, from which `fastttkf.restore` continues bit for bit."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +10,8 @@ import scipy.sparse
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import operators as kinds
+from fastttkf.kernels import sparse
 from fastttkf.kernels.operators import Packed
-from fastttkf.kernels.simd import VECTOR_BYTES
 from fastttkf.kernels.system import System
 from fastttkf.machine import require_memory
 from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
@@ -21,15 +21,20 @@ from fastttkf.runtime.contents import Contents
 _SPARSE_COST = 8
 # And as starting one small product.
 _CALL_COST = 3000
+_CACHE_LINE = 64  # bytes, and no vector is longer
+_Parts = TypeVar("_Parts", bound=tuple[Any, ...])
 
 
 def buffer(shape: int | tuple[int, ...], dtype: Any) -> Array:
-    """Return zeros that start on a cache line, and whose pages have all been touched."""
+    """Return zeros that start on a cache line, and whose pages have all been touched.
+
+    Another cache line of zeros follows, so that a whole vector can be read from any entry on.
+    """
     size = int(np.prod(shape, dtype=object)) * np.dtype(dtype).itemsize
     require_memory("a buffer of the filter", size, "compile with lower ranks")
-    raw = np.empty(size + VECTOR_BYTES, np.uint8)
+    raw = np.empty(size + 2 * _CACHE_LINE, np.uint8)
     raw.fill(0)
-    start = -raw.ctypes.data % VECTOR_BYTES
+    start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -38,6 +43,12 @@ def aligned(values: Array, dtype: Any) -> Array:
     result = buffer(values.shape, dtype)
     result[...] = values
     return result
+
+
+def all_aligned(parts: _Parts) -> _Parts:
+    """Return a named tuple with each of its arrays copied to a `buffer`."""
+    copies = (aligned(part, part.dtype) if isinstance(part, np.ndarray) else part for part in parts)
+    return type(parts)(*copies)
 
 
 def pack(operator: Operator | None, dtype: Any) -> Packed:
@@ -49,44 +60,18 @@ def pack(operator: Operator | None, dtype: Any) -> Packed:
     if isinstance(operator, Train):
         return _pack_train(operator, dtype)
     if isinstance(operator, Sparse):
-        return _pack_runs(operator.matrix, dtype)
+        return _pack_sparse(operator.matrix, dtype)
     assert isinstance(operator, Dense)
-    layout = np.array([kinds.DENSE, *operator.shape, 0], np.int64)
+    layout = np.array([kinds.DENSE, *operator.shape, 0], np.int32)
     return Packed(layout, np.ascontiguousarray(operator.matrix, dtype).reshape(-1))
 
 
 def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> Packed:
-    return Packed(np.concatenate([header, parts]).astype(np.int64), aligned(values, dtype))
+    return Packed(np.concatenate([header, parts]).astype(np.int32), aligned(values, dtype))
 
 
-def _pack_runs(matrix: Any, dtype: Any) -> Packed:
-    """Pack a sparse matrix as RUNS, or as STRIPS if its pattern repeats but not its values."""
-    counts, values = np.diff(matrix.indptr), matrix.data.astype(dtype)
-    row = np.repeat(np.arange(len(counts)), counts)
-    above = np.maximum(np.arange(len(row)) - counts[row], 0)
-
-    def in_any_entry(differs: Array) -> Array:
-        return np.bincount(row[differs], minlength=len(counts)) > 0
-
-    moved = (np.diff(counts, prepend=-1) != 0) | in_any_entry(
-        matrix.indices != matrix.indices[above] + 1
-    )
-    changed = moved | in_any_entry(values != values[above])
-    kind, opens = (
-        (kinds.RUNS, changed) if changed.sum() <= 2 * moved.sum() else (kinds.STRIPS, moved)
-    )
-
-    first = np.flatnonzero(opens)
-    lengths, places = np.diff(first, append=len(counts)), np.cumsum(counts[first]) - counts[first]
-    heads = np.stack([lengths, counts[first]], axis=1).ravel()
-    parts = np.insert(matrix.indices[opens[row]].astype(np.int64), np.repeat(places, 2), heads)
-    if kind == kinds.RUNS:
-        return _packed((kind, *matrix.shape, len(first)), parts, values[opens[row]], dtype)
-    run = (np.cumsum(opens) - 1)[row]
-    within_row = np.arange(len(row)) - matrix.indptr[row]
-    strips = np.empty_like(values)
-    strips[matrix.indptr[first][run] + within_row * lengths[run] + row - first[run]] = values
-    return _packed((kind, *matrix.shape, len(first)), parts, strips, dtype)
+def _pack_sparse(matrix: Any, dtype: Any) -> Packed:
+    return _packed((kinds.SPARSE, *matrix.shape, 0), *sparse.lay_out(matrix, dtype), dtype)
 
 
 def _pack_train(operator: Train, dtype: Any) -> Packed:
@@ -96,7 +81,7 @@ def _pack_train(operator: Train, dtype: Any) -> Packed:
     if max(operator.train.ranks) == 1 and filled * _SPARSE_COST < train_cost(shapes):
         require_memory("a Kronecker product", 40 * (filled + operator.shape[0]), "use method 'tt'")
         factors = (scipy.sparse.csr_array(core[0, :, :, 0]) for core in cores)
-        return _pack_runs(Sparse(functools.reduce(scipy.sparse.kron, factors)).matrix, dtype)
+        return _pack_sparse(Sparse(functools.reduce(scipy.sparse.kron, factors)).matrix, dtype)
     if math.prod(operator.shape) <= min(train_cost(shapes) // 2, 2**20):
         return pack(Dense(operator.to_dense()), dtype)
     orders = [(1, 3, 0, 2)] * (len(cores) - 1) + [(0, 2, 1, 3)]
@@ -126,7 +111,7 @@ def work_size(*matrices: Packed) -> int:
     """Return the length of the work buffer that applying any of the matrices needs."""
     trains = (m.layout[kinds.HEADER :] for m in matrices if m.layout[0] == kinds.TRAIN)
     longest = max((max(_partial_sizes(train.reshape(-1, 4))) for train in trains), default=0)
-    return 2 * -(-longest // VECTOR_BYTES) * VECTOR_BYTES
+    return 2 * -(-longest // _CACHE_LINE) * _CACHE_LINE
 
 
 class Matrices:

@@ -5,8 +5,9 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import spectral
+from fastttkf.kernels.binding import bind
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.engine import Engine, Layout, bind, read_only
+from fastttkf.runtime.engine import Engine, Layout, read_only
 from fastttkf.runtime.packing import Matrices, aligned, buffer, pack
 
 MOST_ITERATIONS = 10_000

@@ -6,11 +6,11 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
-from fastttkf.kernels import steady
-from fastttkf.kernels.simd import VECTOR_BYTES
+from fastttkf.kernels import banded, low_rank, steady
+from fastttkf.kernels.binding import bind
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.engine import Engine, Layout, bind, read_only
-from fastttkf.runtime.packing import Matrices, aligned, buffer, pack
+from fastttkf.runtime.engine import Engine, Layout, read_only
+from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
 
 
 class SteadyLayout(Layout):
@@ -20,7 +20,11 @@ class SteadyLayout(Layout):
         front = contents.optional_operator("front", None, p)
         self.width = p if front is None else front.shape[0]
         self.front = pack(front, contents.dtype)
-        self.main = pack(contents.operator("gain", n, self.width), contents.dtype)
+        main, self.banded = (
+            contents.operator("gain", n, self.width),
+            _banded(contents, n, self.width),
+        )
+        self.main = pack(None if len(self.banded.down) else main, contents.dtype)
         self.thin = _low_rank(contents, n, self.width)
         stages: list[Any] = [contents.optional_operator("down", None, self.width), None, None]
         if stages[0] is not None:
@@ -39,31 +43,30 @@ class SteadyLayout(Layout):
         return SteadyEngine(self)
 
 
-def _low_rank(contents: Contents, rows: int, columns: int) -> steady.LowRank:
+def _banded(contents: Contents, rows: int, columns: int) -> banded.Banded:
+    """Return the gain's train in its quicker form, if the plan has one."""
+    if "gain_band0" not in contents.arrays:
+        return banded.absent(contents.dtype)
+    cores: list[banded.Core] = []
+    for k in range(2):
+        band = contents.array(f"gain_band{k}", (None, cores[0].band.shape[1] if k else None, None))
+        size, rank, taps = band.shape
+        inner = contents.array(f"gain_inner{k}", (None, size))
+        if size < banded.SMALLEST or not (taps % 2 and taps < size and rank and len(inner)):
+            raise InputError(f"gain_band{k} and gain_inner{k} do not make a core")
+        outer = contents.array(f"gain_outer{k}", (size, rank, len(inner)))
+        cores.append(banded.Core(band, outer, inner))
+    if not rows == columns == len(cores[0].band) * len(cores[1].band):
+        raise InputError(f"the gain's bands are not those of a grid of {rows} points")
+    return all_aligned(banded.lay_out(*cores))
+
+
+def _low_rank(contents: Contents, rows: int, columns: int) -> low_rank.LowRank:
     scales = contents.array("scales", (None,))
-    left, left_starts = _interleave(
-        contents.array("left", (len(scales), rows), np.int8), scales.dtype
-    )
-    right, right_starts = _interleave(
-        contents.array("right", (len(scales), columns), np.int16), scales.dtype
-    )
-    scales = np.pad(scales, (0, -len(scales) % steady.GROUP))
-    return steady.LowRank(left, right, scales, left_starts, right_starts)
-
-
-def _interleave(factor: Array, dtype: Any) -> tuple[Array, Array]:
-    """Return a factor as `LowRank` keeps it, and the first column of each kept vector."""
-    lanes, starts, covered = VECTOR_BYTES // dtype.itemsize, [], 0
-    for column in np.flatnonzero(factor.any(axis=0)).tolist():
-        if column >= covered:
-            starts.append(column)
-            covered = column + lanes
-    first = np.array(starts, np.int64)
-    padded = np.pad(factor, ((0, -len(factor) % steady.GROUP), (0, lanes)))
-    groups = len(padded) // steady.GROUP
-    kept = padded[:, first[:, None] + np.arange(lanes)]
-    kept = kept.reshape(groups, steady.GROUP, len(first), lanes).swapaxes(1, 2)
-    return aligned(kept.reshape(groups, len(first) * steady.GROUP * lanes), factor.dtype), first
+    left = contents.array("left", (len(scales), rows), np.int8)
+    right = contents.array("right", (len(scales), columns), np.int16)
+    rounded = contents.dtype == np.float32 and contents.settings.get("one_unit") is True
+    return all_aligned(low_rank.lay_out(left, right, scales, rounded))
 
 
 class SteadyEngine(Engine):
@@ -72,11 +75,23 @@ class SteadyEngine(Engine):
         self.system = system = layout.matrices.system(
             layout.front, layout.main, *layout.second_stage
         )
-        buffers = (buffer(size, dtype) for size in (layout.outputs, layout.width, n, n))
         down, coarse, up = layout.second_stage
-        nodes = buffer((2, max(coarse.layout[1:3])), dtype)
         gain = steady.Steady(
-            layout.front, layout.main, layout.thin, down, coarse, up, nodes, layout.piston, *buffers
+            layout.front,
+            layout.main,
+            layout.banded,
+            layout.thin,
+            down,
+            coarse,
+            up,
+            banded_work=buffer(layout.banded.work_size, dtype),
+            thin_work=buffer(layout.thin.work_size, dtype),
+            nodes=buffer((2, max(coarse.layout[1:3].tolist())), dtype),
+            piston=layout.piston,
+            innovation=buffer(layout.outputs, dtype),
+            projected=buffer(layout.width, dtype),
+            posterior=buffer(n, dtype),
+            prior=buffer(n, dtype),
         )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)

@@ -8,13 +8,14 @@ import numpy as np
 from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError
 from fastttkf.kernels import recursion, trains
+from fastttkf.kernels.binding import bind
 from fastttkf.kernels.program import DISCARDED
 from fastttkf.machine import require_memory
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.model.trains import as_train, selected_entries
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.engine import Engine, Layout, bind
+from fastttkf.runtime.engine import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.runtime.recursion import Script
 from fastttkf.tt import TT, TTMatrix, compute, program

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
+from fastttkf.errors import InputError
 from fastttkf.kernels import factor, rounding
+from fastttkf.kernels.lapack import INTEGER_LIMIT
 from fastttkf.kernels.rounding import Workspace
 
 METHODS = {"svd": rounding.SVD, "otr": rounding.OTR, "rto": rounding.RTO, "tsr": rounding.TSR}
@@ -88,6 +90,11 @@ class Needs(NamedTuple):
 
     def workspace(self, cores: int, seed: int, new: Callable[..., Any] = np.empty) -> Workspace:
         """Take the memory."""
+        if max(self.scratch, self.lapack) >= INTEGER_LIMIT:
+            raise InputError(
+                "this tensor train has a core too large for LAPACK, which counts in 32 bits; "
+                "lower the ranks, or use more and smaller modes"
+            )
         return Workspace(
             new(self.condensed, np.float64),
             new((rounding.SCRATCH, (self.scratch // 8 + 1) * 8), np.float64),

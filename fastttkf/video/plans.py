@@ -8,7 +8,6 @@ import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.compiler import block
-from fastttkf.compiler.common import Request
 from fastttkf.compiler.entry import compile_model
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
@@ -34,18 +33,17 @@ class Foreground:
 
     def for_mask(self, seen: Array) -> Plan:
         """Return the plan for these flat indices, seen on every frame."""
-        parts = (np.ones(len(seen)), seen, np.arange(len(seen) + 1))
-        return self._blocks(scipy.sparse.csr_array(parts, (len(seen), self._pixels)), True)
+        return self._blocks(seen, True)
 
     def for_any_mask(self) -> Plan:
         """Return the plan that takes whole frames, with NaN where a pixel was not seen."""
-        return self._blocks(1, False)
+        return self._blocks(np.arange(self._pixels), False)
 
-    def _blocks(self, C: Any, factorise: bool) -> Plan:
-        model = Model(1, C, kron(*self._lines), self._noise)
-        grid = block.recognise(model)
-        assert grid is not None
-        return Plan("steady", *block.lay_out(model, grid, Request(self.dtype), factorise))
+    def _blocks(self, seen: Array, factorise: bool) -> Plan:
+        # A step may come here. A Model would check its Q with LAPACK, and wake that one's threads.
+        down, across = self._lines
+        grid = block.Grid(1.0, down, across, self._noise, seen)
+        return Plan("steady", *block.lay_out(grid, np.zeros(self._pixels, self.dtype), factorise))
 
     def on_trains(self, options: dict[str, Any]) -> Plan:
         """Return the plan of the thesis: element or block updates of quantised tensor trains."""

@@ -12,10 +12,10 @@ from fastttkf.compiler import dictionary as dictionary_compiler
 from fastttkf.compiler.entry import compile_model
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import dictionary, status, volterra
+from fastttkf.kernels.binding import bind
 from fastttkf.kernels.volterra import Lags
 from fastttkf.model.model import Model
 from fastttkf.runtime.dictionary import DictionaryEngine
-from fastttkf.runtime.engine import bind
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.tt import TrainEngine
@@ -135,7 +135,7 @@ class DictionaryLearner(Learner):
 
     def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
         book, row, target = self._engine.book, self._lags.row, self._lags.target
-        observe = bind(dictionary.observe, book, row, target)
+        observe = bind(dictionary.observe_bound, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
         candidates = rows(tuning.thinned(times, 16_384))
         target[:] = np.nan
@@ -176,6 +176,12 @@ class TrainLearner(Learner):
         self._targets = self._engine.y.reshape(self._block, -1)
         self._flat_pieces, self._forecast = self._pieces.reshape(self._block, -1), engine.forecast()
         self._stage = bind(volterra.stage, lags, self._pieces, self._targets)
+        self._stand_in = np.zeros(structure.outputs)
+        self._close = bind(volterra.close, lags, self._stand_in)
+
+    def _remember(self, forecast: Array) -> None:
+        self._stand_in[:] = forecast
+        self._close(0)
 
     def step(self) -> bool:
         if self._block > 1 or self.waiting or self._stage(0):
@@ -183,7 +189,7 @@ class TrainLearner(Learner):
         self._engine.observe_rows(self._flat_pieces)
         if self._engine.run(status.STEP):
             return False
-        volterra.remember(self._lags, self._forecast[0])
+        self._remember(self._forecast[0])
         return True
 
     def _update(self, count: int) -> None:
@@ -204,7 +210,7 @@ class TrainLearner(Learner):
             for k, t in enumerate(samples):
                 lags.u[...], lags.y[...] = u[t], y[t]
                 self._stage(k)
-                volterra.remember(lags, predict(lags.row[None])[0] if predict else lags.target)
+                self._remember(predict(lags.row[None])[0] if predict else lags.target)
                 predicted[t] = lags.predicted
             try:
                 self._targets[: self.waiting] = np.nan

@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 
 import fastttkf
 from fastttkf import ao
+from fastttkf.runtime import container
 from tests import reference
 from tests.allocation import assert_allocates_nothing
 from tests.optics import AIR, WIND, drift, fried_slopes, prediction_error, telescope
@@ -30,6 +31,22 @@ def test_compressed_gain_is_within_five_percent_of_the_dense_gain(compiled):
     assert plan.method == "steady"
     assert plan.nbytes < plan.details()["dense_gain_bytes"] / 5
     assert error_over_dense(model, plan, *ao.simulate(model, 600)) < 1.05
+
+
+@pytest.mark.parametrize(
+    ("dropped", "tolerance"), [("gain_band0", 1e-5), ("one_unit", 1e-4)], ids=["bands", "rounding"]
+)
+def test_quick_forms_of_the_gain_give_what_the_plain_ones_do(
+    compiled, dropped, tolerance, tmp_path
+):
+    model, plan = compiled
+    plan.save(path := tmp_path / "plan.ttkf")
+    header, arrays = container.read(path)
+    del (arrays if dropped in arrays else header["settings"])[dropped]
+    container.write(path, header, arrays)
+    slopes = ao.simulate(model, 50)[0]
+    quick, plain = (reference.run(each.filter(), slopes) for each in (plan, fastttkf.load(path)))
+    assert 0 < abs(quick - plain).max() < tolerance * abs(plain).max()
 
 
 def test_missing_slopes_are_left_out_and_the_rest_used(compiled, rng):

@@ -3,7 +3,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fastttkf.kernels.eigen import eigenvectors
+from fastttkf.kernels import eigen
+from tests.kernels.harness import exposed
+
+eigenvectors = exposed(lambda a, values, work: eigen.eigenvectors(a, values, work))
 
 SPECTRA = {
     "random": lambda rng, n: rng.standard_normal(n),

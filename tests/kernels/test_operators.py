@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -10,22 +10,23 @@ from fastttkf.kernels import operators
 from fastttkf.model.operators import Sparse, Train
 from fastttkf.runtime import packing
 from fastttkf.runtime.packing import pack, work_size
+from tests.kernels.harness import exposed, fenced
 
 precisions = st.sampled_from([np.float32, np.float64])
+apply = exposed(lambda matrix, x, work, out: operators.apply(matrix, x, work, out))
 
 
 def assert_applies(operator, matrix, dtype, rng):
     packed, x = pack(operator, dtype), rng.standard_normal(matrix.shape[1]).astype(dtype)
-    out = np.full(len(matrix) + 20, 7, dtype)
-    operators.apply(packed, x, np.empty(work_size(packed), dtype), out)
-    assert_allclose(out[:-20], matrix @ x, atol=1e-5 * (1 + abs(matrix @ x).max()))
-    assert (out[-20:] == 7).all()
+    for side in ("start", "end"):
+        out = fenced(np.full(len(matrix), np.nan, dtype), side)
+        apply(packed, fenced(x, side), np.empty(work_size(packed), dtype), out)
+        assert_allclose(out, matrix @ x, atol=1e-5 * (1 + abs(matrix @ x).max()))
 
 
+@settings(max_examples=300)
 @given(st.integers(1, 90), st.integers(1, 90), st.floats(0, 0.1), precisions, st.booleans())
-def test_runs_of_a_stencil_with_faults_equal_the_sparse_product(
-    rows, columns, faults, dtype, varying
-):
+def test_stencil_with_faults_equals_the_sparse_product(rows, columns, faults, dtype, varying):
     rng = np.random.default_rng(rows * columns)
     matrix = sum(k * np.eye(rows, columns, k) for k in (-3, 1, 7))
     matrix += scipy.sparse.random_array((rows, columns), density=faults**2, rng=rng).toarray()
@@ -48,5 +49,5 @@ def test_train_product_equals_the_dense_product(count, rank, seed, dtype):
 def test_kronecker_product_of_sparse_factors_stays_sparse(rng):
     factor = scipy.sparse.eye_array(40, k=1)
     operator = Train(fastttkf.kron(factor, factor))
-    assert pack(operator, np.float64).layout[0] == operators.RUNS
+    assert pack(operator, np.float64).layout[0] == operators.SPARSE
     assert_applies(operator, np.kron(factor.toarray(), factor.toarray()), np.float64, rng)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastttkf
 from fastttkf import TT, TTMatrix
 from fastttkf.kernels import factor
+from tests.kernels.harness import exposed
 
 METHODS = ["svd", "otr", "rto", "tsr"]
 all_modes = st.lists(st.integers(1, 4), min_size=1, max_size=5)
@@ -129,7 +130,8 @@ def test_orthogonalised_cores_are_isometries(rng):
 def test_svd_falls_back_to_another_driver(rng):
     # Too little room makes divide and conquer fail, and is enough for the QR iteration.
     a, values, basis = rng.standard_normal((30, 40)), np.empty(30), np.empty((30, 40))
-    assert factor.singular_vectors(a, values, basis, np.empty(10_000), 200)
+    singular_vectors = exposed(lambda *arguments: factor.singular_vectors(*arguments))
+    assert singular_vectors(a, values, basis, np.empty(10_000), 200)
     assert_allclose(values, np.linalg.svd(a, compute_uv=False))
     assert_allclose(np.linalg.norm(a @ basis.T, axis=0), values)
 

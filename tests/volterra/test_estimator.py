@@ -3,9 +3,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
+from fastttkf.kernels import dictionary
 from fastttkf.volterra import Volterra
 from tests import reference
 from tests.allocation import assert_allocates_nothing
+from tests.kernels.harness import exposed
 from tests.systems import MIXER, PUBLISHED_MIXER, mixer, powers, regressors, rmse
 
 METHODS = ["dictionary", "tt"]
@@ -126,7 +128,7 @@ def test_replacement_is_exact_marginalisation(rng):
     assert_allclose(book.inverse_diagonal[:12], np.linalg.inv(root.T @ root).diagonal(), rtol=1e-6)
     kept = np.delete(rows, 4, axis=0)
     before = model._learner.predictor()(kept), model._learner.variance(kept)
-    fastttkf.kernels.dictionary._remove(book, 4)
+    exposed(lambda book: dictionary._remove(book, 4))(book)
     assert_allclose(model._learner.predictor()(kept), before[0])
     assert_allclose(model._learner.variance(kept), before[1])
 

@@ -1,0 +1,83 @@
+"""Copying a caller's vector into a buffer, in a tenth of the time that NumPy takes to start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import NativeValue, models, register_model, unbox
+
+from fastttkf.kernels.arrays import contiguous
+from fastttkf.kernels.binding import Bound, arguments, bind
+from fastttkf.kernels.jit import Floats, entry
+from fastttkf.kernels.simd import cover, typed_at_compile_time, vectorised
+from fastttkf.kernels.values import Reals
+
+# Where the fields of an array object lie, in bytes. NumPy's binary interface fixes them.
+_TYPE, _DATA, _AXES, _SHAPE, _STRIDES, _, _DTYPE = range(object.__basicsize__ - 8, 2**10, 8)[:7]
+
+
+def intake(buffer: Floats) -> Callable[[object], bool]:
+    """Return a function that fills the buffer from a plain vector of floats of the same length.
+
+    For anything else it returns False, and leaves the buffer as it was.
+    """
+    known = id(np.ndarray), id(np.dtype(np.float32)), id(np.dtype(np.float64))
+    return bind(_take, buffer, *known, last=_Address())
+
+
+class _Address(types.Type):
+    """The type of a Python object that is passed by its address."""
+
+    def __init__(self) -> None:
+        super().__init__("Address")
+
+
+register_model(_Address)(models.OpaqueModel)
+
+
+@unbox(_Address)
+def _unbox(_: _Address, value: Any, c: Any) -> Any:
+    return NativeValue(value)
+
+
+@typed_at_compile_time
+def _number(_: Any, address: Any) -> Any:
+    word = ir.IntType(64)
+    return types.int64(address), lambda _, builder, __, values: builder.ptrtoint(values[0], word)
+
+
+@typed_at_compile_time
+def _at(_: Any, address: Any, number: Any, count: Any) -> Any:
+    """Return the `count` numbers of a type that lie at an address."""
+    result = types.Array(number.instance_type, 1, "C")
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], context.get_data_type(result.dtype).as_pointer())
+        return contiguous(context, builder, result, data, [values[2]])
+
+    return result(types.int64, number, types.int64), emit
+
+
+@vectorised
+def _convert(out: Reals, x: Reals) -> None:
+    for lanes in cover(out, out.size):
+        out[lanes] = x[lanes]
+
+
+@entry(None, frees_gil=False)
+def _take(bound: Bound[Floats, int, int, int], given: object) -> bool:
+    (buffer, ndarray, float32, float64), value = arguments(bound), _number(given)
+    if _at(value + _TYPE, np.int64, 1)[0] != ndarray or _at(value + _AXES, np.int32, 1)[0] != 1:
+        return False
+    data, dtype = _at(value + _DATA, np.int64, 1)[0], _at(value + _DTYPE, np.int64, 1)[0]
+    length = _at(_at(value + _SHAPE, np.int64, 1)[0], np.int64, 1)[0]
+    stride = _at(_at(value + _STRIDES, np.int64, 1)[0], np.int64, 1)[0]
+    if length == len(buffer) and dtype == float32 and stride == 4:
+        _convert(buffer, _at(data, np.float32, length))
+    elif length == len(buffer) and dtype == float64 and stride == 8:
+        _convert(buffer, _at(data, np.float64, length))
+    else:
+        return False
+    return True

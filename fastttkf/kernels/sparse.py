@@ -1,0 +1,99 @@
+"""Sparse matrices, laid out so that stencils and shifts need no index for each entry.
+
+The rows are cut into slices, each as high as a vector is long. Within a slice, the entries on one
+diagonal are a term: a vector of weights, times neighbouring entries of x. Terms are taken in
+bundles. A stencil repeats the weights of its bundles, and equal ones are stored once. Entries that
+fill too little of a vector are kept apart, row by row.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastttkf.checks import refuse_dense
+from fastttkf.kernels.arrays import clear
+from fastttkf.kernels.jit import Floats
+from fastttkf.kernels.simd import loop, vectorised, when
+from fastttkf.kernels.target import TARGET
+from fastttkf.kernels.values import Indices, Lanes, Reals, Sum
+
+# A term costs about as much as two single entries.
+_FEWEST_IN_TERM = 2
+_BUNDLE = 4  # terms: the corners of a lenslet, or the neighbours of a point
+
+
+def lay_out(matrix: Any, dtype: Any) -> tuple[NDArray[np.int32], Floats]:
+    """Return the table and the values from which `multiply` applies a canonical CSR matrix."""
+    refuse_dense("the entries of a sparse matrix", (matrix.nnz,))  # The table counts in 32 bits.
+    (height, width), lanes = matrix.shape, TARGET.vector_bytes // np.dtype(dtype).itemsize
+    rows, values = np.repeat(np.arange(height), np.diff(matrix.indptr)), matrix.data.astype(dtype)
+    slices = -(-height // lanes) if height >= lanes else 0
+    # The slices are counted from the last row, so that only the first can overlap another.
+    own = (rows + -height % lanes) // lanes
+    lane = rows - np.maximum(height - (slices - own) * lanes, 0)
+    starts = matrix.indices - lane
+    inside = (starts >= 0) & (starts <= width - lanes) & (slices > 0)
+    keys, term, filled = np.unique(
+        np.where(inside, own * width + starts, -1), return_inverse=True, return_counts=True
+    )
+    kept = (keys >= 0) & (filled >= _FEWEST_IN_TERM)
+    keys, vectored = keys[kept], kept[term]
+
+    term_bounds = np.searchsorted(keys, np.arange(slices + 1) * width)
+    bounds = np.append(0, np.cumsum(-(-np.diff(term_bounds) // _BUNDLE)))
+    slots = np.arange(len(keys)) + (bounds * _BUNDLE - term_bounds)[keys // width]
+    weights = np.zeros((bounds[-1] * _BUNDLE, lanes), dtype)
+    weights[slots[(np.cumsum(kept) - 1)[term[vectored]]], lane[vectored]] = values[vectored]
+    weights, chosen = _distinct(weights.reshape(-1, _BUNDLE * lanes))
+    first_columns = np.zeros(bounds[-1] * _BUNDLE, np.int64)
+    first_columns[slots] = keys % width
+
+    single_rows, single_starts = np.unique(rows[~vectored], return_index=True)
+    table = (
+        [slices, len(single_rows), len(weights)],
+        bounds,
+        np.column_stack([chosen, first_columns.reshape(-1, _BUNDLE)]).ravel(),
+        single_rows,
+        np.append(single_starts, np.count_nonzero(~vectored)),
+        matrix.indices[~vectored],
+    )
+    return np.concatenate(table).astype(np.int32), np.append(weights, values[~vectored])
+
+
+def _distinct(vectors: Floats) -> tuple[Floats, NDArray[np.intp]]:
+    """Return the distinct rows in the order of their first use, and which one each was."""
+    whole = vectors.view(f"V{_BUNDLE * TARGET.vector_bytes}").ravel()
+    _, first, which = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return vectors[first[order]], np.argsort(order)[which]
+
+
+@vectorised
+def multiply(table: Indices, values: Reals, x: Reals, out: Reals) -> None:
+    """Set out to matrix @ x. An x that is not finite may spoil rows that do not depend on it."""
+    slices, single_rows, distinct = (table[k] for k in range(3))
+    bounds, width = table.after(3), x.lanes
+    bundles = bounds.after(slices + 1)
+    with when(slices.equals(0)):
+        clear.write(out)
+    for own in loop(0, slices):
+        total = Sum(x.zeros())
+        for at in loop(bounds[own], bounds[own + 1]):
+            bundle = bundles.after(at * (1 + _BUNDLE))
+            weights = values.after(bundle[0] * _BUNDLE * width)
+            terms = (weights.vector(k * width) * x.vector(bundle[1 + k]) for k in range(_BUNDLE))
+            total += functools.reduce(operator.add, terms)
+        out[Lanes((out.size - (slices - own) * width).at_least(0), width)] = total
+
+    rows = bundles.after(bounds[slices] * (1 + _BUNDLE))
+    singles = values.after(distinct * _BUNDLE * width)
+    bounds, columns = rows.after(single_rows), rows.after(2 * single_rows + 1)
+    for k in loop(0, single_rows):
+        row = Lanes(rows[k], 1)
+        total = Sum(out[row])
+        for at in loop(bounds[k], bounds[k + 1]):
+            total += singles[at] * x[Lanes(columns[at], 1)]
+        out[row] = total

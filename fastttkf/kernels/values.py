@@ -1,0 +1,303 @@
+"""Numbers and arrays that stand for those of a running kernel. Using them writes its code.
+
+`x[i] * 2` computes nothing here: it appends a load and a product to the LLVM function that is
+being written, and returns a stand-in for the result. simd.py has the loops and the decorator.
+"""
+
+import math
+from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Self
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from fastttkf.kernels.target import TARGET
+
+#: The function that is being written.
+BUILDER: ContextVar[ir.IRBuilder] = ContextVar("BUILDER")
+INTEGER = ir.IntType(64)
+
+_I32 = ir.IntType(32)
+_FUSED = ("contract",)  # A product and a sum may become one instruction. Nothing is reordered.
+
+
+class Truth(NamedTuple):
+    """The outcome of a comparison."""
+
+    code: ir.Value
+
+
+class Index:
+    """A 64-bit integer."""
+
+    def __init__(self, value: "int | Index | Truth | ir.Value") -> None:
+        if isinstance(value, Truth):
+            value = BUILDER.get().zext(value.code, INTEGER)
+        elif isinstance(value, Index):
+            value = value.code
+        self._code = INTEGER(value) if isinstance(value, int) else value
+
+    @property
+    def code(self) -> ir.Value:
+        return self._code
+
+    def _with(self, instruction: str, other: "Integer") -> "Index":
+        return Index(getattr(BUILDER.get(), instruction)(self.code, Index(other).code))
+
+    def _is(self, relation: str, other: "Integer") -> Truth:
+        return Truth(BUILDER.get().icmp_signed(relation, self.code, Index(other).code))
+
+    def __add__(self, other: "Integer") -> "Index":
+        return self._with("add", other)
+
+    def __sub__(self, other: "Integer") -> "Index":
+        return self._with("sub", other)
+
+    def __mul__(self, other: "Integer") -> "Index":
+        return self._with("mul", other)
+
+    def __floordiv__(self, other: "Integer") -> "Index":
+        """Divide numbers that are not negative."""
+        return self._with("udiv", other)
+
+    def __and__(self, other: "Integer") -> "Index":
+        return self._with("and_", other)
+
+    def __lt__(self, other: "Integer") -> Truth:
+        return self._is("<", other)
+
+    def __gt__(self, other: "Integer") -> Truth:
+        return self._is(">", other)
+
+    def equals(self, other: "Integer") -> Truth:
+        return self._is("==", other)
+
+    def at_most(self, other: "Integer") -> "Index":
+        return Index(BUILDER.get().select((self < other).code, self.code, Index(other).code))
+
+    def at_least(self, other: "Integer") -> "Index":
+        return Index(BUILDER.get().select((self > other).code, self.code, Index(other).code))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+Integer = int | Index
+
+
+class Real:
+    """A floating-point number, or a vector of them. A number stands for itself in every lane."""
+
+    def __init__(self, code: ir.Value) -> None:
+        self._code = code
+
+    @property
+    def code(self) -> ir.Value:
+        return self._code
+
+    def _alike(self, other: "Real | float") -> tuple[ir.Value, ir.Value]:
+        own = self.code
+        theirs = other.code if isinstance(other, Real) else _element(own.type)(other)
+        kind = own.type if isinstance(own.type, ir.VectorType) else theirs.type
+        return _spread(own, kind), _spread(theirs, kind)
+
+    def __add__(self, other: "Real | float") -> "Real":
+        return Real(BUILDER.get().fadd(*self._alike(other), flags=_FUSED))
+
+    def __sub__(self, other: "Real | float") -> "Real":
+        return Real(BUILDER.get().fsub(*self._alike(other), flags=_FUSED))
+
+    def __mul__(self, other: "Real | float") -> "Real":
+        return Real(BUILDER.get().fmul(*self._alike(other), flags=_FUSED))
+
+    def __rtruediv__(self, other: float) -> "Real":
+        return Real(BUILDER.get().fdiv(*reversed(self._alike(other))))
+
+    def __abs__(self) -> "Real":
+        return Real(_call("fabs.{}", self.code.type, self.code.type, [self.code]))
+
+    def at_least(self, other: "Real | float") -> "Real":
+        """Return the larger in each lane. A NaN stays."""
+        builder, (own, theirs) = BUILDER.get(), self._alike(other)
+        return Real(builder.select(builder.fcmp_ordered(">", theirs, own), theirs, own))
+
+    def spread(self, width: int) -> "Real":
+        """Return a number in every lane of a vector, and a vector as it is."""
+        return Real(_spread(self.code, ir.VectorType(_element(self.code.type), width)))
+
+    def equals(self, other: "Real | float") -> Truth:
+        """Compare lane by lane. NaN equals nothing."""
+        return Truth(BUILDER.get().fcmp_ordered("==", *self._alike(other)))
+
+    def where(self, truth: Truth, otherwise: "Real | float") -> "Real":
+        return Real(BUILDER.get().select(truth.code, *self._alike(otherwise)))
+
+    def total(self) -> "Real":
+        """Return the sum of the lanes."""
+        vector = self.code
+        arguments = [vector.type.element(-0.0), vector]
+        return Real(_call("vector.reduce.fadd.{}", vector.type, vector.type.element, arguments))
+
+
+class Sum(Real):
+    """A vector that `+=` changes, within a loop too. It lives in a register."""
+
+    def __init__(self, start: Real) -> None:
+        self._place = cgutils.alloca_once_value(BUILDER.get(), start.code)
+
+    @property
+    def code(self) -> ir.Value:
+        return BUILDER.get().load(self._place)
+
+    def __iadd__(self, other: Real) -> Self:  # type: ignore[override, misc]
+        """Add a vector. One of fewer lanes is added to the first ones."""
+        builder, part, count = BUILDER.get(), other.code, self._place.allocated_type.count
+        if part.type.count < count:
+            order = [min(lane, part.type.count) for lane in range(count)]
+            part = builder.shuffle_vector(part, part.type(None), positions(order))
+        self.become(self + Real(part))
+        return self
+
+    def become(self, value: Real) -> None:
+        """Take another value."""
+        BUILDER.get().store(value.code, self._place)
+
+
+class Lanes(NamedTuple):
+    """The place of a vector in an array: `width` numbers, of which a mask may keep `kept`."""
+
+    start: Index
+    width: int
+    kept: Index | None = None
+
+    def moved(self, offset: Integer) -> "Lanes":
+        return self._replace(start=self.start + offset)
+
+
+class Reals:
+    """An array of floating-point numbers, indexed flat by a number or by `Lanes`.
+
+    Its memory may hold integers or the other precision, which are converted as vectors are read.
+    """
+
+    def __init__(
+        self,
+        data: ir.Value,
+        element: ir.Type,
+        shape: Sequence[Index] = (),
+        strides: Sequence[Index] = (),
+    ) -> None:
+        self._data, self._element, self.shape, self.strides = data, element, shape, strides
+        #: How many numbers fill a vector.
+        self.lanes: int = TARGET.vector_bytes // (4 if element == ir.FloatType() else 8)
+
+    @property
+    def size(self) -> Index:
+        return math.prod(self.shape, start=Index(1))
+
+    def after(self, count: Integer) -> "Reals":
+        """Return the array that starts `count` numbers into this one."""
+        return Reals(BUILDER.get().gep(self._data, [Index(count).code]), self._element)
+
+    def vector(self, start: Integer) -> Real:
+        """Return the whole vector from this entry on."""
+        return self[Lanes(Index(start), self.lanes)]
+
+    def zeros(self, width: int | None = None) -> Real:
+        """Return a vector of zeros, by default a whole one."""
+        return Real(ir.VectorType(self._element, width or self.lanes)(None))
+
+    def scratch(self, count: int) -> "Reals":
+        """Return space on the stack for numbers of this kind, which starts on a cache line."""
+        place = cgutils.alloca_once(BUILDER.get(), self._element, count)
+        place.align = 64
+        return Reals(place, self._element)
+
+    def _vector_at(self, lanes: Lanes) -> ir.Value:
+        kind = ir.VectorType(self._data.type.pointee, lanes.width)
+        return BUILDER.get().bitcast(self.after(lanes.start)._data, kind.as_pointer())
+
+    def unconverted(self, count: int) -> ir.Value:
+        """Return the first entries as a vector of the type in which they are stored."""
+        return BUILDER.get().load(self._vector_at(Lanes(Index(0), count)), align=1)
+
+    def __getitem__(self, where: Integer | Lanes) -> Real:
+        builder = BUILDER.get()
+        if not isinstance(where, Lanes):
+            return Real(builder.load(self.after(where)._data))
+        place, wanted = self._vector_at(where), ir.VectorType(self._element, where.width)
+        stored = place.type.pointee
+        if where.kept is None:
+            found = builder.load(place, align=1)
+        else:
+            arguments = [place, _I32(1), _mask(where), stored(None)]
+            found = _call("masked.load.{}.p0", stored, stored, arguments)
+        if isinstance(stored.element, ir.IntType):
+            return Real(builder.sitofp(found, wanted))
+        # Both leave a vector as it is if it has the type.
+        convert = builder.fpext if self._element == ir.DoubleType() else builder.fptrunc
+        return Real(convert(found, wanted))
+
+    def __setitem__(self, where: Integer | Lanes, value: Real) -> None:
+        builder = BUILDER.get()
+        if not isinstance(where, Lanes):
+            builder.store(value.code, self.after(where)._data)
+            return
+        place = self._vector_at(where)
+        vector = _spread(value.code, place.type.pointee)
+        if where.kept is None:
+            builder.store(vector, place, align=1)
+        else:
+            arguments = [vector, place, _I32(1), _mask(where)]
+            _call("masked.store.{}.p0", vector.type, ir.VoidType(), arguments)
+
+
+class Indices:
+    """An array of positions, which are not negative, indexed flat."""
+
+    def __init__(self, data: ir.Value, shape: Sequence[Index] = ()) -> None:
+        self._data, self.shape = data, shape
+
+    def after(self, count: Integer) -> "Indices":
+        """Return the array that starts `count` numbers into this one."""
+        return Indices(BUILDER.get().gep(self._data, [Index(count).code]))
+
+    def __getitem__(self, where: Integer) -> Index:
+        builder = BUILDER.get()
+        return Index(builder.zext(builder.load(self.after(where)._data), INTEGER))
+
+
+def _element(kind: ir.Type) -> ir.Type:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def positions(order: Sequence[int]) -> ir.Value:
+    """Return the numbers of lanes as a constant vector."""
+    return ir.VectorType(_I32, len(order))(list(order))
+
+
+def _spread(value: ir.Value, kind: ir.Type) -> ir.Value:
+    """Return the value, or if a vector is wanted of a number, that number in every lane."""
+    if value.type == kind:
+        return value
+    builder, empty = BUILDER.get(), kind(ir.Undefined)
+    first = builder.insert_element(empty, value, _I32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_I32, kind.count)(None))
+
+
+def _mask(lanes: Lanes) -> ir.Value:
+    # Only here is a length cut to 32 bits, and it is less than a vector's.
+    assert lanes.kept is not None
+    builder, order = BUILDER.get(), positions(range(lanes.width))
+    kept = _spread(builder.trunc(lanes.kept.code, _I32), order.type)
+    return builder.icmp_signed("<", order, kept)
+
+
+def _call(pattern: str, kind: ir.Type, result: ir.Type, arguments: list[Any]) -> ir.Value:
+    """Call one of LLVM's own functions, whose name holds that of a type."""
+    builder = BUILDER.get()
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    name = "llvm." + pattern.format(lanes + _element(kind).intrinsic_name)
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, arguments, fastmath=("reassoc",) if "reduce" in name else ())

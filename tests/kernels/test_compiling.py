@@ -1,0 +1,79 @@
+"""What surrounds the compiling of kernels: the notice, the cache and the refusals."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fastttkf
+from fastttkf.kernels import cache, lapack
+from fastttkf.tt.layout import Needs
+
+STEP = """
+import sys, fastttkf
+kf = fastttkf.compile(fastttkf.Model(0.5, 1, 1, 0), "steady", dtype=sys.argv[1]).filter()
+print(kf.step([3.0])[0])
+"""
+
+
+def started(dtype="float64", **settings):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", STEP, dtype], env=os.environ | settings, **pipes)
+
+
+def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_path):
+    def together():
+        kinds = ("float32", "float64") * 2
+        processes = [started(dtype, NUMBA_CACHE_DIR=str(tmp_path)) for dtype in kinds]
+        printed, notices = zip(*(process.communicate() for process in processes), strict=True)
+        assert printed == ("1.5\n",) * len(kinds), notices
+        return "".join(notices)
+
+    notice = "compiling the kernels of method 'steady' for this processor; this happens once"
+    assert together().count(notice) == 2
+    assert len(list(tmp_path.rglob("*.step-*.nbc"))) == 2
+    assert "compiling the kernels" not in together()
+
+
+def test_lock_keeps_others_out_until_its_holder_is_killed(tmp_path):
+    hold = "with cache.locked(pathlib.Path(sys.argv[1]), print): print(flush=True); input()"
+    script = f"import pathlib, sys; from fastttkf.kernels import cache\n{hold}"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], **pipes) as holder:
+        holder.stdout.readline()
+        with cache.locked(tmp_path, on_waiting=holder.kill):
+            assert holder.wait(10) < 0
+
+
+def test_cache_is_named_after_every_kernel_that_a_step_calls():
+    found = cache.sources("fastttkf.kernels.steady")
+    for name in ("banded", "pairs", "sparse", "product", "values", "target", "jit"):
+        assert (
+            found[f"fastttkf.kernels.{name}"] == Path(cache.__file__).with_stem(name).read_bytes()
+        )
+
+
+def test_disabled_jit_is_refused_by_name():
+    error = started(NUMBA_DISABLE_JIT="1").communicate()[1].splitlines()[-1]
+    assert error.startswith("fastttkf.errors.Error: NUMBA_DISABLE_JIT is set")
+
+
+def test_lapack_with_64_bit_integers_is_refused(monkeypatch):
+    @ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_int64)] * 3)
+    def ilaver(major, minor, patch):
+        major[0], minor[0], patch[0] = 3, 12, 0
+
+    lapack.require_32_bit_integers()
+    monkeypatch.setattr(lapack, "_address", lambda _: ctypes.cast(ilaver, ctypes.c_void_p).value)
+    with pytest.raises(fastttkf.Error, match="64-bit BLAS integers"):
+        lapack.require_32_bit_integers()
+
+
+@pytest.mark.parametrize("field", ["scratch", "lapack"])
+def test_sizes_that_lapack_cannot_count_are_refused(field):
+    assert Needs(**{field: 2**31 - 1}).workspace(2, 0, lambda size, _: size).result == 1
+    with pytest.raises(fastttkf.InputError, match="32 bits"):
+        Needs(**{field: 2**31}).workspace(2, 0, lambda size, _: size)
