@@ -1,12 +1,22 @@
-"""What this installation has: its memory and its optional libraries."""
+"""What this installation has: its memory, its threads and its optional libraries."""
 
+import contextlib
 import importlib
+import importlib.util
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from fastttkf.checks import bytes_text
 from fastttkf.errors import Error, InputError
+
+_THREAD_SETTINGS = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 def memory() -> int:
@@ -30,6 +40,25 @@ def require_memory(what: str, needed: float, advice: str) -> None:
             f"{what} needs {bytes_text(needed)} of memory and this machine has "
             f"{bytes_text(memory())}; {advice}"
         )
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, in new processes, and with threadpoolctl in this one too."""
+    usual = {name: os.environ.get(name) for name in _THREAD_SETTINGS}
+    os.environ.update(dict.fromkeys(usual, "1"))
+    try:
+        if importlib.util.find_spec("threadpoolctl"):
+            with importlib.import_module("threadpoolctl").threadpool_limits(1):
+                yield
+        else:
+            yield
+    finally:
+        for name, value in usual.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

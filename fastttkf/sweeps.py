@@ -1,5 +1,6 @@
 """Compiling and scoring one model under many settings, here or on a cluster."""
 
+import contextlib
 import itertools
 import time
 from collections.abc import Callable, Iterable
@@ -13,6 +14,7 @@ from fastttkf.checks import Array, choice, finite_array, integer, refuse_dense, 
 from fastttkf.compiler.common import silent
 from fastttkf.compiler.entry import METHODS
 from fastttkf.errors import Error, InputError
+from fastttkf.machine import one_thread
 from fastttkf.model.covariance import root
 from fastttkf.model.model import Model
 from fastttkf.runtime.filter import Filter
@@ -54,8 +56,9 @@ def sweep(
         steps are simulated from `seed` and the predicted state is scored, for adaptive optics in
         the pupil and without piston. The first fifth is left for the filter to settle.
     executor
-        Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. Jobs that share
-        a machine lengthen each other's latency.
+        Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. Each job gets
+        one BLAS thread; in workers that are already running, or forked, that takes the extra
+        `sweep`. Jobs that share a machine lengthen each other's latency.
     """
     if not isinstance(model, Model):
         raise InputError(f"sweep takes a Model, not a {type(model).__name__}")
@@ -81,14 +84,21 @@ def sweep(
 
     jobs = [(model, method, rank, dtype, *record) for method, rank in grid]
     results: Iterable[Score] = itertools.starmap(_score, jobs)
-    if executor is not None:
-        futures = [executor.submit(_score, *job) for job in jobs]
-        results = (future.result() for future in futures)
     scores = []
-    for score in results:
-        scores.append(score)
-        (progress or silent)(f"scored {len(scores)} of {len(jobs)}")
+    # Workers that each took every core would spend their time waiting for one another.
+    with contextlib.nullcontext() if executor is None else one_thread():
+        if executor is not None:
+            futures = [executor.submit(_score_on_one_thread, *job) for job in jobs]
+            results = (future.result() for future in futures)
+        for score in results:
+            scores.append(score)
+            (progress or silent)(f"scored {len(scores)} of {len(jobs)}")
     return scores
+
+
+def _score_on_one_thread(*job: Any) -> Score:
+    with one_thread():
+        return _score(*job)
 
 
 def _simulated(model: Model, steps: int, seed: int) -> tuple[Array, Array | None]:
