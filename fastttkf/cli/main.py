@@ -1,6 +1,7 @@
 """Running a command, and turning whatever goes wrong into one line and an exit code."""
 
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -48,10 +49,15 @@ def _run(argv: Sequence[str] | None) -> None:
     module, _, function = arguments.handler.partition(".")
     # A polite kill unwinds too, and so removes any half-written draft.
     usual = signal.signal(signal.SIGTERM, _terminate)
+    # That kernels are being compiled is progress, and no failure.
+    log = logging.getLogger("fastttkf")
+    handler = logging.NullHandler() if arguments.quiet else logging.StreamHandler(sys.stdout)
+    log.addHandler(handler)
     try:
         getattr(importlib.import_module(f"fastttkf.cli.{module}"), function)(arguments)
         sys.stdout.flush()
     finally:
+        log.removeHandler(handler)
         signal.signal(signal.SIGTERM, usual)
 
 
