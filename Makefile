@@ -11,8 +11,13 @@ demo: $(VENV)/.plot
 test: $(VENV)/.test
 	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -p no:benchmark $(ARGS)
 
+# make bench VECTORS=avx2 times the kernels, and the baselines, of a narrower processor.
+NARROW_avx2 := NUMBA_CPU_NAME=znver3 NUMBA_CPU_FEATURES=-sse4a OPENBLAS_CORETYPE=Haswell
+NARROW_sse := NUMBA_CPU_NAME=nehalem NUMBA_CPU_FEATURES= OPENBLAS_CORETYPE=Nehalem
+
 bench: $(VENV)/.test
-	$(BIN)/pytest bench --benchmark-columns=median,iqr,rounds --benchmark-name=short $(ARGS)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(NARROW_$(VECTORS)) \
+		$(BIN)/pytest bench --benchmark-columns=median,iqr,rounds --benchmark-name=short $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

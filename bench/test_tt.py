@@ -3,7 +3,7 @@ import pytest
 import teneva
 
 import fastttkf
-from bench.conftest import duration, seconds
+from bench.conftest import by_width, duration, seconds
 from bench.isolation import isolated
 from fastttkf import TT
 
@@ -21,7 +21,7 @@ def train(modes, rank):
 @pytest.mark.parametrize(
     ("modes", "high", "low", "method", "at_least"),
     [
-        pytest.param(FRAME, 50, 30, "svd", 1.5, id="frame"),
+        pytest.param(FRAME, 50, 30, "svd", by_width(2, 2, 1.2), id="frame"),
         pytest.param([21] * 7, 15, 14, "svd", 2, id="volterra"),
         pytest.param([4] * 10, 8, 4, "svd", 10, id="small"),
         pytest.param(FRAME, 50, 30, "rto", 4, id="frame-rto"),

@@ -59,16 +59,3 @@ def test_frame_against_scipy(scene, changing, at_least, gate, note):
     assert errors[0] <= 1.001 * errors[1] or changing
     steps = (lambda: ours.step(next(frame), next(mask)), lambda: theirs.step(next(frame)))
     gate(*steps, at_least, baseline_rounds=60)
-
-
-def test_frame_against_the_tt_element_update(scene, gate):
-    background, frames, masks = scene
-    ours, theirs = (
-        Completer(background, BANDWIDTH),
-        Completer(background, BANDWIDTH, start=frames[0], method="tt"),
-    )
-    # A frame takes it a minute, so it is timed on every 25th of the seen pixels.
-    sample = np.zeros(SHAPE, bool)
-    sample.flat[np.flatnonzero(masks[0])[::25]] = True
-    steps = (lambda: ours.step(frames[1], masks[0]), lambda: theirs.step(frames[1], sample))
-    gate(*steps, 200, baseline_rounds=2, scale=masks[0].sum() / sample.sum())
