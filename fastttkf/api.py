@@ -24,7 +24,7 @@ def load_model(path: PathLike, *, Q: Any = None, R: Any = None, dt: float | None
         Reads A and B as a continuous-time model, and discretises it with this time step.
     """
     from fastttkf.ao import description
-    from fastttkf.model import loading
+    from fastttkf.readers import models as loading
 
     model: Model
     with about(path):
@@ -64,7 +64,7 @@ def compile(
     **options
         The method's own settings, such as `excess` for "steady". docs/methods.md lists them.
     """
-    from fastttkf.compiler.entry import compile_model
+    from fastttkf.methods.compiling import compile_model
 
     if isinstance(model, str | os.PathLike):
         model = load_model(model)
@@ -103,7 +103,8 @@ def identify(
     positions, distance
         A place for each output, and how far apart two may be and still be linked.
     """
-    from fastttkf.compiler import common, identification
+    from fastttkf.identification import general as identification
+    from fastttkf.methods import common
 
     if not isinstance(model, Model):
         raise InputError(f"identify takes a Model, not a {type(model).__name__}")

@@ -11,10 +11,10 @@ import numpy as np
 
 from fastttkf import api
 from fastttkf.checks import Array, choice, finite_array, integer, refuse_dense, size_text
-from fastttkf.compiler.common import silent
-from fastttkf.compiler.entry import METHODS
 from fastttkf.errors import Error, InputError
-from fastttkf.machine import one_thread
+from fastttkf.host import one_thread
+from fastttkf.methods.common import silent
+from fastttkf.methods.compiling import METHODS
 from fastttkf.model.covariance import root
 from fastttkf.model.model import Model
 from fastttkf.runtime.filter import Filter

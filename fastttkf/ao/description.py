@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastttkf.ao import screens
-from fastttkf.ao.conditions import Conditions
+from fastttkf.ao.atmosphere import screens
+from fastttkf.ao.atmosphere.conditions import Conditions
+from fastttkf.ao.atmosphere.spectrum import spectrum
+from fastttkf.ao.atmosphere.turbulence import Turbulence
 from fastttkf.ao.geometry import Sensor
-from fastttkf.ao.spectrum import spectrum
-from fastttkf.ao.turbulence import Turbulence
 from fastttkf.checks import Array, number, positive
 from fastttkf.errors import InputError
-from fastttkf.model.archives import Entry
-from fastttkf.model.loading import plain, read_known
 from fastttkf.model.model import Focus, Model, Spectrum
 from fastttkf.model.operators import Formula
+from fastttkf.readers.archives import Entry
+from fastttkf.readers.models import plain, read_known
 
 
 class WavefrontModel(Model):

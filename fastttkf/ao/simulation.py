@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.description import WavefrontModel
-from fastttkf.ao.screens import Layer
 from fastttkf.checks import Array, integer, number, positive
 from fastttkf.errors import InputError
-from fastttkf.machine import require_memory
+from fastttkf.host import require_memory
 
 
 def frames(

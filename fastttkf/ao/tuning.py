@@ -3,11 +3,11 @@
 from dataclasses import fields
 from typing import Any
 
-from fastttkf.ao.conditions import Conditions
+from fastttkf.ao.atmosphere.conditions import Conditions
 from fastttkf.ao.description import WavefrontModel
 from fastttkf.ao.geometry import Sensor
-from fastttkf.compiler.entry import compile_model
 from fastttkf.errors import InputError
+from fastttkf.methods.compiling import compile_model
 from fastttkf.runtime.plan import Plan
 
 _KEYS = [field.name for field in fields(Conditions)]

@@ -17,7 +17,7 @@ from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
 from fastttkf.files import about
-from fastttkf.model.series import fitted, open_series, read_array
+from fastttkf.readers.series import fitted, open_series, read_array
 
 
 def _valid(arguments: Namespace) -> Any:

@@ -14,7 +14,7 @@ from fastttkf.checks import counted, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.errors import Error, InputError
 from fastttkf.model.model import Model
-from fastttkf.model.series import Series, fitted, join, open_series, read_array
+from fastttkf.readers.series import Series, fitted, join, open_series, read_array
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.opening import opened
 from fastttkf.runtime.plan import Plan

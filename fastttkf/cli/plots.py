@@ -10,7 +10,7 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
-from fastttkf.machine import optional
+from fastttkf.host import optional
 
 
 def check(path: PathLike | None) -> None:

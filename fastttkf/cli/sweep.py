@@ -10,7 +10,7 @@ from fastttkf.checks import bytes_text, counted, integer
 from fastttkf.cli import output, plots
 from fastttkf.cli.plans import read_measurements, read_model
 from fastttkf.errors import Error, InputError
-from fastttkf.machine import optional
+from fastttkf.host import optional
 from fastttkf.sweeps import sweep
 
 

@@ -9,7 +9,7 @@ from fastttkf.checks import Array, integer
 from fastttkf.cli import output, plots
 from fastttkf.errors import Diverged, InputError
 from fastttkf.files import about
-from fastttkf.model.series import join, open_series
+from fastttkf.readers.series import join, open_series
 from fastttkf.volterra import Volterra
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite
 from fastttkf.kernels.jit import Floats, inline, spliced
-from fastttkf.kernels.operators import Packed, add_input, apply
+from fastttkf.kernels.packed import Packed, add_input, apply
 from fastttkf.kernels.simd import cover, cover_in_groups, vectorised
 from fastttkf.kernels.values import Reals, Sum, Truth
 

@@ -12,7 +12,7 @@ import numpy as np
 from fastttkf.checks import Array, bytes_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
-from fastttkf.machine import require_memory
+from fastttkf.host import require_memory
 
 FORMAT_VERSION = 1
 

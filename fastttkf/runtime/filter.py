@@ -10,7 +10,7 @@ from fastttkf.errors import Diverged, Error, InputError
 from fastttkf.files import PathLike
 from fastttkf.kernels import status
 from fastttkf.kernels.intake import intake
-from fastttkf.runtime.engine import Engine
+from fastttkf.runtime.interfaces import Engine
 
 if TYPE_CHECKING:
     from fastttkf.runtime.plan import Plan

@@ -9,11 +9,11 @@ import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
-from fastttkf.kernels import operators as kinds
+from fastttkf.host import require_memory
+from fastttkf.kernels import packed as kinds
 from fastttkf.kernels import sparse
-from fastttkf.kernels.operators import Packed
+from fastttkf.kernels.packed import Packed
 from fastttkf.kernels.system import System
-from fastttkf.machine import require_memory
 from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
 from fastttkf.runtime.contents import Contents
 

@@ -9,8 +9,8 @@ from fastttkf.checks import Array, bytes_text, choice, mode_sizes
 from fastttkf.files import PathLike
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.engine import Layout
 from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.interfaces import Layout
 
 # The layouts of each method. A layout's module is imported on first use, so that loading a plan
 # pays for one only.
@@ -40,7 +40,8 @@ class Plan:
         self.method = choice("the method", method, _LAYOUTS)
         self._contents, self._findings = contents, dict(findings)
         name = choice("the layout", contents.settings.get("layout", method), _LAYOUTS[method])
-        module = importlib.import_module(f"fastttkf.runtime.{name}")
+        folder = "steady.sampled" if name == "block" else name
+        module = importlib.import_module(f"fastttkf.methods.{folder}.engine")
         self._layout: Layout = getattr(module, _LAYOUTS[method][name])(contents)
         layout, shape = self._layout, contents.settings.get("output_shape")
         self._measurement_shape = shape and list(mode_sizes("output_shape", shape, layout.outputs))

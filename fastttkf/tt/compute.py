@@ -9,12 +9,14 @@ import numpy as np
 
 from fastttkf.checks import Array, integer, number
 from fastttkf.errors import Diverged
-from fastttkf.kernels import decomposition, rounding, status, trains
-from fastttkf.kernels.terms import NONE
-from fastttkf.kernels.trains import OFFSET, Pool
-from fastttkf.machine import require_memory
-from fastttkf.tt import layout
-from fastttkf.tt.layout import Needs, Shape
+from fastttkf.host import require_memory
+from fastttkf.kernels import status
+from fastttkf.tt import decomposition, rounding
+from fastttkf.tt import pool as trains
+from fastttkf.tt import sizes as layout
+from fastttkf.tt.pool import OFFSET, Pool
+from fastttkf.tt.sizes import Needs, Shape
+from fastttkf.tt.terms import NONE
 
 #: A train as kernels hold it: its dims and its numbers.
 Raw = tuple[Array, Array]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fastttkf.checks import Array, refuse_dense
-from fastttkf.tt.layout import Shape
+from fastttkf.tt.sizes import Shape
 
 Cores = Sequence[Array]
 

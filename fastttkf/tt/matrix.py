@@ -18,7 +18,7 @@ from fastttkf.checks import (
 )
 from fastttkf.errors import InputError
 from fastttkf.tt import compute, cores
-from fastttkf.tt.layout import Shape
+from fastttkf.tt.sizes import Shape
 from fastttkf.tt.train import BaseTrain, rounded
 
 

@@ -19,8 +19,9 @@ from fastttkf.checks import (
     size_text,
 )
 from fastttkf.errors import InputError
-from fastttkf.tt import compute, cores, layout
-from fastttkf.tt.layout import Shape
+from fastttkf.tt import compute, cores
+from fastttkf.tt import sizes as layout
+from fastttkf.tt.sizes import Shape
 
 
 class BaseTrain:

@@ -18,7 +18,7 @@ from fastttkf.checks import (
 from fastttkf.errors import InputError
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.plan import Plan
-from fastttkf.video.plans import Foreground
+from fastttkf.video.foreground import Foreground
 
 MOST_PIXELS_ACROSS = 2**13
 # Factorising takes as long as dozens of iterative frames, so a new mask must first prove to stay.

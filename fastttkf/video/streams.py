@@ -13,8 +13,8 @@ import numpy as np
 from fastttkf.checks import Array, refuse_dense, size_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about, replacing
-from fastttkf.machine import optional
-from fastttkf.model.series import read_array
+from fastttkf.host import optional
+from fastttkf.readers.series import read_array
 
 _CONTAINERS = (".mp4", ".mov", ".mkv", ".avi")
 _PICTURES = (

@@ -8,16 +8,17 @@ from typing import Any, Self
 import numpy as np
 
 from fastttkf.checks import Array, choice, counted, integer, number, positive
-from fastttkf.compiler.common import silent
 from fastttkf.errors import Diverged, InputError
 from fastttkf.files import PathLike
-from fastttkf.kernels.volterra import Lags
+from fastttkf.methods.common import silent
 from fastttkf.runtime.contents import checked_array
-from fastttkf.runtime.engine import read_only
 from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.opening import Stored, opened
 from fastttkf.tt import TT
-from fastttkf.volterra import coefficients, tuning
+from fastttkf.volterra import coefficients
+from fastttkf.volterra import validation as tuning
+from fastttkf.volterra.kernels import Lags
 from fastttkf.volterra.learners import (
     LEARNERS,
     Settings,

@@ -8,20 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.compiler import dictionary as dictionary_compiler
-from fastttkf.compiler.entry import compile_model
 from fastttkf.errors import Diverged, InputError
-from fastttkf.kernels import dictionary, status, volterra
+from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
-from fastttkf.kernels.volterra import Lags
+from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.dictionary import compiler as dictionary_compiler
+from fastttkf.methods.dictionary import kernels as dictionary
+from fastttkf.methods.dictionary.engine import DictionaryEngine
+from fastttkf.methods.tt.engine import TrainEngine
 from fastttkf.model.model import Model
-from fastttkf.runtime.dictionary import DictionaryEngine
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.plan import Plan
-from fastttkf.runtime.tt import TrainEngine
 from fastttkf.tt import TTMatrix, kron
-from fastttkf.tt.layout import UNCAPPED, Shape
-from fastttkf.volterra import tuning
+from fastttkf.tt.sizes import UNCAPPED, Shape
+from fastttkf.volterra import kernels as volterra
+from fastttkf.volterra import validation as tuning
+from fastttkf.volterra.kernels import Lags
 from fastttkf.volterra.structure import Structure
 
 _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to

@@ -1,6 +1,7 @@
 """What surrounds the compiling of kernels: the notice, the cache and the refusals."""
 
 import ctypes
+import importlib
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import pytest
 
 import fastttkf
 from fastttkf.kernels import cache, lapack
-from fastttkf.tt.layout import Needs
+from fastttkf.tt.sizes import Needs
 
 STEP = """
 import sys, fastttkf
@@ -49,11 +50,10 @@ def test_lock_keeps_others_out_until_its_holder_is_killed(tmp_path):
 
 
 def test_cache_is_named_after_every_kernel_that_a_step_calls():
-    found = cache.sources("fastttkf.kernels.steady")
-    for name in ("banded", "pairs", "sparse", "product", "values", "target", "jit"):
-        assert (
-            found[f"fastttkf.kernels.{name}"] == Path(cache.__file__).with_stem(name).read_bytes()
-        )
+    found = cache.sources("fastttkf.methods.steady.kernels")
+    for name in ("methods.steady.pairs", "kernels.sparse", "kernels.product", "kernels.target"):
+        module = importlib.import_module(f"fastttkf.{name}")
+        assert found[module.__name__] == Path(module.__file__).read_bytes()
 
 
 def test_disabled_jit_is_refused_by_name():

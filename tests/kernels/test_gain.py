@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fastttkf.kernels import banded, low_rank
+from fastttkf.methods.steady import banded, low_rank
 from fastttkf.runtime.packing import aligned, all_aligned, buffer
 from tests.kernels.harness import exposed, fenced
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastttkf
-from fastttkf.kernels import operators
+from fastttkf.kernels import packed as operators
 from fastttkf.model.operators import Sparse, Train
 from fastttkf.runtime import packing
 from fastttkf.runtime.packing import pack, work_size

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
-from fastttkf.kernels import dictionary
+from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.volterra import Volterra
 from tests import reference
 from tests.allocation import assert_allocates_nothing

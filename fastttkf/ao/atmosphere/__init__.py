@@ -1,0 +1,1 @@
+"""Turbulence: its statistics, and screens that have them."""

@@ -1,0 +1,91 @@
+"""Seeded frozen-flow turbulence, endless and never repeating."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from fastttkf.ao.atmosphere.turbulence import Turbulence
+from fastttkf.checks import Array
+
+_SAMPLES = 4  # screen points per lenslet
+_CROSSOVER = 1 / 24  # cycles per lenslet; lower frequencies come from explicit waves
+_REACH = 32  # lenslets, past which the high-passed screen is uncorrelated
+_WAVES = 256
+
+
+class Layer(NamedTuple):
+    """A frozen screen: its wind in lenslets per step, and its weight in the total variance."""
+
+    wind_x: float
+    wind_y: float
+    weight: float = 1.0
+
+
+def _high_pass(frequency: Array) -> Array:
+    """Return an amplitude response that is smooth at zero, so that its reach is short."""
+    return np.expm1(-((frequency / _CROSSOVER) ** 2)) ** 2
+
+
+def _small_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) -> Iterator[Array]:
+    """Yield the high frequencies of each frame, from filtered noise on a strip along the wind."""
+    speed, angle = math.hypot(layer.wind_x, layer.wind_y), math.atan2(layer.wind_y, layer.wind_x)
+    y, x = (np.indices((width, width)) - (width - 1) / 2) * _SAMPLES
+    upwind = -x * math.cos(angle) - y * math.sin(angle)
+    across = x * math.sin(angle) - y * math.cos(angle)
+    upwind += _REACH * _SAMPLES - upwind.min()
+    across += 2 - across.min()
+    stride = 64 * _SAMPLES
+    extent = (upwind.max() + stride + _REACH * _SAMPLES, across.max() + _REACH * _SAMPLES)
+    shape = [scipy.fft.next_fast_len(math.ceil(size), real=True) for size in extent]
+    cycles = (scipy.fft.fftfreq(shape[0])[:, None], scipy.fft.rfftfreq(shape[1]))
+    frequency = _SAMPLES * np.hypot(*cycles)
+    response = _SAMPLES * np.sqrt(turbulence.spectrum(frequency)) * _high_pass(frequency)
+    for axis in cycles:  # From samples to the coefficients of a cubic spline through them.
+        response *= 3 / (2 + np.cos(2 * np.pi * axis))
+
+    noise, travelled = rng.standard_normal(shape), 0.0
+    while True:
+        screen = scipy.fft.irfft2(scipy.fft.rfft2(noise) * response, shape)
+        while travelled < stride:
+            points = [upwind + travelled, across]
+            yield scipy.ndimage.map_coordinates(screen, points, order=3, prefilter=False)
+            travelled += speed * _SAMPLES
+        while travelled >= stride:
+            noise = np.concatenate([noise[stride:], rng.standard_normal((stride, shape[1]))])
+            travelled -= stride
+
+
+def _large_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) -> Iterator[Array]:
+    """Yield the low frequencies of each frame, from plane waves with log-spaced frequencies."""
+    edges = np.geomspace(min(0.05 / turbulence.L0, _CROSSOVER / 10), 3 * _CROSSOVER, _WAVES + 1)
+    frequency = np.sqrt(edges[1:] * edges[:-1])
+    density = turbulence.spectrum(frequency) * (1 - _high_pass(frequency) ** 2)
+    power = density * np.pi * np.diff(edges**2)
+    amplitude = np.sqrt(power) * (rng.standard_normal(_WAVES) + 1j * rng.standard_normal(_WAVES))
+    angle = rng.uniform(0, 2 * np.pi, _WAVES)
+    kx, ky = 2 * np.pi * frequency * np.cos(angle), 2 * np.pi * frequency * np.sin(angle)
+    down, across = (np.exp(1j * np.outer(np.arange(width), k)) for k in (ky, kx))
+    turn = np.exp(-1j * (kx * layer.wind_x + ky * layer.wind_y))
+    while True:
+        # Real parts of products, as one real product: Re(a b) = [Re a, Im a] . [Re b, -Im b].
+        yield (down * amplitude).view(np.float64) @ across.conj().view(np.float64).T
+        amplitude = amplitude * turn
+
+
+def phases(
+    turbulence: Turbulence, layers: Sequence[Layer], width: int, rng: Any
+) -> Iterator[Array]:
+    """Yield the flat phase on a width × width grid, frame after frame."""
+    total = sum(layer.weight for layer in layers)
+    parts = itertools.product(layers, (_small_scales, _large_scales))
+    sources = [
+        (math.sqrt(layer.weight / total), part(turbulence, layer, width, stream))
+        for (layer, part), stream in zip(parts, rng.spawn(2 * len(layers)), strict=True)
+    ]
+    while True:
+        yield np.sum([factor * next(source) for factor, source in sources], axis=0).ravel()

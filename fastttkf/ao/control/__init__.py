@@ -1,0 +1,1 @@
+"""Closed loops with a deformable mirror."""

@@ -1,0 +1,1 @@
+"""A sparse wavefront predictor from open-loop slopes, after Cerqueira's thesis."""

@@ -1,0 +1,1 @@
+"""Gains from records, for any model."""

@@ -1,0 +1,1 @@
+"""Method `dense`: the exact filter."""

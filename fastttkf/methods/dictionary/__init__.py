@@ -1,0 +1,1 @@
+"""Method `dictionary`: kernel recursive least squares, as a Kalman filter."""

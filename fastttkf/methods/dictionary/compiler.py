@@ -1,0 +1,50 @@
+"""Compiling the dictionary filter, for a static or drifting state seen one row at a time."""
+
+import numpy as np
+
+from fastttkf.checks import Array, integer
+from fastttkf.errors import InputError
+from fastttkf.methods.common import Findings, Request
+from fastttkf.methods.dictionary.engine import MOST_ROWS, MOST_VECTORS, row_factors
+from fastttkf.model.model import Model
+from fastttkf.model.operators import scalar_of
+from fastttkf.runtime.contents import Contents
+
+DEFAULT_RANK = 256
+
+
+def build(model: Model, request: Request, *, vectors: int = 1) -> tuple[Contents, Findings]:
+    """Return the contents of a `dictionary` plan."""
+    a, drift, prior = map(scalar_of, (model.A, model.Q, model.P0))
+    if a != 1 or drift is None or prior is None or model.x0 is not None or model.inputs:
+        raise InputError("method 'dictionary' needs A = 1, a scalar Q and P0, x0 = 0 and no inputs")
+    if request.dtype != np.float64:
+        raise InputError("method 'dictionary' computes in float64 only")
+    modes = model.modes or (model.states,)
+    row, variances = row_factors(model.C, modes), (model.R.to_dense().item(), prior, drift)
+    return laid_out(row, modes, 1, variances, request.rank, vectors)
+
+
+def laid_out(
+    row: Array,
+    pieces: tuple[int, ...],
+    power: int,
+    variances: tuple[float, float, float],
+    rank: int | None,
+    vectors: int,
+) -> tuple[Contents, Findings]:
+    """Return the plan for rows whose pieces repeat `power` times, and (R, P0, Q)."""
+    rank = integer("rank", DEFAULT_RANK if rank is None else rank, 1, MOST_ROWS)
+    settings = {"dtype": "float64", "power": power, "rank": rank}
+    settings["vectors"] = integer("vectors", vectors, 1, MOST_VECTORS)
+    arrays = {
+        "pieces": np.array(pieces, np.int64),
+        "row": row,
+        "variances": np.array(variances, float),
+    }
+    return Contents(settings, arrays), {
+        "covariance": "the prior minus a term built from past rows of C",
+        "modes": list(pieces * power),
+        "ranks": [rank],
+        "buffer_bytes": 8 * (rank + 1) * (2 * rank + len(row) + vectors + 8),
+    }

@@ -1,0 +1,199 @@
+"""Method `dictionary`: the prior minus a term of fixed rank, built from past rows of C."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastttkf.checks import Array, mode_sizes, refuse_dense
+from fastttkf.errors import InputError
+from fastttkf.kernels.binding import bind
+from fastttkf.methods.dictionary import kernels as dictionary
+from fastttkf.methods.dictionary.kernels import CLOCK, COUNT, DRIFT, NOISE, PRIOR
+from fastttkf.model.conversion import as_train
+from fastttkf.model.model import measurement_noise, observation
+from fastttkf.model.operators import Operator
+from fastttkf.runtime.contents import Contents, checked_array
+from fastttkf.runtime.interfaces import Engine, Layout
+from fastttkf.runtime.packing import aligned, buffer
+from fastttkf.tt import TT, TTMatrix, compute
+
+MOST_ROWS, MOST_VECTORS, MOST_MODES = 2**14, 2**11, 128
+
+
+class DictionaryLayout(Layout):
+    def __init__(self, contents: Contents) -> None:
+        contents.choice("dtype", ("float64",))
+        self.pieces = contents.array("pieces", (None,), np.int64)
+        self.power = contents.integer("power", 1, MOST_MODES // max(len(self.pieces), 1))
+        self.modes = mode_sizes("pieces", self.pieces) * self.power
+        self.states, self.inputs = math.prod(self.modes), 0
+        self.outputs = contents.integer("vectors", 1, MOST_VECTORS)
+        self.rank = contents.integer("rank", 1, MOST_ROWS)
+        self.row = contents.array("row", (sum(self.pieces.tolist()),))
+        self.variances = contents.array("variances", (3,))
+        _check_variances(self.variances)
+
+    def engine(self) -> Engine:
+        return DictionaryEngine(self)
+
+
+def _check_variances(variances: Array) -> None:
+    if variances.min() < 0:
+        raise InputError("variances holds a negative number")
+
+
+def row_factors(C: Operator, modes: tuple[int, ...]) -> Array:
+    """Return the factors, end to end, of a C that is one Kronecker product of rows."""
+    train = as_train("C", C, (1,) * len(modes), modes) if C.shape[0] == 1 else None
+    if train is not None and max(train.ranks) > 1:
+        train = train.round(tol=1e-12)
+    if train is None or max(train.ranks) > 1:
+        raise InputError(
+            "method 'dictionary' needs a C that is one row, a Kronecker product of rows"
+        )
+    return np.concatenate([core.ravel() for core in train.cores])
+
+
+class _Follower:
+    """A train that is worked out from the engine whenever it is read."""
+
+    _engine: "DictionaryEngine"
+
+    @property
+    def _raw(self) -> compute.Raw:
+        return self._engine.train()._raw
+
+    @classmethod
+    def _kind(cls) -> Any:
+        return TT if issubclass(cls, TT) else TTMatrix
+
+
+class _Mean(_Follower, TT):
+    pass
+
+
+class _Means(_Follower, TTMatrix):
+    pass
+
+
+class DictionaryEngine(Engine):
+    advice = "scale the signals down, so that their powers stay within floating point"
+
+    def __init__(self, layout: DictionaryLayout) -> None:
+        self._layout, size, vectors = layout, layout.rank + 1, layout.outputs
+        self.book = book = dictionary.Dictionary(
+            layout.pieces,
+            layout.power,
+            rows=buffer((size, len(layout.row)), np.float64),
+            gram_root=buffer((size, size), np.float64),
+            root=buffer((size, size), np.float64),
+            mean=buffer((vectors, size), np.float64),
+            inverse_diagonal=buffer(size, np.float64),
+            born=buffer(size, np.int64),
+            counters=buffer(2, np.int64),
+            variances=aligned(layout.variances, np.float64),
+            forecast=buffer(vectors + 1, np.float64),
+            work=buffer((4, size), np.float64),
+        )
+        self.y, self.u, row = buffer(vectors, np.float64), np.empty(0), layout.row.copy()
+        kept = (
+            "rows",
+            "gram_root",
+            "root",
+            "mean",
+            "inverse_diagonal",
+            "born",
+            "counters",
+            "variances",
+        )
+        self.state = {name: getattr(book, name) for name in kept} | {"row": row}
+        self.mean = object.__new__(_Mean if vectors == 1 else _Means)
+        self.mean._engine = self
+        self.run = bind(dictionary.step, book, row, self.y)
+
+    def _solve(self, right: Array, transposed: bool = False) -> Array:
+        count = self.book.counters[COUNT]
+        factor = self.book.gram_root[:count, :count]
+        return scipy.linalg.solve_triangular(factor, right, int(transposed)) if count else right
+
+    def factors(self) -> list[Array]:
+        """Return the factors of the rows, mode by mode."""
+        count = self.book.counters[COUNT]
+        pieces = np.split(self.book.rows[:count], np.cumsum(self._layout.pieces)[:-1], axis=1)
+        return pieces * self._layout.power
+
+    def weights(self) -> Array:
+        """Return each row's weight in each mean."""
+        return self._solve(self.book.mean[:, : self.book.counters[COUNT]].T)
+
+    def train(self) -> Any:
+        """Return the mean, as a train with diagonal cores."""
+        factors, weights = self.factors(), self.weights()
+        if not len(weights):
+            factors, weights = (
+                [np.zeros((1, f.shape[1])) for f in factors],
+                np.zeros((1, len(self.y))),
+            )
+        refuse_dense("the mean's cores", (len(weights), len(weights), sum(self._layout.modes)))
+        first, *rest = TTMatrix._from_raw(compute.row_kronecker(factors)).T.cores
+        cores = [np.einsum("anib,iv->anvb", first, weights), *rest]
+        return (TT if len(self.y) == 1 else TTMatrix)._from_blocks(cores)
+
+    def _entries(self, indices: Array) -> Array:
+        """Return the entries of every row at these flat indices, as (rows, indices)."""
+        rest, entries = indices.ravel(), np.ones((self.book.counters[COUNT], indices.size))
+        for factor in reversed(self.factors()):
+            rest, digit = np.divmod(rest, factor.shape[1])
+            entries *= factor[:, digit]
+        return entries
+
+    def values(self, indices: Array) -> Array:
+        found = self._entries(indices).T @ self.weights()
+        return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
+
+    def variance(self, indices: Array, updated: bool) -> Array:
+        return self.spread(self._entries(indices), np.ones(indices.size)).reshape(indices.shape)
+
+    def spread(self, inner: Array, lengths: Array) -> Array:
+        """Return the variance along directions, from their inner products with the rows."""
+        book, count = self.book, self.book.counters[COUNT]
+        coordinates = self._solve(inner, transposed=True)
+        prior = book.variances[PRIOR] + book.counters[CLOCK] * book.variances[DRIFT]
+        outside = np.maximum(lengths - (coordinates**2).sum(axis=0), 0)
+        return ((np.triu(book.root[:count, :count]) @ coordinates) ** 2).sum(
+            axis=0
+        ) + prior * outside
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        count, clock = checked_array(state, "counters", (2,), np.int64)
+        if not (0 <= count <= self._layout.rank and 0 <= clock < 2**62):
+            raise InputError("counters is out of range")
+        super().resume(state)
+        _check_variances(self.book.variances)
+        if not self.book.gram_root.diagonal()[:count].all():
+            raise InputError("gram_root is singular")
+
+    def adopt(self, other: Engine) -> None:
+        shapes = [{k: a.shape for k, a in engine.state.items()} for engine in (self, other)]
+        if shapes[0] != shapes[1]:
+            raise InputError(
+                "only a filter of method 'dictionary' and the same rank can swap to one"
+            )
+        for name in self.state.keys() - {"row", "variances"}:
+            self.state[name][...] = other.state[name]
+
+    def retune(self, arrays: Mapping[str, Any]) -> None:
+        if unknown := arrays.keys() - {"C", "R"}:
+            raise InputError(
+                f"method 'dictionary' retunes C and R, not {', '.join(sorted(unknown))}"
+            )
+        layout, row, noise = self._layout, self.state["row"], self.book.variances[NOISE]
+        if "C" in arrays:
+            C = observation(arrays["C"], layout.states, f"the model has {layout.states} states")
+            row = row_factors(C, layout.modes)
+        if "R" in arrays:
+            noise = measurement_noise(arrays["R"], 1).to_dense().item()
+        self.state["row"][:], self.book.variances[NOISE] = row, noise

@@ -1,0 +1,1 @@
+"""Method `spectral`: a covariance that is diagonal in the cosine basis."""

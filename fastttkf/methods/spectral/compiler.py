@@ -1,0 +1,51 @@
+"""Compiling the spectral filter: its diagonals, and the length of its inner solve."""
+
+import math
+
+import numpy as np
+
+from fastttkf.checks import integer
+from fastttkf.errors import InputError
+from fastttkf.methods.common import Findings, Request, system
+from fastttkf.methods.spectral.engine import MOST_ITERATIONS
+from fastttkf.model.model import Model
+from fastttkf.model.operators import Diagonal
+from fastttkf.model.storage import encode
+from fastttkf.runtime.contents import Contents
+
+
+def build(
+    model: Model, request: Request, *, iterations: int | None = None
+) -> tuple[Contents, Findings]:
+    """Return the contents of a `spectral` plan."""
+    spectrum = model._spectrum()
+    if spectrum is None or not isinstance(model.R, Diagonal):
+        raise InputError("method 'spectral' needs an adaptive-optics model; see fastttkf.ao.model")
+    contents, dtype = system(model, request.dtype), request.dtype
+    width = len(spectrum.basis)
+    rim, rim_spectrum = spectrum.inflow or (np.empty((0, width)), np.empty((0, width)))
+    contents.arrays |= encode("Ct", model.C.T, dtype) | {
+        "basis": spectrum.basis.astype(dtype),
+        "rim": rim.astype(dtype),
+        "rim_spectrum": rim_spectrum,
+        "start": spectrum.start,
+        "diagonals": np.stack([spectrum.process, spectrum.passed, spectrum.information]),
+        "coefficients": np.array(spectrum.coefficients),
+    }
+    # The model itself, from which retune compiles the next plan.
+    contents.arrays |= {f"model/{key}": np.asarray(value) for key, value in model._arrays().items()}
+    if iterations is None:
+        # The quieter the sensor, the more digits of the solve show in the result.
+        count = min((10 if spectrum.inflow else 6) + 1.6 * max(spectrum.snr - 20, 0), 120)
+    else:
+        count = integer("iterations", iterations, 1, MOST_ITERATIONS)
+    contents.settings |= {
+        "iterations": math.ceil(count),
+        "fixed_iterations": iterations is not None,
+        "noise": float(model.R.values),
+    }
+    return contents, {
+        "covariance": "diagonal in the two-dimensional cosine basis",
+        "signal_to_noise_db": round(spectrum.snr, 1),
+        "iterations": math.ceil(count),
+    }

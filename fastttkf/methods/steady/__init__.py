@@ -1,0 +1,1 @@
+"""Method `steady`: a fixed gain, dense or compressed."""

@@ -1,0 +1,106 @@
+"""Method `steady`: a fixed gain, dense or compressed."""
+
+from typing import Any
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.kernels.binding import bind
+from fastttkf.methods.steady import banded, low_rank
+from fastttkf.methods.steady import kernels as steady
+from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Engine, Layout, read_only
+from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
+
+
+class SteadyLayout(Layout):
+    def __init__(self, contents: Contents) -> None:
+        self.matrices = Matrices(contents)
+        self.states, self.outputs, self.inputs = n, p, _ = contents.sizes()
+        front = contents.optional_operator("front", None, p)
+        self.width = p if front is None else front.shape[0]
+        self.front = pack(front, contents.dtype)
+        main, self.banded = (
+            contents.operator("gain", n, self.width),
+            _banded(contents, n, self.width),
+        )
+        self.main = pack(None if len(self.banded.down) else main, contents.dtype)
+        self.thin = _low_rank(contents, n, self.width)
+        stages: list[Any] = [contents.optional_operator("down", None, self.width), None, None]
+        if stages[0] is not None:
+            nodes = len(contents.array("coarse", (None, None)))
+            stages[1:] = (
+                contents.operator("coarse", nodes, stages[0].shape[0]),
+                contents.operator("up", n, nodes),
+            )
+        self.second_stage = [pack(stage, contents.dtype) for stage in stages]
+        centred = "piston" in contents.arrays
+        self.piston = contents.array("piston", (n,)) if centred else np.empty(0, contents.dtype)
+        known = "variances" in contents.arrays
+        self.variances = contents.array("variances", (2, n), np.float64) if known else None
+
+    def engine(self) -> Engine:
+        return SteadyEngine(self)
+
+
+def _banded(contents: Contents, rows: int, columns: int) -> banded.Banded:
+    """Return the gain's train in its quicker form, if the plan has one."""
+    if "gain_band0" not in contents.arrays:
+        return banded.absent(contents.dtype)
+    cores: list[banded.Core] = []
+    for k in range(2):
+        band = contents.array(f"gain_band{k}", (None, cores[0].band.shape[1] if k else None, None))
+        size, rank, taps = band.shape
+        inner = contents.array(f"gain_inner{k}", (None, size))
+        if size < banded.SMALLEST or not (taps % 2 and taps < size and rank and len(inner)):
+            raise InputError(f"gain_band{k} and gain_inner{k} do not make a core")
+        outer = contents.array(f"gain_outer{k}", (size, rank, len(inner)))
+        cores.append(banded.Core(band, outer, inner))
+    if not rows == columns == len(cores[0].band) * len(cores[1].band):
+        raise InputError(f"the gain's bands are not those of a grid of {rows} points")
+    return all_aligned(banded.lay_out(*cores))
+
+
+def _low_rank(contents: Contents, rows: int, columns: int) -> low_rank.LowRank:
+    scales = contents.array("scales", (None,))
+    left = contents.array("left", (len(scales), rows), np.int8)
+    right = contents.array("right", (len(scales), columns), np.int16)
+    rounded = contents.dtype == np.float32 and contents.settings.get("one_unit") is True
+    return all_aligned(low_rank.lay_out(left, right, scales, rounded))
+
+
+class SteadyEngine(Engine):
+    def __init__(self, layout: SteadyLayout) -> None:
+        n, dtype = layout.states, layout.matrices.dtype
+        self.system = system = layout.matrices.system(
+            layout.front, layout.main, *layout.second_stage
+        )
+        down, coarse, up = layout.second_stage
+        gain = steady.Steady(
+            layout.front,
+            layout.main,
+            layout.banded,
+            layout.thin,
+            down,
+            coarse,
+            up,
+            banded_work=buffer(layout.banded.work_size, dtype),
+            thin_work=buffer(layout.thin.work_size, dtype),
+            nodes=buffer((2, max(coarse.layout[1:3].tolist())), dtype),
+            piston=layout.piston,
+            innovation=buffer(layout.outputs, dtype),
+            projected=buffer(layout.width, dtype),
+            posterior=buffer(n, dtype),
+            prior=buffer(n, dtype),
+        )
+        mean = aligned(layout.matrices.start, dtype)
+        self.y, self.u, self.mean = system.y, system.u, read_only(mean)
+        self.state = {"mean": mean}
+        self.run = bind(steady.step, system, gain, mean)
+        self._variances = layout.variances
+
+    def variance(self, indices: Array, updated: bool) -> Array:
+        if self._variances is None:
+            raise InputError("an identified gain comes with no variances")
+        return np.asarray(self._variances[int(updated), indices])

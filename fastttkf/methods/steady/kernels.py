@@ -1,0 +1,67 @@
+"""The step of a filter with a fixed, compressed gain."""
+
+from typing import NamedTuple
+
+from fastttkf.kernels.arrays import add, all_finite, copy, dot
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, entry
+from fastttkf.kernels.packed import Packed, add_input, apply, present
+from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
+from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
+from fastttkf.methods.steady import banded, low_rank
+from fastttkf.methods.steady.banded import Banded
+from fastttkf.methods.steady.low_rank import LowRank
+
+
+class Steady(NamedTuple):
+    """The gain (main + thin + up @ coarse @ down) @ front, and the buffers of its step."""
+
+    front: Packed
+    main: Packed
+    banded: Banded  # which takes the place of an absent main
+    thin: LowRank
+    down: Packed
+    coarse: Packed
+    up: Packed
+    banded_work: Floats
+    thin_work: Floats
+    nodes: Floats  # (2, the longer side of coarse)
+    piston: Floats  # a unit vector that predictions are kept clear of, or empty
+    innovation: Floats
+    projected: Floats
+    posterior: Floats
+    prior: Floats
+
+
+@entry("method 'steady'")
+def step(bound: Bound[System, Steady, Floats], stages: int) -> int:
+    """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
+    system, gain, mean = arguments(bound)
+    if not inputs_usable(system.y, system.u):
+        return BAD_INPUT
+    estimate = mean
+    if stages & UPDATE:
+        innovation = gain.innovation
+        innovate(system, mean, innovation)
+        if present(gain.front):
+            apply(gain.front, innovation, system.work, gain.projected)
+            innovation = gain.projected
+        estimate = gain.posterior
+        if present(gain.main):
+            apply(gain.main, innovation, system.work, estimate)
+        else:
+            banded.multiply(gain.banded, innovation, gain.banded_work, estimate)
+        low_rank.add_product(gain.thin, innovation, gain.thin_work, estimate)
+        if present(gain.coarse):
+            apply(gain.down, innovation, system.work, gain.nodes[0])
+            apply(gain.coarse, gain.nodes[0], system.work, gain.nodes[1])
+            add_input(gain.up, gain.nodes[1], system.work, system.spare, estimate)
+        add(1.0, mean, estimate)
+    if stages & PREDICT:
+        propagate(system, estimate, gain.prior)
+        estimate = gain.prior
+        add(-dot(gain.piston, estimate), gain.piston, estimate)
+    if not all_finite(estimate):
+        return NOT_FINITE
+    copy(estimate, mean)
+    return OK

@@ -1,0 +1,1 @@
+"""The steady gain of a grid whose points are measured directly."""

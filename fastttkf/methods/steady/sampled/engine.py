@@ -1,0 +1,99 @@
+"""Method `steady` in its block layout: the gain as a separable blur after a sparse solve."""
+
+import math
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.kernels.binding import bind
+from fastttkf.kernels.target import TARGET
+from fastttkf.methods.steady.sampled import kernels as block
+from fastttkf.methods.steady.sampled.kernels import PANEL
+from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Engine, Layout, read_only
+from fastttkf.runtime.packing import aligned, buffer
+
+
+class BlockLayout(Layout):
+    def __init__(self, contents: Contents) -> None:
+        self.states, self.outputs, _ = n, p, _ = contents.sizes()
+        self.inputs = 0
+        self.dtype, self.start = contents.dtype, contents.array("x0", (n,))
+        self.bands = [contents.array(name, (None, None)) for name in ("down", "across")]
+        down, across = self.bands
+        if len(down) * len(across) != n or not down.shape[1] % 2 or not across.shape[1] % 2:
+            raise InputError(f"the bands are not those of a grid of {n} points")
+        self.selected = contents.indices("selected", (p,), n)
+        self.numbers = [contents.number("decay", -1, 1)]
+        self.numbers += [contents.number(name, 0, 1e30) for name in ("noise", "ridge")]
+        self.iterations = contents.integer("iterations", 1, 10_000)
+
+        scales = contents.array("factor_scales", (None, p))
+        rows = contents.array("factor_rows", (None,), np.int32)
+        starts = contents.indices("factor_starts", (len(scales), p + 1), len(rows) + 1)
+        if (np.diff(starts) < 0).any() or (rows.size and not 0 <= rows.min() <= rows.max() < p):
+            raise InputError("the sparse factors point outside themselves")
+        order = contents.indices("order", (p if len(scales) else 0,), p)
+        values = contents.array("factor_values", rows.shape)
+        self.factors = _in_panels(order, starts, rows, values, scales)
+
+    def engine(self) -> Engine:
+        return BlockEngine(self)
+
+
+def _in_panels(
+    order: Array, starts: Array, rows: Array, values: Array, scales: Array
+) -> block.Factors:
+    """Return factors that are stored by columns in the form that the kernel reads."""
+    terms, points = scales.shape
+    panels = -(-points // PANEL)
+    triangles = np.zeros((terms, panels, PANEL, PANEL), values.dtype)
+    first, kept, below = np.zeros((terms, panels + 1), np.int64), [rows[:0]], [values[:0]]
+    for term, bounds in enumerate(starts):
+        row, value = rows[bounds[0] : bounds[-1]], values[bounds[0] : bounds[-1]]
+        panel, column = np.divmod(np.repeat(np.arange(points), np.diff(bounds)), PANEL)
+        inner = row // PANEL == panel
+        triangles[term, panel[inner], column[inner], row[inner] % PANEL] = value[inner]
+        panel, column = panel[~inner], column[~inner]
+        keys, place = np.unique(panel * points + row[~inner], return_inverse=True)
+        own = np.searchsorted(keys, np.arange(panels + 1) * points)
+        dense = np.zeros(PANEL * len(keys), values.dtype)
+        dense[own[panel] * (PANEL - 1) + column * np.diff(own)[panel] + place] = value[~inner]
+        first[term] = own + sum(map(len, kept))
+        kept.append(keys % points)
+        below.append(dense)
+    scales = np.pad(scales, ((0, 0), (0, -points % PANEL)))
+    all_rows = np.concatenate(kept).astype(np.uint32)
+    return block.Factors(order, first, all_rows, np.concatenate(below), triangles, scales)
+
+
+class BlockEngine(Engine):
+    def __init__(self, layout: BlockLayout) -> None:
+        (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
+        decay, noise, ridge = layout.numbers
+        spread = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
+        lanes = TARGET.vector_bytes // dtype.itemsize
+        margin, width = (-(-size // lanes) * lanes for size in (across.shape[1] // 2, len(across)))
+        model = block.Block(
+            down,
+            across,
+            layout.selected,
+            decay,
+            noise,
+            ridge,
+            layout.iterations,
+            float(np.finfo(dtype).max) / spread / spread,
+            margin,
+            points=buffer((2, p), np.int64),
+            vectors=buffer((4, p + -p % PANEL), dtype),
+            blurred_rows=buffer((len(down), 2 * margin + width), dtype),
+            grid=buffer(layout.states, dtype),
+        )
+        mean = aligned(layout.start, dtype)
+        self.y, self.u, self.mean = buffer(p, dtype), np.empty(0), read_only(mean)
+        self.state = {"mean": mean}
+        self.run = bind(block.step, model, layout.factors, self.y, mean)
+
+    def variance(self, indices: Array, updated: bool) -> Array:
+        raise InputError("the block layout keeps no variances; method 'tt' or 'dense' does")

@@ -1,0 +1,1 @@
+"""Method `tt`: mean and covariance as tensor trains."""

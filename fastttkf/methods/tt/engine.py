@@ -1,0 +1,217 @@
+"""Method `tt`: mean and covariance as tensor trains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastttkf.checks import Array, size_text
+from fastttkf.errors import InputError
+from fastttkf.host import require_memory
+from fastttkf.kernels.binding import bind
+from fastttkf.methods.tt import kernels as recursion
+from fastttkf.methods.tt import program
+from fastttkf.methods.tt.interpreter import DISCARDED
+from fastttkf.methods.tt.script import Script
+from fastttkf.model.conversion import as_train, selected_entries
+from fastttkf.model.model import measurement_noise, observation
+from fastttkf.model.operators import Diagonal, Operator
+from fastttkf.runtime.contents import Contents, checked_array
+from fastttkf.runtime.interfaces import Engine, Layout
+from fastttkf.runtime.packing import aligned, buffer
+from fastttkf.tt import TT, TTMatrix, compute
+from fastttkf.tt import pool as trains
+from fastttkf.tt.sizes import row_kronecker_shape
+
+
+class TrainLayout(Layout):
+    def __init__(self, contents: Contents) -> None:
+        contents.choice("dtype", ("float64",))
+        self.script = script = Script(contents)
+        self.states, self.inputs = script.states, script.inputs
+        self.outputs, p = script.outputs * script.vectors, script.outputs
+        self.seed = contents.integer("seed", 0, 2**62)
+        self.D = contents.array(
+            "D", (p, script.inputs if contents.arrays.get("D", np.empty(0)).size else 0)
+        )
+        full = script.form == "matrix"
+        self.noise = contents.array(
+            "noise", (p, p) if full else (1, p if script.form == "block" else 1)
+        )
+        count = p if script.form == "block" else 0
+        self.selected = contents.indices("selected", (count,), self.states)
+        self.weights = contents.array("weights", (count,))
+        self.nbytes = script.program.nbytes + 8 * (3 * self.outputs + self.noise.size)
+
+    def check_memory(self) -> None:
+        require_memory("a filter with these ranks", self.nbytes, "lower rank and state_rank")
+
+    def engine(self) -> Engine:
+        self.check_memory()
+        return TrainEngine(self)
+
+
+class TrainEngine(Engine):
+    advice = "raise rank (the covariance's cap), lower tol, or raise R"
+
+    def __init__(self, layout: TrainLayout) -> None:
+        self._script = script = layout.script
+        self._machine = machine = script.program.machine(layout.seed, buffer)
+        self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
+        inputs, slots = recursion.Inputs(self.y, self.u, layout.D), script.slots
+        self.state = {"draws": machine.work.draws}
+        self.state |= {
+            name: getattr(layout, name).copy() for name in ("noise", "selected", "weights")
+        }
+        self._kept = {"mean": slots.mean, "covariance": slots.covariance}
+        self._lost = np.zeros(2)
+        if script.form != "block":
+            self._kept["C"] = slots.C
+        if script.form == "spread":
+            from fastttkf.methods.tt import spread
+
+            self._kept |= {"R": script.R, "last_Y": script.named["last_Y"]}
+            form: Any = spread.Spread(
+                **script.named,
+                noise=self.state["noise"][0],
+                lost=self._lost,
+                dense=buffer(layout.outputs, np.float64),
+                place=np.zeros((2, 1), np.int64),
+            )
+            self.run = bind(spread.step, machine, slots, inputs, form)
+        else:
+            form = recursion.Blocks(
+                **script.named,
+                noise=self.state["noise"],
+                selected=self.state["selected"],
+                weights=self.state["weights"],
+                rows=np.zeros(script.block, np.int64),
+                pieces=aligned(np.zeros((script.block, sum(script.modes))), np.float64),
+            )
+            self.run = bind(recursion.step, machine, slots, inputs, form)
+        for name, slot in self._kept.items():
+            self.state[f"{name}_dims"], self.state[name] = program.held(machine.pool, slot)
+        self.mean = (TT if script.vectors == 1 else TTMatrix)._from_raw(self._held("mean"))
+
+    def _held(self, name: str) -> compute.Raw:
+        return program.held(self._machine.pool, self._kept[name])
+
+    def _room(self, name: str) -> Any:
+        return self._script.program.shapes[self._kept[name]]
+
+    def values(self, indices: Array) -> Array:
+        found = compute.entries(
+            self._held("mean"), indices[..., None], np.arange(self._script.vectors)
+        )
+        return found[..., 0] if self._script.vectors == 1 else found
+
+    def variance(self, indices: Array, updated: bool) -> Array:
+        return compute.entries(self._held("covariance"), indices, indices)
+
+    def covariance(self) -> TTMatrix:
+        return TTMatrix._from_raw(self._held("covariance")).copy()
+
+    def discarded(self) -> dict[str, float]:
+        lines = zip(
+            self._script.program.names, self._machine.numbers[:, DISCARDED].tolist(), strict=True
+        )
+        report = {name: lost for name, lost in lines if name}
+        if self._script.form == "spread":
+            report["measurement"], report["inverse residual"] = self._lost.tolist()
+        return report
+
+    def takes_rows(self, count: int, modes: tuple[int, ...], vectors: int) -> bool:
+        """Tell whether `observe_rows` may be given this many rows with these modes."""
+        script, rows = self._script, row_kronecker_shape(count, modes)
+        if (script.form, script.modes, script.vectors) != ("matrix", modes, vectors):
+            return False
+        return script.outputs == count and all(map(int.__le__, rows.ranks, self._room("C").ranks))
+
+    def observe_rows(self, pieces: Array) -> None:
+        """Make each row of C the Kronecker product of its pieces, without allocating."""
+        trains.fill_row_kronecker(pieces, self._machine.pool, self._kept["C"])
+
+    def forecast(self) -> Array:
+        """Return a view of C x from before the last update of the matrix form."""
+        script = self._script
+        data = program.held(self._machine.pool, script.named["forecast"])[1]
+        return data[: script.outputs * script.vectors].reshape(script.outputs, -1)
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        for name in self._kept:
+            room = self._room(name)
+            dims = checked_array(state, f"{name}_dims", room.dims().shape, np.int64)
+            program.check_fits(name, (dims, np.empty(0)), room)
+            if name == "last_Y" and compute.shape_of(dims) != room:
+                raise InputError("last_Y does not have the planned ranks")
+        selected = checked_array(state, "selected", self.state["selected"].shape, np.int64)
+        if ((selected < 0) | (selected >= self._script.states)).any():
+            raise InputError("selected holds an index outside the state")
+        super().resume(state)
+
+    def adopt(self, other: Engine) -> None:
+        if isinstance(other, TrainEngine) and other._room("mean")[:2] == self._room("mean")[:2]:
+            self._replace("covariance", other.covariance(), self._script.rank)
+            self._replace("mean", other.mean, self._script.state_rank)
+        else:
+            super().adopt(other)
+
+    def set_mean(self, values: Array) -> None:
+        if self._script.vectors > 1:
+            raise InputError("a filter of several state vectors can swap only to the same modes")
+        self._replace("mean", TT.from_dense(values, self._script.modes), self._script.state_rank)
+
+    def _replace(self, name: str, train: TT | TTMatrix, rank: int) -> None:
+        program.write(self._machine.pool, self._kept[name], train.round(rank)._raw)
+
+    def retune(self, arrays: Mapping[str, Any]) -> None:
+        if unknown := arrays.keys() - {"C", "R"}:
+            raise InputError(f"method 'tt' retunes C and R, not {', '.join(sorted(unknown))}")
+        script, changes = self._script, dict[str, Any]()
+        because = f"the model has {script.states} states"
+        if "C" in arrays:
+            changes |= self._observation(observation(arrays["C"], script.states, because))
+        if "R" in arrays:
+            changes |= self._noise(measurement_noise(arrays["R"], script.outputs))
+        for name, value in changes.items():
+            if isinstance(value, TTMatrix):
+                program.write(self._machine.pool, self._kept[name], value._raw)
+            else:
+                self.state[name][...] = value
+
+    def _fitting(self, name: str, operator: Operator, setting: str) -> TTMatrix:
+        room = self._room(name)
+        train = as_train(name, operator, room.rows, room.columns)
+        if any(map(int.__gt__, train.ranks, room.ranks)):
+            train = train.round()
+        try:
+            program.check_fits(name, train._raw, room)
+        except InputError as error:
+            raise InputError(f"{error}; compile with a higher {setting}") from None
+        return train
+
+    def _observation(self, C: Operator) -> dict[str, Any]:
+        script = self._script
+        if C.shape[0] != script.outputs:
+            raise InputError(f"C is {size_text(C.shape)}; it must keep its {script.outputs} rows")
+        if script.form != "block":
+            return {"C": self._fitting("C", C, "observation_rank")}
+        if (entries := selected_entries(C)) is None:
+            raise InputError("block updates need a sparse C with one entry in each row")
+        return dict(zip(("selected", "weights"), entries, strict=True))
+
+    def _noise(self, R: Operator) -> dict[str, Any]:
+        form = self._script.form
+        changes: dict[str, Any] = {"noise": noise_table(R, form)}
+        if form == "spread":
+            changes["R"] = self._fitting("R", R, "inverse_rank")
+        return changes
+
+
+def noise_table(R: Operator, form: str) -> Array:
+    """Return what a form of the update reads of R: all of it, its diagonal, or the mean of that."""
+    if form == "matrix":
+        return R.to_dense()
+    if not isinstance(R, Diagonal):
+        raise InputError(f"update {form!r} needs a diagonal R; use update='matrix'")
+    return np.array([R.entries()] if form == "block" else [[R.values.mean()]], np.float64)

@@ -1,0 +1,53 @@
+"""Running a list of roundings that was fixed offline, on the slots of a pool."""
+
+import math
+from typing import NamedTuple
+
+from fastttkf.kernels.arrays import all_finite, view
+from fastttkf.kernels.jit import Floats, Ints, spliced
+from fastttkf.kernels.status import NOT_FINITE, OK
+from fastttkf.tt.pool import OFFSET, Pool, assign
+from fastttkf.tt.rounding import Workspace, round_terms
+
+MOST_TERMS = 2
+#: A row of Machine.code: these four, and then three numbers for each term.
+OUT, CAP, METHOD, COUNT, TERMS = range(5)
+#: A row of Machine.numbers: these two, and then the weight of each term.
+TOL, DISCARDED, WEIGHTS = range(3)
+
+#: The first instruction of a routine, and the one after its last.
+Routine = tuple[int, int]
+
+
+class Machine(NamedTuple):
+    """Trains, the instructions that combine them, and the space in which they do."""
+
+    pool: Pool
+    code: Ints
+    numbers: Floats
+    work: Workspace
+
+
+@spliced
+def execute(machine: Machine, routine: Routine) -> int:
+    """Run the instructions, adding up what each discards, until one fails."""
+    pool, work = machine.pool, machine.work
+    for line in range(routine[0], routine[1]):
+        code, numbers = machine.code[line], machine.numbers[line]
+        terms = view(code, TERMS, (code[COUNT], 3))
+        outcome, lost = round_terms(
+            pool, terms, numbers[WEIGHTS:], code[CAP], numbers[TOL], code[METHOD], work
+        )
+        if outcome != OK:
+            return outcome
+        if not all_finite(view(work.result, 0, (work.dims[-1, OFFSET],))):
+            return NOT_FINITE
+        numbers[DISCARDED] = math.hypot(numbers[DISCARDED], lost)
+        assign(work.dims, work.result, pool, code[OUT])
+    return OK
+
+
+@spliced
+def duplicate(pool: Pool, source: int, target: int) -> None:
+    """Copy one slot to another."""
+    assign(pool.dims[source], pool.data[pool.starts[source] :], pool, target)

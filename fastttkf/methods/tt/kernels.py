@@ -1,0 +1,184 @@
+"""The Kalman recursion on tensor trains, for outputs that are few enough to factorise S.
+
+They are all of a short measurement, or one block after another of entries that it selects.
+"""
+
+from typing import NamedTuple
+
+from fastttkf.kernels import factor
+from fastttkf.kernels.arrays import clear, dot, scale, view
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
+from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
+from fastttkf.kernels.system import inputs_usable
+from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplicate, execute
+from fastttkf.tt.pool import COLUMNS, Pool, core_at, fill_row_kronecker, place_core
+
+
+class Recursion(NamedTuple):
+    """The slots and routines that every form of the update has."""
+
+    mean: int
+    covariance: int
+    x: int  # Drafts of the two, which replace them only when a whole call has succeeded.
+    P: int
+    C: int
+    u: int
+    predict: Routine  # It is the last routine.
+
+
+class Inputs(NamedTuple):
+    """What the caller writes before a step, and D."""
+
+    y: Floats  # (outputs · state vectors,)
+    u: Floats
+    D: Floats  # (outputs, inputs), or without columns
+
+
+class Blocks(NamedTuple):
+    """The update with all outputs of a block in the first core."""
+
+    project: Routine  # G = P Cᵀ, S = C G and forecast = C x
+    correct: Routine  # x += G V and P -= G Gᵀ
+    G: int
+    S: int
+    forecast: int
+    V: int
+    noise: Floats  # R: (outputs, outputs), or (1, outputs) for a diagonal
+    selected: Ints  # the state that each output measures; empty if C is a train
+    weights: Floats  # and C's entry there
+    rows: Ints  # the outputs of this block
+    pieces: Floats  # (block, sum of the modes)
+
+
+@inline
+def trailing_factor(pool: Pool, slot: int) -> float:
+    """Return the product of all cores but the first, where each is a single number."""
+    product = 1.0
+    for k in range(1, pool.dims.shape[1] - 1):
+        product *= pool.data[core_at(pool, slot, k)[4]]
+    return product
+
+
+@inline
+def _shape_small(pool: Pool, slot: int, rows: int, columns: int) -> None:
+    """Make the slot a small matrix, whose entries are those of its first core."""
+    dims = pool.dims[slot]
+    place_core(dims, 0, rows, columns, 1)
+    for k in range(1, len(dims) - 1):
+        pool.data[pool.starts[slot] + place_core(dims, k, 1, 1, 1)] = 1.0
+
+
+@spliced
+def begin(machine: Machine, slots: Recursion, stages: int) -> None:
+    """Open the drafts, and forget what the roundings of these stages discarded last time."""
+    duplicate(machine.pool, slots.mean, slots.x)
+    duplicate(machine.pool, slots.covariance, slots.P)
+    for line in range(len(machine.code)):
+        if stages & (UPDATE if line < slots.predict[0] else PREDICT):
+            machine.numbers[line, DISCARDED] = 0.0
+
+
+@spliced
+def finish(machine: Machine, slots: Recursion, u: Floats, stages: int) -> int:
+    """Predict if that was asked for, and let the drafts take over."""
+    pool, outcome = machine.pool, OK
+    if stages & PREDICT:
+        vectors = pool.dims[slots.u, 0, COLUMNS]
+        known = view(pool.data, pool.starts[slots.u], (u.size, vectors))
+        for i in range(u.size):
+            for j in range(vectors):
+                known[i, j] = u[i]
+        outcome = execute(machine, slots.predict)
+    if outcome == OK:
+        duplicate(pool, slots.x, slots.mean)
+        duplicate(pool, slots.P, slots.covariance)
+    return outcome
+
+
+@inline
+def _any_seen(values: Floats) -> bool:
+    seen = False
+    for value in values:
+        seen |= value == value
+    return seen
+
+
+@kernel
+def _select(pool: Pool, slot: int, blocks: Blocks, count: int) -> None:
+    """Make the slot those rows of a selecting C that belong to this block."""
+    pieces, dims = view(blocks.pieces, 0, (count, blocks.pieces.shape[1])), pool.dims[slot]
+    clear(pieces)
+    for i in range(count):
+        index, at = blocks.selected[blocks.rows[i]], pieces.shape[1]
+        for k in range(len(dims) - 2, -1, -1):
+            at -= dims[k, COLUMNS]
+            pieces[i, at + index % dims[k, COLUMNS]] = 1.0 if k else blocks.weights[blocks.rows[i]]
+            index //= dims[k, COLUMNS]
+    fill_row_kronecker(pieces, pool, slot)
+
+
+@kernel
+def _whiten(pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int) -> bool:
+    """With S + R = L Lᵀ, turn G into G L⁻ᵀ and set V to L⁻¹ times the innovation."""
+    rows, noise, vectors = blocks.rows, blocks.noise, y.shape[1]
+    S = view(pool.data, pool.starts[blocks.S], (count, count))
+    scale(trailing_factor(pool, blocks.S), S, S)
+    forecast = view(pool.data, pool.starts[blocks.forecast], (count, vectors))
+    scale(trailing_factor(pool, blocks.forecast), forecast, forecast)
+    _shape_small(pool, blocks.V, count, vectors)
+    V = view(pool.data, pool.starts[blocks.V], (count, vectors))
+    _, height, _, rank, start = core_at(pool, blocks.G, 0)
+    G = view(pool.data, start, (height, count, rank))
+
+    for i in range(count):
+        known = dot(inputs.D[rows[i]], inputs.u)
+        for j in range(vectors):
+            measured = y[rows[i], j]
+            V[i, j] = measured - known - forecast[i, j] if measured == measured else 0.0
+        if len(noise) == 1:
+            S[i, i] += noise[0, rows[i]]
+        else:
+            for j in range(i + 1):
+                S[i, j] += noise[rows[i], rows[j]]
+    for i in range(count):
+        if not _any_seen(y[rows[i]]):
+            for j in range(count):
+                S[i, j] = S[j, i] = i == j
+            for j in range(height):
+                clear(G[j, i])
+    if not factor.cholesky(S):
+        return False
+    for j in range(height + 1):
+        factor.solve_triangular(S, False, G[j] if j < height else V)
+    return True
+
+
+@entry("method 'tt'")
+def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
+    """Update, predict, or both. Mean and covariance stay as they were unless the status is OK."""
+    machine, slots, inputs, blocks = arguments(bound)
+    if not inputs_usable(inputs.y, inputs.u):
+        return BAD_INPUT
+    begin(machine, slots, stages)
+    outputs, selecting = len(inputs.D), len(blocks.selected) > 0
+    y = view(inputs.y, 0, (outputs, inputs.y.size // outputs))
+    row = 0 if stages & UPDATE and _any_seen(inputs.y) else outputs
+    while True:
+        count = 0
+        while row < outputs and count < len(blocks.rows):
+            blocks.rows[count] = row
+            count += not selecting or _any_seen(y[row])
+            row += 1
+        if count == 0:
+            return finish(machine, slots, inputs.u, stages)
+        if selecting:
+            _select(machine.pool, slots.C, blocks, count)
+        outcome = execute(machine, blocks.project)
+        if outcome != OK:
+            return outcome
+        if not _whiten(machine.pool, inputs, blocks, y, count):
+            return NOT_POSITIVE
+        outcome = execute(machine, blocks.correct)
+        if outcome != OK:
+            return outcome

@@ -1,0 +1,210 @@
+"""The Kalman recursion of method `tt`, written as a program of roundings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastttkf.checks import MAX_DENSE, mode_sizes
+from fastttkf.errors import InputError
+from fastttkf.kernels import factor
+from fastttkf.methods.tt.kernels import Recursion
+from fastttkf.methods.tt.program import Program, Term
+from fastttkf.model import storage
+from fastttkf.model.conversion import identity
+from fastttkf.runtime.contents import Contents
+from fastttkf.tt import TTMatrix, rounding
+from fastttkf.tt import sizes as layout
+from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
+
+FORMS = ("matrix", "block", "spread")
+MOST_CORES, MOST_IN_BLOCK, MOST_OUTPUTS = 128, 2**11, 2**24
+
+
+class Script:
+    """The program of one plan, with the slots and routines that its kernel needs by name."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents, self.program = contents, Program()
+        self.states = contents.integer("states", 1, 2**62)
+        self.outputs = contents.integer("outputs", 1, MOST_OUTPUTS)
+        self.inputs = contents.integer("inputs", 0, MOST_IN_BLOCK)
+        self.vectors = contents.integer("vectors", 1, MOST_IN_BLOCK)
+        self.form = contents.choice("update", FORMS)
+        self.modes = modes = self._modes("modes", self.states)
+        self.rank, self.state_rank, self.column_rank, self.inverse_rank, self.observation_rank = (
+            contents.integer(f"{kind}rank", 1, UNCAPPED)
+            for kind in ("", "state_", "column_", "inverse_", "observation_")
+        )
+        self._tol = contents.number("tol", 0, 1)
+        self._method = layout.METHODS[contents.choice("rounding", tuple(layout.METHODS))]
+        self._keeps_covariance = not contents.integer("update_covariance", 0, 1)
+
+        program, columns = self.program, in_first_core(self.vectors, len(modes))
+        x, P = Shape.capped(modes, columns, self.state_rank), Shape.capped(modes, modes, self.rank)
+        mean = program.slot(x, self._train("x0", modes, columns)._raw)
+        covariance = program.slot(P, self._train("P0", modes, modes)._raw)
+        self._x, self._P = program.slot(x), program.slot(P)
+        #: The fields of the kernel's Blocks or Spread that are slots and routines.
+        self.named: dict[str, Any] = {}
+        C = self._spread() if self.form == "spread" else self._blocks()
+        self.slots = Recursion(mean, covariance, self._x, self._P, C, *self._prediction())
+
+    def _modes(self, name: str, size: int) -> tuple[int, ...]:
+        modes = mode_sizes(name, self._contents.array(name, (None,), np.int64), size)
+        if len(modes) > MOST_CORES or max(modes) ** 2 > MAX_DENSE:
+            raise InputError(f"{name} may be at most {MOST_CORES} sizes, each at most 32768")
+        return modes
+
+    def _train(self, name: str, rows: tuple[int, ...], columns: tuple[int, ...]) -> TTMatrix:
+        train = storage.decode(name, self._contents.arrays)
+        if not isinstance(train, TTMatrix) or train._shape[:2] != (rows, columns):
+            raise InputError(f"{name} is not a train with the modes {rows} and {columns}")
+        return train
+
+    def _changing(
+        self, name: str, rows: tuple[int, ...], columns: tuple[int, ...], cap: int
+    ) -> int:
+        """Add a slot for a matrix that `retune` may replace by another up to this rank."""
+        train = self._train(name, rows, columns)
+        # Rows that are Kronecker products have the rank of their number, useful or not.
+        by_rows = layout.row_kronecker_shape(min(cap, rows[0]), columns)
+        ranks = map(max, Shape.capped(rows, columns, cap).ranks, train.ranks, by_rows.ranks)
+        return self.program.slot(Shape(rows, columns, tuple(ranks)), train._raw)
+
+    def _exactly(self, *terms: Term) -> int:
+        """Add a product or sum, at ranks no larger than orthogonalising leaves."""
+        return self.program.round(terms, method=rounding.OTR)
+
+    def _within(self, cap: int, name: str, *terms: Term, into: int | None = None) -> int:
+        return self.program.round(terms, cap, 1e-14, into=into, name=name)
+
+    def _set_mean(self, name: str, *terms: Term) -> None:
+        self.program.round(terms, self.state_rank, self._tol, self._method, into=self._x, name=name)
+
+    def _set_covariance(self, name: str | None, *terms: Term) -> None:
+        # Always by SVD: a randomised rounding is not symmetric, and the filter soon diverges.
+        self.program.round(terms, self.rank, self._tol, into=self._P, name=name)
+
+    def _symmetrise(self) -> None:
+        self._set_covariance(None, Term(None, self._P, 0.5), Term(None, self._P, 0.5, True))
+
+    def _routine(self, name: str) -> Any:
+        return self.program.routine(self.named, name)
+
+    def _blocks(self) -> int:
+        program, cores, x, P = self.program, len(self.modes), self._x, self._P
+        if self.form == "block":
+            self.block = self._contents.integer("block", 1, min(self.outputs, MOST_IN_BLOCK))
+            C = program.slot(layout.row_kronecker_shape(self.block, self.modes))
+        else:
+            self.block = self._contents.integer("outputs", 1, MOST_IN_BLOCK)
+            rows = in_first_core(self.outputs, cores)
+            C = self._changing("C", rows, self.modes, self.observation_rank)
+        small = (in_first_core(size, cores) for size in (self.block, self.vectors))
+        V = program.slot(Shape.capped(next(small), next(small), 1))
+        with self._routine("project"):
+            G = self._exactly(Term(P, C, transposed=True))
+            S, forecast = self._exactly(Term(C, G)), self._exactly(Term(C, x))
+        self.named |= {"G": G, "S": S, "forecast": forecast, "V": V}
+        with self._routine("correct"):
+            if self.column_rank < max(program.shapes[G].ranks):
+                G = self._within(self.column_rank, "columns", Term(None, G))
+            self._set_mean("updated mean", Term(None, x), Term(G, V))
+            if not self._keeps_covariance:
+                self._set_covariance("updated covariance", Term(None, P), Term(G, G, -1.0, True))
+        return C
+
+    def _spread(self) -> int:
+        program, x, P, cap = self.program, self._x, self._P, self.inverse_rank
+        outputs = self._modes("output_modes", self.outputs)
+        if len(outputs) != len(self.modes) or self.vectors > 1:
+            raise InputError("spread outputs need as many modes as the state, and one state vector")
+        ones = (1,) * len(outputs)
+        C = self._changing("C", outputs, self.modes, self.observation_rank)
+        self.R = R = self._changing("R", outputs, outputs, min(cap, 4))
+        widest = max(cap, *program.shapes[C].ranks)
+        with self._routine("forecasting"):
+            forecast = self._exactly(Term(C, x))
+
+        measured = Shape.capped(outputs, ones, max(cap, *program.shapes[forecast].ranks))
+        Y, last_Y = program.slot(measured), program.slot(measured)
+        vector_ranks = Shape.capped(outputs, ones, cap).ranks
+        diagonal = program.slot(Shape(outputs, outputs, vector_ranks))
+        program.reserve(layout.decomposition_needs(measured))
+        program.reserve(
+            Needs(scratch=2 * max(measured.ranks), lapack=factor.work_size(*[max(outputs)] * 2))
+        )
+        masked = Shape.capped(outputs, self.modes, widest)
+        seen_C = program.slot(
+            masked._replace(ranks=tuple(map(max, masked.ranks, program.shapes[C].ranks)))
+        )
+        with self._routine("masking"):
+            self._within(widest, "masked C", Term(diagonal, C), into=seen_C)
+
+        with self._routine("project"):
+            gain_cap = max(cap, self.rank * max(program.shapes[C].ranks))
+            G = self._within(min(gain_cap, UNCAPPED), "P Cᵀ", Term(P, seen_C, transposed=True))
+            signal = self._within(cap, "C P Cᵀ", Term(seen_C, G))
+            nearest = program.round([Term(None, signal)], 1)
+            S = self._exactly(Term(None, signal), Term(None, R))
+        X = program.slot(Shape.capped(outputs, outputs, cap))
+        with self._routine("precondition"):
+            half = self._exactly(Term(diagonal, nearest))
+            self._within(
+                cap,
+                "first inverse",
+                Term(self._exactly(Term(None, nearest, 1, True)), half),
+                into=X,
+            )
+        with self._routine("check"):
+            unit = program.constant(identity(outputs))
+            E = program.round([Term(None, unit), Term(S, X, -1.0)], cap, 1e-14)
+        with self._routine("refine"):
+            self._within(cap, "inverse", Term(None, X), Term(X, E), into=X)
+        with self._routine("correct"):
+            innovation = self._exactly(Term(None, Y), Term(None, forecast, -1.0))
+            weighted = self._within(max(measured.ranks), "weighted innovation", Term(X, innovation))
+            self._set_mean("updated mean", Term(None, x), Term(G, weighted))
+            if not self._keeps_covariance:
+                K = self._within(cap, "gain", Term(G, X))
+                self._set_covariance("updated covariance", Term(None, P), Term(K, G, -1.0, True))
+                self._symmetrise()  # X is symmetric only as far as it has converged.
+        self.named |= {"forecast": forecast, "Y": Y, "last_Y": last_Y, "seen_C": seen_C, "cap": cap}
+        self.named |= {"diagonal": diagonal, "nearest": nearest, "X": X, "E": E}
+        return C
+
+    def _prediction(self) -> tuple[int, tuple[int, int]]:
+        """Add the prediction, and return the slot of u and the routine."""
+        program, arrays, modes, x, P = (
+            self.program,
+            self._contents.arrays,
+            self.modes,
+            self._x,
+            self._P,
+        )
+        inputs, columns = (in_first_core(n, len(modes)) for n in (self.inputs or 1, self.vectors))
+        ones = TTMatrix(np.ones((1, n, m, 1)) for n, m in zip(inputs, columns, strict=True))
+        u = program.constant(ones)
+        driven = noise = []
+        if "B_core0" in arrays:
+            driven = [Term(program.constant(self._train("B", modes, inputs)), u)]
+        if "Q_core0" in arrays:
+            noise = [Term(None, program.constant(self._train("Q", modes, modes)))]
+
+        with self._routine("predict"):
+            if "A" in arrays:
+                a = float(self._contents.array("A", ()))
+                moved, spread = Term(None, x, a), Term(None, P, a * a)
+            else:
+                a, A = math.inf, program.constant(self._train("A", modes, modes))
+                half = program.round([Term(A, P)], tol=1e-14)
+                moved, spread = Term(A, x), Term(half, A, transposed=True)
+            if a != 1 or driven:
+                self._set_mean("predicted mean", moved, *driven)
+            if a != 1 or noise:
+                self._set_covariance("predicted covariance", spread, *noise)
+            if abs(a) > 1:
+                # No update acts on an asymmetric rounding error, and an unstable A amplifies it.
+                self._symmetrise()
+        return u, self.named.pop("predict")

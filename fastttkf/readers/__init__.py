@@ -1,0 +1,1 @@
+"""Users' files: archives, MATLAB, FITS, text and series."""

@@ -1,0 +1,248 @@
+"""Users' binary files of arrays: .npy, .npz, MATLAB .mat and FITS.
+
+A file is known by its first bytes, not by its name. Every size that a header claims is checked
+against the file before memory is taken for it, and nothing is ever unpickled.
+"""
+
+import functools
+import math
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from fastttkf.checks import Array, real_array, refuse_dense, size_text
+from fastttkf.errors import Error, InputError
+from fastttkf.files import PathLike
+from fastttkf.host import optional, require_memory
+from fastttkf.readers.matlab import checked_variable
+
+UNNAMED = "the array"
+_BEST_COMPRESSION = 1100  # of deflate, which .npz and .mat use
+
+
+class Entry(NamedTuple):
+    """An array in a file, not read yet."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    #: Yields blocks of this many rows, if the format lets them be read one at a time.
+    stream: Callable[[int], Iterator[Array]] | None = None
+    #: Returns a memory map, if the format allows one.
+    map: Callable[[], Array] | None = None
+
+    def read(self, name: str) -> Any:
+        """Return the whole array, or sparse matrix."""
+        with _reading(name):
+            value = self.load()
+        return value if scipy.sparse.issparse(value) else real_array(name, value)
+
+    def blocks(self, name: str, rows: int) -> Iterator[Array]:
+        """Yield the rows in blocks."""
+        assert self.stream is not None
+        with _reading(name):
+            for block in self.stream(rows):
+                yield real_array(name, block)
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    """Report whatever a library raises on a malformed file as bad input."""
+    try:
+        yield
+    except (Error, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"{what} is damaged or cannot be read ({cause})") from None
+
+
+def entries(path: PathLike) -> dict[str, Entry] | None:
+    """Return the arrays of a binary file by name, or None if the file is of no such format."""
+    with open(path, "rb") as file:
+        start = file.read(128)
+    suffix = os.path.splitext(path)[1].lower()
+    with _reading("the file"):
+        if start.startswith(b"\x93NUMPY"):
+            return {UNNAMED: _npy(path)}
+        if start.startswith(b"PK"):
+            return _npz(path)
+        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+            return _hdf5(path, transposed=start.startswith(b"MATLAB"))
+        if start.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in start[:20]):
+            return _mat(path)
+        if start.startswith(b"SIMPLE  ="):
+            return _fits(path)
+    if start.startswith(b"\x89TTKF"):
+        raise InputError("is a compiled plan or a checkpoint, not a model or a series")
+    if suffix in (".npy", ".npz", ".mat", ".fits"):
+        raise InputError(f"is damaged, or is not the {suffix} file that its name says")
+    return None
+
+
+def _room_for(name: str, shape: tuple[int, ...]) -> None:
+    refuse_dense(name, shape)
+    require_memory(name, 16 * math.prod(shape), "use a smaller file")
+
+
+def _npy_header(name: str, file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, Any]:
+    formats = np.lib.format
+    first = formats.read_magic(file) == (1, 0)
+    read_header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    shape, fortran, dtype = read_header(file)
+    claimed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if not dtype.hasobject and (claimed > held or min(shape, default=0) < 0):
+        raise InputError(
+            f"{name} is damaged: its header claims {size_text(shape)} numbers, "
+            f"but it holds {held} bytes"
+        )
+    return shape, fortran, dtype
+
+
+def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, Any]:
+    with opener() as file:
+        shape, fortran, dtype = _npy_header(name, file, size)
+        offset = file.tell()
+
+    def stream(rows: int) -> Iterator[Array]:
+        real_array(name, np.empty(0, dtype))
+        with opener() as file:
+            file.seek(offset)
+            for start in range(0, shape[0], rows):
+                block = (min(rows, shape[0] - start), *shape[1:])
+                yield np.frombuffer(file.read(math.prod(block) * dtype.itemsize), dtype).reshape(
+                    block
+                )
+
+    def load() -> Any:
+        real_array(name, np.empty(0, dtype))
+        _room_for(name, shape)
+        with opener() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    layout = {"dtype": dtype, "offset": offset, "shape": shape, "order": "F" if fortran else "C"}
+    return Entry(shape, load, None if fortran else stream), layout
+
+
+def _npy(path: PathLike) -> Entry:
+    entry, layout = _npy_entry(UNNAMED, lambda: open(path, "rb"), os.path.getsize(path))  # noqa: SIM115
+    if layout["dtype"].kind not in "biuf" or not math.prod(entry.shape) or not entry.shape:
+        return entry
+    return entry._replace(map=functools.partial(np.memmap, path, mode="r", **layout))
+
+
+def _npz(path: PathLike) -> dict[str, Entry]:
+    @contextmanager
+    def member(name: str) -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+            yield file
+
+    with zipfile.ZipFile(path) as archive:
+        members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
+    if not members:
+        raise InputError("is a zip file without NumPy arrays; save a spreadsheet as CSV")
+    found, length = {}, os.path.getsize(path)
+    for info in members:
+        name = info.filename.removesuffix(".npy")
+        ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _BEST_COMPRESSION
+        size = min(info.file_size, ratio * min(info.compress_size, length))
+        found[name] = _npy_entry(name, functools.partial(member, info.filename), size)[0]
+    return found
+
+
+def _mat(path: PathLike) -> dict[str, Entry]:
+    import scipy.io
+
+    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Any:
+        if kind in ("cell", "struct", "object", "function", "opaque", "char"):
+            raise InputError(f"{name} is a MATLAB {kind}; it must be a matrix of numbers")
+        if kind != "sparse":
+            if math.prod(shape) > _BEST_COMPRESSION * os.path.getsize(path):
+                raise InputError(f"{name} is damaged: it claims {size_text(shape)} numbers")
+            _room_for(name, shape)
+        with open(path, "rb") as file:
+            value = scipy.io.loadmat(checked_variable(file, position), variable_names=[name])[name]
+        if scipy.sparse.issparse(value):
+            value = value.tocsc()
+            value.check_format()
+        return value
+
+    variables = scipy.io.whosmat(os.fspath(path), appendmat=False)
+    return {
+        name: Entry(shape, functools.partial(load, position, name, shape, kind))
+        for position, (name, shape, kind) in enumerate(variables)
+    }
+
+
+def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
+    h5py = optional("h5py", "hdf5", "reading a MATLAB v7.3 file")
+
+    def values(name: str, dataset: Any) -> Any:
+        if dataset.size > _BEST_COMPRESSION * os.path.getsize(path):
+            raise InputError(f"{name} is damaged: it claims {size_text(dataset.shape)} numbers")
+        _room_for(name, dataset.shape)
+        if dataset.dtype.names == ("real", "imag"):
+            return np.zeros(1, complex)
+        return dataset[()]
+
+    def load(name: str) -> Any:
+        with h5py.File(path, "r") as file:
+            item = file[name]
+            if "MATLAB_sparse" in item.attrs:
+                data, rows = (
+                    real_array(name, values(name, item[key]) if key in item else ())
+                    for key in ("data", "ir")
+                )
+                starts = values(name, item["jc"]).astype(np.int64)
+                shape = (int(item.attrs["MATLAB_sparse"]), len(starts) - 1)
+                matrix = scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape)
+                matrix.check_format()
+                return matrix
+            if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") == b"char":
+                raise InputError(f"{name} is not a matrix of numbers")
+            if item.attrs.get("MATLAB_empty"):
+                return np.empty((0, 0))
+            return np.transpose(values(name, item)) if transposed else values(name, item)
+
+    with h5py.File(path, "r") as file:
+        own = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
+        shapes = {name: getattr(file[name], "shape", ()) for name in own if name[0] != "#"}
+    return {
+        name: Entry(shape[::-1] if transposed else shape, functools.partial(load, name))
+        for name, shape in shapes.items()
+    }
+
+
+def _fits(path: PathLike) -> dict[str, Entry]:
+    fits = optional("astropy.io.fits", "fits", "reading a FITS file")
+
+    def stream(index: int, rows: int) -> Iterator[Array]:
+        with fits.open(path, memmap=False) as units:
+            for start in range(0, units[index].shape[0], rows):
+                yield units[index].section[start : start + rows]
+
+    def load(index: int, name: str, shape: tuple[int, ...]) -> Any:
+        _room_for(name, shape)
+        return fits.getdata(path, index, memmap=False)
+
+    found = {}
+    with fits.open(path, memmap=False) as units:
+        for index, unit in enumerate(units):
+            if not unit.is_image or not unit.shape:
+                continue
+            name = unit.name if unit.name and unit.name not in found else f"HDU{index}"
+            plain = not isinstance(unit, fits.CompImageHDU)
+            if plain and unit.fileinfo()["datLoc"] + unit.size > os.path.getsize(path):
+                raise InputError(f"{name} is damaged: it claims {size_text(unit.shape)} numbers")
+            readers = (
+                functools.partial(load, index, name, unit.shape),
+                functools.partial(stream, index),
+            )
+            found[name] = Entry(unit.shape, *readers)
+    if not found:
+        raise InputError("holds no image; FITS tables are not read")
+    return found

@@ -1,0 +1,103 @@
+"""Models from .npz and .mat files."""
+
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fastttkf.checks import integer, positive
+from fastttkf.errors import InputError
+from fastttkf.files import PathLike
+from fastttkf.host import require_memory
+from fastttkf.model import storage
+from fastttkf.model.model import FORMAT_VERSION, Model
+from fastttkf.readers import archives
+from fastttkf.readers.archives import Entry
+from fastttkf.tt import TT, TTMatrix
+
+_MATRICES = ("A", "C", "Q", "R", "B", "D", "P0")
+_KEYS = (*_MATRICES, "x0", "modes", "output_modes")
+
+
+def model_entries(path: PathLike) -> dict[str, Entry]:
+    """Return the arrays of a model file, by name."""
+    found = archives.entries(path)
+    if found is None or archives.UNNAMED in found:
+        raise InputError("is not a model; a model is an .npz or .mat file of named arrays")
+    if "version" in found:
+        version = integer("version", found.pop("version").read("version"))
+        if version > FORMAT_VERSION:
+            raise InputError(f"has format version {version}, which needs a newer fastttkf")
+    return found
+
+
+def plain(key: str) -> str:
+    """Return a key without the differences that a slip of the pen makes."""
+    return key.lower().replace("_", "").replace("-", "").strip()
+
+
+def read_known(found: dict[str, Entry], keys: Collection[str]) -> tuple[dict[str, Any], list[str]]:
+    """Return the arrays with known keys, and the other keys. A near miss is an error."""
+    arrays, unused = {}, []
+    stems = {part[1] if (part := storage.PART.fullmatch(key)) else key for key in found}
+    for key, entry in found.items():
+        part = storage.PART.fullmatch(key)
+        stem, tail = (part[1], f"_{part[2].lower()}") if part else (key, "")
+        meant = next((known for known in keys if plain(known) == plain(stem)), None)
+        if meant is not None and key == meant + tail:
+            arrays[key] = entry.read(key) if 0 not in entry.shape else None
+        elif meant is not None and (meant == stem or meant not in stems):
+            raise InputError(f"has the key {key!r}; rename it {meant + tail!r}, or remove it")
+        else:
+            unused.append(key)
+    # MATLAB writes [] for "none".
+    return {key: value for key, value in arrays.items() if value is not None}, unused
+
+
+def note_unused(path: PathLike, unused: list[str]) -> None:
+    """Warn of keys that were left unread, one of which may be a misspelling."""
+    if unused:
+        warnings.warn(f"{path}: these keys were not used: {', '.join(unused)}", stacklevel=3)
+
+
+def general_model(found: dict[str, Entry], Q: Any, R: Any, dt: Any) -> tuple[Model, list[str]]:
+    """Return the model in a file, with Q and R replaced where they are given."""
+    replaced = {name: value for name, value in (("Q", Q), ("R", R)) if value is not None}
+    kept = {key: entry for key, entry in found.items() if key.split("_")[0] not in replaced}
+    arrays, unused = read_known(kept, [key for key in _KEYS if key not in replaced])
+    given = {
+        name: storage.decode(name, arrays, TT if name == "x0" else TTMatrix) for name in _KEYS
+    } | replaced
+    if absent := [name for name in "AC" if given[name] is None]:
+        raise InputError(
+            f"has no {' and no '.join(absent)}; a model needs A, C, Q and R, "
+            "or valid, pitch, r0, L0 and noise_std for adaptive optics"
+        )
+    noises = [name for name in "QR" if given[name] is None]
+    lacking = " and ".join(f"has no {name} (give one with --{name})" for name in noises)
+    try:
+        model = Model(**(given | dict.fromkeys(noises, 0.0)))
+    except InputError as error:
+        raise InputError(f"{error}; the file also {lacking}" if noises else str(error)) from None
+    if noises:
+        raise InputError(lacking)
+    if dt is not None:
+        model = Model(**(given | _discretised(model, positive("dt", dt))))
+    return model, unused
+
+
+def _discretised(model: Model, dt: float) -> dict[str, Any]:
+    """Return A and B for inputs that are held constant over each step of dt."""
+    n, inputs = model.states, 0 if model.B is None else model.inputs
+    require_memory("discretising the model", 80 * (n + inputs) ** 2, "discretise it beforehand")
+    generator = np.zeros((n + inputs, n + inputs))
+    generator[:n, :n] = model.A.to_dense()
+    if model.B is not None:
+        generator[:n, n:] = model.B.to_dense()
+    with np.errstate(all="ignore"):
+        step = scipy.linalg.expm(generator * dt)
+    if not np.isfinite(step).all():
+        raise InputError(f"exp(A dt) overflows with dt = {dt:g}; take a shorter step")
+    return {"A": step[:n, :n], "B": step[:n, n:] if inputs else None}

@@ -1,0 +1,197 @@
+"""Rounding a sum of products of trains, by SVD or by one of three randomised methods.
+
+All four take the same two sweeps. From right to left, the cores past each cut are condensed to
+one small matrix: exactly, as the triangle of an orthogonalisation, or as a random sketch. From
+left to right, each new core is a basis for the old one times that matrix. The randomised methods
+are those of Al Daas et al., "Randomized algorithms for rounding in the tensor-train format".
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.kernels import factor
+from fastttkf.kernels.arrays import clear, copy, dot, scale, view
+from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
+from fastttkf.kernels.product import multiply, multiply_add
+from fastttkf.kernels.status import NO_SVD, NOT_FINITE, OK
+from fastttkf.tt.pool import RANK, Pool, place_core, swap_middle
+from fastttkf.tt.terms import joint_mode, joint_rank, pull, push
+
+SVD, OTR, RTO, TSR = range(4)
+#: Columns of a sketch past the rank. They only measure what the others miss.
+PROBES = 2
+#: Rows of Workspace.scratch.
+SCRATCH = 7
+
+NOISE = (16 * np.finfo(np.float64).eps) ** 2
+
+
+class Workspace(NamedTuple):
+    """The scratch space of roundings, and the result of the last one."""
+
+    condensed: Floats
+    scratch: Floats
+    lapack: Floats
+    result: Floats
+    dims: Ints  # of the result
+    cuts: Ints  # (d + 1, 2): where each condensed matrix starts, and its columns
+    draws: Ints  # (1,): the position in the stream of random numbers
+
+
+@kernel
+def draw(draws: Ints, out: Floats) -> None:
+    """Fill out with uniform numbers on (-1, 1), by the SplitMix64 hash of a counter."""
+    flat, first = view(out, 0, (out.size,)), np.uint64(draws[0])
+    for i in range(flat.size):
+        z = (first + np.uint64(i)) * np.uint64(0x9E3779B97F4A7C15)
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        flat[i] = np.int32(z >> np.uint64(32)) * 2.0**-31
+    draws[0] += flat.size
+
+
+@spliced
+def _condense(
+    pool: Pool, terms: Ints, weights: Floats, cap: int, exact: bool, work: Workspace
+) -> None:
+    """Sweep from right to left, and leave at each cut the matrix that stands for what follows."""
+    cores, cuts = len(work.cuts) - 1, work.cuts
+    copy(view(weights, 0, (len(terms),)), work.condensed)
+    cuts[cores, 0], cuts[cores, 1] = 0, 1
+    for k in range(cores - 1, 0, -1):
+        rank, (rows, columns) = joint_rank(pool, terms, k), joint_mode(pool, terms, k)
+        right = view(
+            work.condensed, cuts[k + 1, 0], (joint_rank(pool, terms, k + 1), cuts[k + 1, 1])
+        )
+        wide = view(work.scratch[3], 0, (rank, rows * columns * right.shape[1]))
+        pull(pool, terms, k, right, work.scratch, work.scratch[3])
+        factor.normalise(wide)
+        kept = min(wide.shape[1], rank if exact else min(rank, cap) + PROBES)
+        cuts[k, 0], cuts[k, 1] = cuts[k + 1, 0] + right.size, kept
+        out = view(work.condensed, cuts[k, 0], (rank, kept))
+        if kept == wide.shape[1]:
+            copy(wide, out)
+        elif exact:
+            factor.householder(wide, work.lapack)
+            clear(out)
+            for i in range(rank):
+                copy(view(wide, i * wide.shape[1], (i + 1,)), out[i])
+        else:
+            sketch = view(work.scratch[0], 0, (wide.shape[1], kept))
+            draw(work.draws, sketch)
+            multiply(wide, sketch, out)
+
+
+@spliced
+def _rounding_noise(tall: Floats, right: Floats, spare: Floats) -> float:
+    """Return the squared norm below which tall @ right is only what cancellation leaves."""
+    factor.column_energies(tall, spare)
+    energy = 0.0
+    for j in range(len(right)):
+        energy += spare[j] * dot(right[j], right[j])
+    return float(NOISE * energy)
+
+
+@spliced
+def _sampled_basis(span: Floats, rank: int, mix: bool, basis: Floats, work: Workspace) -> float:
+    """Write a basis of `rank` of span's rows, or mixtures of them, and return the share missed."""
+    chosen = view(basis, 0, (rank, span.shape[1]))
+    tested = span
+    if mix and rank < len(span):
+        mixture = view(work.scratch[0], 0, (rank, len(span)))
+        draw(work.draws, mixture)
+        multiply(mixture, span, chosen)
+    else:
+        copy(view(span, 0, chosen.shape), chosen)
+        tested = view(span, chosen.size, (len(span) - rank, span.shape[1]))
+    factor.orthonormalise(chosen, work.lapack)
+    energy = dot(tested, tested)
+    if rank == span.shape[1] or not energy > 0:
+        return 0.0
+    along = view(work.scratch[0], 0, (len(tested), rank))
+    multiply(tested, chosen.T, along)
+    multiply_add(-1.0, along, chosen, 1.0, tested)
+    return float(dot(tested, tested) / energy)
+
+
+@kernel
+def _apply_pseudoinverse(overlap: Floats, core: Floats, spare: Floats, out: Floats) -> None:
+    """Set out to the least-squares solution of overlap @ out = core."""
+    gram = view(spare, 0, (len(out), len(out)))
+    multiply(overlap.T, overlap, gram)
+    multiply(overlap.T, core, out)
+    factor.cholesky(gram)
+    for transposed in (False, True):
+        factor.solve_triangular(gram, transposed, out)
+
+
+@entry("tensor-train rounding")
+def round_terms(
+    pool: Pool, terms: Ints, weights: Floats, cap: int, tol: float, method: int, work: Workspace
+) -> tuple[int, float]:
+    """Round the weighted sum of the terms into work.result, whose cores are left-orthogonal.
+
+    Return a status, and the relative error: exact for SVD and OTR, and estimated from the probes
+    for RTO and TSR. Only SVD heeds tol. TSR projects obliquely, so its cores are not orthogonal.
+    """
+    cores, dims, scratch = len(work.cuts) - 1, work.dims, work.scratch
+    _condense(pool, terms, weights, cap, method <= OTR, work)
+    left, size, lost = view(scratch[5], 0, (1, len(terms))), 1.0, 0.0
+    for t in range(len(terms)):
+        left[0, t] = 1.0
+    overlap, dims[0, RANK] = view(scratch[6], 0, (1, 1)), 1
+    for k in range(cores):
+        rows, columns = joint_mode(pool, terms, k)
+        right = view(
+            work.condensed,
+            work.cuts[k + 1, 0],
+            (joint_rank(pool, terms, k + 1), work.cuts[k + 1, 1]),
+        )
+        height = len(left) * rows * columns
+        tall = view(scratch[3], 0, (height, len(right)))
+        push(pool, terms, k, left, scratch, tall)
+        size *= factor.normalise(tall)
+        span, basis = view(scratch[1], 0, (right.shape[1], height)), scratch[4]
+        multiply(right.T, tall.T, span)
+        energy = dot(span, span)
+        if not math.isfinite(energy * 0.0 + size):
+            return NOT_FINITE, 0.0
+
+        rank, share = min(cap, len(span), len(right), dims[k, RANK] * rows * columns), 0.0
+        if k == cores - 1:
+            scale(size, span, basis)
+        elif method == SVD and min(len(span), height) > 1:
+            allowed = max(
+                tol * tol / (cores - 1) * energy, _rounding_noise(tall, right, scratch[0])
+            )
+            rank, tail = factor.dominant_basis(span, rank, allowed, basis, work.lapack)
+            if rank == 0:
+                return NO_SVD, 0.0
+            share = tail / energy if energy > allowed else 0.0
+        else:
+            share = _sampled_basis(span, rank, method == OTR, basis, work)
+        lost += (1 - lost) * share
+
+        core = work.result[place_core(dims, k, rows, columns, rank) :]
+        oblique = method == TSR and k > 0
+        swap_middle(view(basis, 0, (1, rank, height, 1)), scratch[0] if oblique else core)
+        if oblique:
+            width = rows * columns * rank
+            solved = view(core, 0, (dims[k, RANK], width))
+            _apply_pseudoinverse(
+                overlap, view(scratch[0], 0, (len(left), width)), scratch[1], solved
+            )
+        if k == cores - 1:
+            break
+        chosen = projector = view(basis, 0, (rank, height))
+        if method == TSR:
+            if 2 * rank + PROBES < height:
+                projector = view(scratch[0], 0, (2 * rank + PROBES, height))
+                draw(work.draws, projector)
+            overlap = view(scratch[6], 0, (len(projector), rank))
+            multiply(projector, chosen.T, overlap)
+        left = view(scratch[5], 0, (len(projector), len(right)))
+        multiply(projector, tall, left)
+    return OK, math.sqrt(lost)

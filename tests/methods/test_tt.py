@@ -1,0 +1,199 @@
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastttkf
+from fastttkf.methods.tt import engine as tt
+from tests import reference
+from tests.allocation import assert_allocates_nothing
+
+MODES, OUTPUT_MODES = (2, 3, 4), (3, 2, 2)
+FORMS = {
+    "scalar": (1, {}),
+    "matrix": (5, {}),
+    "element": (7, {"update": "block"}),
+    "block": (7, {"block": 3}),
+    "spread": (12, {"update": "spread"}),
+}
+
+
+def case(form, rng, modes=MODES, output_modes=OUTPUT_MODES):
+    """A random system for one form of the update, its Model, and the options of that form."""
+    p, options = FORMS[form]
+    n, p = int(np.prod(modes)), int(np.prod(output_modes)) if form == "spread" else p
+    system, shapes = reference.random_system(rng, n, p, inputs=2), {"modes": modes}
+    if form in ("element", "block", "spread"):
+        system["R"] = np.diag(rng.uniform(0.5, 2, p))
+    if form == "spread":
+        shapes["output_modes"] = output_modes
+    given = dict(system)
+    if form in ("element", "block"):
+        system["C"] = np.eye(n)[rng.integers(n, size=p)] * rng.uniform(1, 2, (p, 1))
+        given["C"] = scipy.sparse.csr_array(system["C"])
+    return system, fastttkf.Model(**given, **shapes), options
+
+
+def running(model, **options):
+    return fastttkf.compile(model, method="tt", **options).filter()
+
+
+@pytest.mark.parametrize("rounding", ["svd", "otr", "rto", "tsr"])
+@pytest.mark.parametrize("form", FORMS)
+def test_full_rank_tt_filter_equals_dense_filter(rng, form, rounding):
+    system, model, options = case(form, rng)
+    ours, theirs = running(model, rounding=rounding, **options), reference.Kalman(**system)
+    measurements = rng.standard_normal((8, model.outputs))
+    measurements[4:], measurements[6] = reference.with_gaps(rng, measurements[4:], 0.3), np.nan
+    for y, u in zip(measurements, rng.standard_normal((8, 2)), strict=True):
+        assert_allclose(ours.update(y, u), theirs.update(y, u), atol=1e-8)
+        assert_allclose(ours.predict(u), theirs.predict(u), atol=1e-8)
+    assert isinstance(ours.mean, fastttkf.TT)
+    assert_allclose(ours.covariance, theirs.P, atol=1e-8)
+    assert_allclose(ours.values([0, 23]), theirs.x[[0, 23]], atol=1e-8)
+    assert_allclose(ours.variance(range(24)), theirs.P.diagonal(), atol=1e-8)
+    assert max(ours.discarded.values()) < 1e-8
+
+
+@pytest.mark.parametrize("form", ["scalar", "matrix", "block"])
+def test_several_state_vectors_equal_as_many_filters(rng, form):
+    system, model, options = case(form, rng)
+    ours = running(model, vectors=3, **options)
+    theirs = [reference.Kalman(**system) for _ in range(3)]
+    for y, u in zip(rng.standard_normal((4, model.outputs, 3)), rng.random((4, 2)), strict=True):
+        expected = np.transpose([each.step(y[:, k], u) for k, each in enumerate(theirs)])
+        assert_allclose(ours.step(y, u), expected, atol=1e-8)
+    assert_allclose(ours.values([5]), expected[[5]], atol=1e-8)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_c_and_r_may_change_with_every_step(rng, form):
+    system, model, options = case(form, rng)
+    ours, theirs = running(model, **options), reference.Kalman(**system)
+    for y in rng.standard_normal((4, model.outputs)):
+        changed, other, _ = case(form, rng)
+        ours.retune(C=other.C, R=changed["R"])
+        theirs.C, theirs.R = changed["C"], changed["R"]
+        assert_allclose(ours.step(y), theirs.step(y), atol=1e-8)
+    with pytest.raises(fastttkf.InputError, match="R has the negative variance"):
+        ours.retune(C=model.C, R=-1)
+    assert_allclose(ours.step(y), theirs.step(y), atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["matrix", "spread"])
+def test_skipping_the_covariance_update_leaves_it_to_the_prediction(rng, form):
+    system, model, options = case(form, rng)
+    ours, theirs = running(model, update_covariance=False, **options), reference.Kalman(**system)
+    for y in rng.standard_normal((3, model.outputs)):
+        prior = theirs.P
+        theirs.update(y)
+        theirs.P = prior
+        assert_allclose(ours.step(y), theirs.predict(), atol=1e-8)
+
+
+def test_rank_one_inverse_keeps_the_noise(rng):
+    C, P = (
+        [rng.standard_normal((n + 1, n)) for n in MODES],
+        [reference.covariance(rng, n) for n in MODES],
+    )
+    model = fastttkf.Model(1, fastttkf.kron(*C), 0, 3.0, P0=fastttkf.kron(*P))
+    ours, y = running(model, rank=1, state_rank=99), rng.standard_normal(60)
+    C, P = (functools.reduce(np.kron, factors) for factors in (C, P))
+    assert_allclose(ours.update(y), P @ C.T @ np.linalg.solve(C @ P @ C.T + 3 * np.eye(60), y))
+    assert ours.discarded["inverse residual"] < 1e-11
+    assert ours.discarded["inverse"] == 0  # No iteration was needed.
+
+
+@pytest.mark.parametrize("rounding", ["svd", "otr"])
+def test_discarded_is_the_true_rounding_error(rng, rounding):
+    system, _, _ = case("matrix", rng)
+    system |= {"x0": None, "P0": np.eye(24)}
+    ours = running(fastttkf.Model(**system, modes=MODES), rank=3, state_rank=2, rounding=rounding)
+    theirs, y = reference.Kalman(**system), rng.standard_normal(5)
+    pairs = {"mean": (ours.update(y), theirs.update(y)), "covariance": (ours.covariance, theirs.P)}
+    for name, (rounded, exact) in pairs.items():
+        error = np.linalg.norm(np.asarray(rounded) - exact) / np.linalg.norm(exact)
+        assert ours.discarded[f"updated {name}"] == pytest.approx(error)
+    assert (max(ours.mean.ranks), max(ours.covariance.ranks)) == (2, 3)
+
+
+def test_divergence_names_the_setting_and_keeps_the_last_good_state(rng):
+    model = fastttkf.Model(1, rng.standard_normal((6, 24)), 0, 1e-6, modes=MODES)
+    ours, y = running(model, rank=2), rng.standard_normal(6)
+    with pytest.raises(fastttkf.Diverged, match="stopped being positive; raise rank"):  # noqa: PT012
+        for _ in range(200):
+            before = ours.mean.to_dense(), ours.covariance.to_dense()
+            ours.step(y)
+    assert_array_equal(ours.mean, before[0])
+    assert_array_equal(ours.covariance, before[1])
+
+
+def test_unstable_model_stays_symmetric_and_exact(rng):
+    system = reference.random_system(rng, 6, 3) | {"A": reference.stable(rng, 6, radius=1.3)}
+    ours, theirs = running(fastttkf.Model(**system)), reference.Kalman(**system)
+    for y in rng.standard_normal((400, 3)):
+        assert_allclose(ours.step(y), theirs.step(y), atol=1e-7)
+
+
+def test_billion_states_from_kronecker_factors(rng):
+    turns = [np.linalg.qr(rng.standard_normal((2, 2)))[0] for _ in range(30)]
+    rows = [row / np.linalg.norm(row) for row in rng.standard_normal((30, 1, 2))]
+    plan = fastttkf.compile(fastttkf.Model(fastttkf.kron(*turns), fastttkf.kron(*rows), 0, 1))
+    assert (plan.method, plan.states) == ("tt", 2**30)
+    assert plan.details()["buffer_bytes"] < 5e6
+    # With P = I, a unit row and R = 1, the mean is y / 2 times that row.
+    mean, index = plan.filter().step(4.0), 123_456_789
+    bits = np.unravel_index(index, [2] * 30)
+    expected = 2 * np.prod([(A @ c[0])[i] for A, c, i in zip(turns, rows, bits, strict=True)])
+    assert mean.values([index])[0] == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_plan_too_large_for_memory_is_refused():
+    model = fastttkf.Model(0.9, fastttkf.kron(*[np.ones((1, 2))] * 30), 1, 1)
+    with pytest.raises(fastttkf.InputError, match="of memory.*lower rank"):
+        fastttkf.compile(model, rank=10**6)
+
+
+@pytest.mark.parametrize("form", ["matrix", "block", "spread"])
+def test_tt_step_allocates_nothing(rng, form):
+    _, model, options = case(form, rng)
+    ours, y = running(model, **options), reference.with_gaps(rng, np.ones(model.outputs))
+    assert_allocates_nothing(lambda: ours.step(y), repeats=5)
+
+
+@settings(max_examples=80)
+@given(st.data())
+def test_planned_buffers_are_never_overrun(data):
+    def draw(low, high):
+        return data.draw(st.integers(low, high))
+
+    cores, form = draw(1, 4), data.draw(st.sampled_from(list(FORMS)))
+    modes, outputs = ([draw(1, 3) for _ in range(cores)] for _ in range(2))
+    rng = np.random.default_rng(draw(0, 99))
+    _, model, options = case(form, rng, modes, outputs)
+    caps = {name: draw(1, 9) for name in ("rank", "state_rank", "column_rank", "inverse_rank")}
+    rounding = data.draw(st.sampled_from(["svd", "otr", "rto", "tsr"]))
+    plan = fastttkf.compile(model, method="tt", rounding=rounding, **caps, **options)
+    guards = []
+
+    def guarded(shape, dtype):
+        whole = np.full(np.prod(shape) + 4096, 7, dtype)
+        guards.append(whole[-4096:])
+        return whole[:-4096].reshape(shape)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tt, "buffer", guarded)
+        ours = plan.filter()
+    machine = ours._engine._machine
+    machine.work.scratch[:, plan._layout.script.program._needs.scratch :] = 7
+    try:
+        reference.run(ours, reference.with_gaps(rng, rng.standard_normal((4, model.outputs))))
+    except fastttkf.Diverged:
+        assert np.isfinite(np.asarray(ours.mean)).all()
+    assert all((guard == 7).all() for guard in guards)
+    assert (machine.work.scratch[:, plan._layout.script.program._needs.scratch :] == 7).all()
+    assert (machine.pool.dims[:, -1, -1] <= np.diff(machine.pool.starts)).all()
