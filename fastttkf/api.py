@@ -24,18 +24,18 @@ def load_model(path: PathLike, *, Q: Any = None, R: Any = None, dt: float | None
         Reads A and B as a continuous-time model, and discretises it with this time step.
     """
     from fastttkf.ao import description
-    from fastttkf.readers import models as loading
+    from fastttkf.readers import models
 
     model: Model
     with about(path):
-        found = loading.model_entries(path)
+        found = models.model_entries(path)
         if not description.is_description(found):
-            model, unused = loading.general_model(found, Q, R, dt)
+            model, unused = models.general_model(found, Q, R, dt)
         elif Q is None and R is None and dt is None:
             model, unused = description.from_file(found)
         else:
             raise InputError("describes adaptive optics, to which Q, R and dt do not apply")
-    loading.note_unused(path, unused)
+    models.note_unused(path, unused)
     return model
 
 
@@ -103,13 +103,13 @@ def identify(
     positions, distance
         A place for each output, and how far apart two may be and still be linked.
     """
-    from fastttkf.identification import general as identification
+    from fastttkf.identification import general
     from fastttkf.methods import common
 
     if not isinstance(model, Model):
         raise InputError(f"identify takes a Model, not a {type(model).__name__}")
     settings = (method, order, horizon, positions, distance, progress or common.silent)
-    return identification.identify(model, measurements, *settings)
+    return general.identify(model, measurements, *settings)
 
 
 def _with_field(plan: Plan) -> Plan:

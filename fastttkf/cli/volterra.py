@@ -34,9 +34,9 @@ def _score(
     if np.isnan(measured[skipped:]).all(axis=0).any():
         raise InputError(f"no measured output is left to score after the first {skipped} samples")
     errors = np.sqrt(np.nanmean((measured - simulated)[skipped:] ** 2, axis=0))
-    spreads = np.nanstd(measured[skipped:], axis=0)
-    for error, spread in zip(errors, spreads, strict=True):
-        share = f", {error / spread:.2%} of the output's spread" if spread else ""
+    deviations = np.nanstd(measured[skipped:], axis=0)
+    for error, deviation in zip(errors, deviations, strict=True):
+        share = f", {error / deviation:.2%} of the output's spread" if deviation else ""
         print(f"{label}: RMSE {error:.4g}{share}")
     if arguments.plot:
         plots.signals(arguments.plot, measured, simulated)

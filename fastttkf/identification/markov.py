@@ -45,10 +45,10 @@ def markov_parameters(
 
 def observability(A: Any, C: Any, alive: Array, horizon: int) -> Any:
     """Return C A to C A^horizon, stacked, with zeros for dead outputs."""
-    blocks = [scipy.sparse.diags_array(alive.astype(float)) @ C @ A]
+    powers = [scipy.sparse.diags_array(alive.astype(float)) @ C @ A]
     for _ in range(horizon - 1):
-        blocks.append(blocks[-1] @ A)
-    return scipy.sparse.vstack(blocks, "csr")
+        powers.append(powers[-1] @ A)
+    return scipy.sparse.vstack(powers, "csr")
 
 
 def training_frames(record: Record) -> int:

@@ -67,16 +67,16 @@ class Record:
             yield from np.where(self.alive, piece, np.nan)
 
     def read(self, start: int, stop: int, columns: Array, dtype: Any, centred: bool) -> Array:
-        """Return a block in which a lone gap holds the last value, and a dropped frame zeros."""
-        block = np.asarray(np.take(self.values[start:stop], columns, axis=1))
+        """Return a piece in which a lone gap holds the last value, and a dropped frame zeros."""
+        piece = np.asarray(np.take(self.values[start:stop], columns, axis=1))
         if centred:
-            block = block - self.means[columns].astype(np.result_type(block, np.float32))
-        block = block.astype(dtype, copy=False)
-        if self._gappy[columns].any() and (gaps := np.isnan(block)).any():
-            last = np.maximum.accumulate(np.where(gaps, 0, np.arange(len(block))[:, None]))
-            block = np.nan_to_num(np.take_along_axis(block, last, axis=0))
-        block[~self.present[start:stop]] = 0
-        return block
+            piece = piece - self.means[columns].astype(np.result_type(piece, np.float32))
+        piece = piece.astype(dtype, copy=False)
+        if self._gappy[columns].any() and (gaps := np.isnan(piece)).any():
+            last = np.maximum.accumulate(np.where(gaps, 0, np.arange(len(piece))[:, None]))
+            piece = np.nan_to_num(np.take_along_axis(piece, last, axis=0))
+        piece[~self.present[start:stop]] = 0
+        return piece
 
     def windows(self, stop: int, span: int, stride: int) -> Array:
         """Mark each time, up to stop + span · stride, whose last span + 1 frames are there."""
@@ -99,17 +99,17 @@ def _covariances(
     total, rows = np.zeros(((span + 1) * width,) * 2), max(_PIECE // width, 4 * reach)
     for start in range(0, stop + reach, rows):
         end, first = min(start + rows, stop + reach), max(start - reach, 0)
-        block = record.read(first, min(end, stop), columns, dtype, centred)
-        block = np.pad(block, ((first + reach - start, max(end - stop, 0)), (0, 0)))
-        delayed = [block[reach - k * stride :][: end - start] for k in range(span + 1)]
+        piece = record.read(first, min(end, stop), columns, dtype, centred)
+        piece = np.pad(piece, ((first + reach - start, max(end - stop, 0)), (0, 0)))
+        delayed = [piece[reach - k * stride :][: end - start] for k in range(span + 1)]
         for k, earlier in enumerate(delayed):
             lagged[k] += delayed[0].T @ earlier
         broken = np.hstack([part[~whole[start:end]] for part in delayed])
         total -= broken.T @ broken
-    blocks = total.reshape(span + 1, width, span + 1, width)
+    by_lag = total.reshape(span + 1, width, span + 1, width)
     for i in range(span + 1):
         for j in range(span + 1):
-            blocks[i, :, j] += lagged[j - i] if j >= i else lagged[i - j].T
+            by_lag[i, :, j] += lagged[j - i] if j >= i else lagged[i - j].T
     return total
 
 
@@ -180,7 +180,7 @@ def regress(
 
 
 def _assemble(part: list[tuple[Array, Array, Array]], lead: int, size: int) -> Any:
-    values = np.concatenate([block[lead] for block, _, _ in part])
+    values = np.concatenate([piece[lead] for piece, _, _ in part])
     rows = np.concatenate([np.repeat(own, len(near)) for _, own, near in part])
     columns = np.concatenate([np.tile(near, len(own)) for _, own, near in part])
     return scipy.sparse.csr_array((values, (rows, columns)), shape=(size, size))

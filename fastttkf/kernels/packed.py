@@ -15,30 +15,38 @@ HEADER = 4
 
 
 class Packed(NamedTuple):
-    """A matrix for kernels. layout starts with its kind, rows, columns and number of parts.
+    """A matrix for kernels. table starts with its kind, rows, columns and number of parts.
 
-    TRAIN has one part for each core: layout holds (r, rows, columns, r') and values holds the
+    TRAIN has one part for each core: table holds (r, rows, columns, r') and values holds the
     core as a (rows · r') × (r · columns) matrix, transposed for the last core.
 
     SPARSE is read by `sparse.multiply`.
     """
 
-    layout: NDArray[np.int32]
+    table: NDArray[np.int32]
     values: Floats
+
+    @property
+    def rows(self) -> int:
+        return int(self.table[1])
+
+    @property
+    def columns(self) -> int:
+        return int(self.table[2])
 
 
 @inline
 def present(matrix: Packed) -> bool:
     """Tell whether there is a matrix."""
-    return bool(matrix.layout[0] != ABSENT)
+    return bool(matrix.table[0] != ABSENT)
 
 
 @spliced
 def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
-    layout, cores = matrix.layout, matrix.layout[3]
-    source, done, rest, at = x, 1, np.int64(layout[2]), 0
+    table, cores = matrix.table, matrix.table[3]
+    source, done, rest, at = x, 1, np.int64(table[2]), 0
     for k in range(cores):
-        rank, rows, columns, next_rank = view(layout, HEADER + 4 * k, (4,))
+        rank, rows, columns, next_rank = view(table, HEADER + 4 * k, (4,))
         tall, wide = rows * next_rank, rank * columns
         rest //= columns
         if k == cores - 1:
@@ -48,18 +56,18 @@ def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
         target = view(work, k % 2 * (work.size // 2), (done * tall * rest,))
         core = view(matrix.values, at, (tall, wide))
         for i in range(done):
-            block = view(source, i * wide * rest, (wide, rest))
-            multiply(core, block, view(target, i * tall * rest, (tall, rest)))
+            slab = view(source, i * wide * rest, (wide, rest))
+            multiply(core, slab, view(target, i * tall * rest, (tall, rest)))
         source, done, at = target, done * rows, at + tall * wide
 
 
 @kernel
 def apply(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     """Write matrix @ x to the start of out. work holds two partial products of a train."""
-    kind, rows, columns = matrix.layout[0], matrix.layout[1], matrix.layout[2]
+    kind, rows, columns = matrix.table[0], matrix.table[1], matrix.table[2]
     values = matrix.values
     if kind == SPARSE:
-        sparse.multiply(view(matrix.layout, HEADER, (0,)), values, x, view(out, 0, (rows,)))
+        sparse.multiply(view(matrix.table, HEADER, (0,)), values, x, view(out, 0, (rows,)))
     elif kind == TRAIN:
         _apply_train(matrix, x, work, out)
     elif kind == DIAGONAL:
@@ -73,14 +81,14 @@ def add_input(matrix: Packed, u: Floats, work: Floats, spare: Floats, out: Float
     """Add matrix @ u to out, if there is such a matrix. spare is at least as long as out."""
     if present(matrix):
         apply(matrix, u, work, spare)
-        add(1.0, view(spare, 0, (matrix.layout[1],)), out)
+        add(1.0, view(spare, 0, (matrix.table[1],)), out)
 
 
 @spliced
 def apply_to_rows(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     """Write x @ matrix.T to the first columns of out. Both are contiguous."""
-    rows, columns = matrix.layout[1], matrix.layout[2]
-    if matrix.layout[0] == DENSE:
+    rows, columns = matrix.table[1], matrix.table[2]
+    if matrix.table[0] == DENSE:
         multiply(x, view(matrix.values, 0, (rows, columns)).T, out[:, :rows])
     else:
         for i in range(x.shape[0]):

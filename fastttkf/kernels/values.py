@@ -99,7 +99,7 @@ class Real:
         own = self.code
         theirs = other.code if isinstance(other, Real) else _element(own.type)(other)
         kind = own.type if isinstance(own.type, ir.VectorType) else theirs.type
-        return _spread(own, kind), _spread(theirs, kind)
+        return _broadcast(own, kind), _broadcast(theirs, kind)
 
     def __add__(self, other: "Real | float") -> "Real":
         return Real(BUILDER.get().fadd(*self._alike(other), flags=_FUSED))
@@ -121,9 +121,9 @@ class Real:
         builder, (own, theirs) = BUILDER.get(), self._alike(other)
         return Real(builder.select(builder.fcmp_ordered(">", theirs, own), theirs, own))
 
-    def spread(self, width: int) -> "Real":
+    def broadcast(self, width: int) -> "Real":
         """Return a number in every lane of a vector, and a vector as it is."""
-        return Real(_spread(self.code, ir.VectorType(_element(self.code.type), width)))
+        return Real(_broadcast(self.code, ir.VectorType(_element(self.code.type), width)))
 
     def equals(self, other: "Real | float") -> Truth:
         """Compare lane by lane. NaN equals nothing."""
@@ -244,7 +244,7 @@ class Reals:
             builder.store(value.code, self.after(where)._data)
             return
         place = self._vector_at(where)
-        vector = _spread(value.code, place.type.pointee)
+        vector = _broadcast(value.code, place.type.pointee)
         if where.kept is None:
             builder.store(vector, place, align=1)
         else:
@@ -276,7 +276,7 @@ def positions(order: Sequence[int]) -> ir.Value:
     return ir.VectorType(_I32, len(order))(list(order))
 
 
-def _spread(value: ir.Value, kind: ir.Type) -> ir.Value:
+def _broadcast(value: ir.Value, kind: ir.Type) -> ir.Value:
     """Return the value, or if a vector is wanted of a number, that number in every lane."""
     if value.type == kind:
         return value
@@ -289,7 +289,7 @@ def _mask(lanes: Lanes) -> ir.Value:
     # Only here is a length cut to 32 bits, and it is less than a vector's.
     assert lanes.kept is not None
     builder, order = BUILDER.get(), positions(range(lanes.width))
-    kept = _spread(builder.trunc(lanes.kept.code, _I32), order.type)
+    kept = _broadcast(builder.trunc(lanes.kept.code, _I32), order.type)
     return builder.icmp_signed("<", order, kept)
 
 

@@ -29,7 +29,7 @@ class Request:
     progress: Progress = silent
 
 
-def sizes(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
+def basic_settings(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
     """Return the settings that every plan has."""
     shape = model._measurement_shape
     return {
@@ -51,4 +51,4 @@ def system(model: Model, dtype: np.dtype[Any]) -> Contents:
     arrays = {"x0": dense_start(model, dtype)}
     for name in "ABCD":
         arrays |= encode(name, getattr(model, name), dtype)
-    return Contents(sizes(model, dtype), arrays)
+    return Contents(basic_settings(model, dtype), arrays)

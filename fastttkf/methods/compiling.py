@@ -8,7 +8,7 @@ import numpy as np
 from fastttkf.checks import choice, counted, integer
 from fastttkf.errors import InputError
 from fastttkf.methods.common import Progress, Request, silent
-from fastttkf.methods.steady.sampled import compiler as block
+from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 
@@ -50,7 +50,7 @@ def _choose(model: Model) -> tuple[str, str]:
     states = counted(model.states, "state")
     if model._focus is None and model.states + model.outputs <= _DENSE_UP_TO:
         return "dense", f"with {states} the exact filter is affordable"
-    if block.recognise(model):
+    if sampled.recognise(model):
         return "steady", "C selects points of a grid, whose gain is one sparse block"
     if model.states > _STEADY_UP_TO:
         return "spectral" if model._focus else "tt", f"{states} are too many for a dense covariance"

@@ -42,12 +42,12 @@ def _fault(operator: Operator) -> str | None:
     if variances.min() < -floor:
         return f"has the negative variance {variances.min():g}"
     # Correlations, so that a fault among small variances is not hidden by large ones.
-    spread = np.sqrt(np.where(variances > 0, variances, floor / _SLACK or 1.0))
-    scaling = scipy.sparse.diags_array(1 / spread)
+    deviations = np.sqrt(np.where(variances > 0, variances, floor / _SLACK or 1.0))
+    scaling = scipy.sparse.diags_array(1 / deviations)
     correlation = scaling @ matrix @ scaling
     if abs(correlation - correlation.T).max() > _SLACK:
         return "is not symmetric"
-    jitter = _SLACK * scipy.sparse.eye_array(len(spread))
+    jitter = _SLACK * scipy.sparse.eye_array(len(deviations))
     try:
         if isinstance(operator, Dense):
             scipy.linalg.cholesky(correlation + jitter, overwrite_a=True)
@@ -103,10 +103,10 @@ def upper_root(covariance: Array) -> Array:
     try:
         return np.asarray(scipy.linalg.cholesky(covariance.T, lower=True, check_finite=False).T)
     except np.linalg.LinAlgError:
-        spread = np.sqrt(np.maximum(covariance.diagonal(), 0))
-        divisor = np.where(spread > 0, spread, 1.0)
+        deviations = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        divisor = np.where(deviations > 0, deviations, 1.0)
         values, vectors = scipy.linalg.eigh(covariance / divisor / divisor[:, None])
-        return np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * spread)[1]
+        return np.linalg.qr(np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * deviations)[1]
 
 
 def root(covariance: Operator) -> Operator:

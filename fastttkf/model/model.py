@@ -33,7 +33,9 @@ class Spectrum(NamedTuple):
     passed: Array  # the share of each mode's variance that the move in A keeps
     information: Array  # of CᵀC
     coefficients: tuple[float, ...]  # of the state one and two steps back
-    inflow: tuple[Array, Array] | None  # the spread on the grid of what A brings in, and its shape
+    inflow: (
+        tuple[Array, Array] | None
+    )  # the deviation on the grid of what A brings in, and its shape
     snr: float  # of an output, in dB
 
 

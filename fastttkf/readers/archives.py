@@ -30,7 +30,7 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
-    #: Yields blocks of this many rows, if the format lets them be read one at a time.
+    #: Yields pieces of this many rows, if the format lets them be read one at a time.
     stream: Callable[[int], Iterator[Array]] | None = None
     #: Returns a memory map, if the format allows one.
     map: Callable[[], Array] | None = None
@@ -41,12 +41,12 @@ class Entry(NamedTuple):
             value = self.load()
         return value if scipy.sparse.issparse(value) else real_array(name, value)
 
-    def blocks(self, name: str, rows: int) -> Iterator[Array]:
-        """Yield the rows in blocks."""
+    def pieces(self, name: str, rows: int) -> Iterator[Array]:
+        """Yield the rows in pieces."""
         assert self.stream is not None
         with _reading(name):
-            for block in self.stream(rows):
-                yield real_array(name, block)
+            for piece in self.stream(rows):
+                yield real_array(name, piece)
 
 
 @contextmanager
@@ -113,9 +113,9 @@ def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, 
         with opener() as file:
             file.seek(offset)
             for start in range(0, shape[0], rows):
-                block = (min(rows, shape[0] - start), *shape[1:])
-                yield np.frombuffer(file.read(math.prod(block) * dtype.itemsize), dtype).reshape(
-                    block
+                piece = (min(rows, shape[0] - start), *shape[1:])
+                yield np.frombuffer(file.read(math.prod(piece) * dtype.itemsize), dtype).reshape(
+                    piece
                 )
 
     def load() -> Any:

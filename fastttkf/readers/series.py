@@ -17,12 +17,12 @@ from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
 from fastttkf.readers.text import Table
 
-_BLOCK = 2**17  # numbers
+_PIECE = 2**17  # numbers
 
 
 @dataclass(frozen=True)
 class Series:
-    """Rows of `width` numbers in a file, which are read a block at a time."""
+    """Rows of `width` numbers in a file, which are read a piece at a time."""
 
     name: str
     width: int
@@ -36,8 +36,8 @@ class Series:
     def rows(self) -> Iterator[Array]:
         """Yield each row."""
         with about(self.name):
-            for block in self.source():
-                yield from block
+            for piece in self.source():
+                yield from piece
 
     def array(self) -> Array:
         """Return all rows, through a memory map where the format allows one."""
@@ -45,12 +45,12 @@ class Series:
             return self.mapped()
         with about(self.name):
             refuse_dense("the series", (self.length or 0, self.width))
-            blocks, rows = [], 0
-            for block in self.source():
-                blocks.append(block)
-                rows += len(block)
+            pieces, rows = [], 0
+            for piece in self.source():
+                pieces.append(piece)
+                rows += len(piece)
                 refuse_dense("the series", (rows, self.width))
-        return np.concatenate(blocks)
+        return np.concatenate(pieces)
 
 
 def read_array(path: PathLike, keys: Sequence[str] = ()) -> Any:
@@ -197,7 +197,7 @@ def _from_entry(name: str, key: str, entry: Entry, transpose: bool) -> Series:
     length = shape[-1] if transpose else shape[0]
     width = math.prod(shape) // length
     refuse_dense(f"one row of {key}", (width,))
-    rows = max(1, _BLOCK // width)
+    rows = max(1, _PIECE // width)
 
     def oriented(array: Any) -> Array:
         if scipy.sparse.issparse(array):
@@ -207,9 +207,9 @@ def _from_entry(name: str, key: str, entry: Entry, transpose: bool) -> Series:
 
     def source() -> Iterator[Array]:
         if entry.stream is not None and entry.shape and not transpose:
-            yield from (block.reshape(-1, width) for block in entry.blocks(key, rows))
+            yield from (piece.reshape(-1, width) for piece in entry.pieces(key, rows))
             return
-        # A new map for each block, so that the pages of the last one are given back.
+        # A new map for each piece, so that the pages of the last one are given back.
         whole: Any = None if entry.map else oriented(entry.read(key))
         for start in range(0, length, rows):
             part = oriented(entry.map()) if entry.map else whole

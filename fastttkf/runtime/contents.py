@@ -15,7 +15,7 @@ from fastttkf.errors import InputError
 from fastttkf.model import operators, storage
 from fastttkf.model.operators import Diagonal, Operator
 
-Shape = tuple[int | None, ...]
+Dimensions = tuple[int | None, ...]
 
 
 @dataclass
@@ -49,11 +49,11 @@ class Contents:
     def choice(self, name: str, options: tuple[str, ...]) -> str:
         return choice(name, self._setting(name), options)
 
-    def array(self, name: str, shape: Shape, dtype: Any = None) -> Array:
+    def array(self, name: str, shape: Dimensions, dtype: Any = None) -> Array:
         """Return a finite array of this shape, in which None stands for any size."""
         return checked_array(self.arrays, name, shape, self.dtype if dtype is None else dtype)
 
-    def indices(self, name: str, shape: Shape, size: int) -> Array:
+    def indices(self, name: str, shape: Dimensions, size: int) -> Array:
         """Return an array of positions among `size` entries."""
         array = self.array(name, shape, np.int64)
         if array.size and (array.min() < 0 or array.max() >= size):
@@ -84,7 +84,7 @@ class Contents:
         return operator
 
 
-def checked_array(arrays: Mapping[str, Array], name: str, shape: Shape, dtype: Any) -> Array:
+def checked_array(arrays: Mapping[str, Array], name: str, shape: Dimensions, dtype: Any) -> Array:
     """Return arrays[name] if it is finite, of this type and of this shape."""
     if name not in arrays:
         raise InputError(f"the array {name} is missing")

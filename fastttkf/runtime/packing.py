@@ -10,8 +10,7 @@ import scipy.sparse
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
-from fastttkf.kernels import packed as kinds
-from fastttkf.kernels import sparse
+from fastttkf.kernels import packed, sparse
 from fastttkf.kernels.packed import Packed
 from fastttkf.kernels.system import System
 from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
@@ -54,16 +53,16 @@ def all_aligned(parts: _Parts) -> _Parts:
 def pack(operator: Operator | None, dtype: Any) -> Packed:
     """Return the operator in the form that is quickest to apply."""
     if operator is None:
-        return _packed((kinds.ABSENT, 0, 0, 0), [], np.empty(0), dtype)
+        return _packed((packed.ABSENT, 0, 0, 0), [], np.empty(0), dtype)
     if isinstance(operator, Diagonal):
-        return _packed((kinds.DIAGONAL, *operator.shape, 0), [], operator.entries(), dtype)
+        return _packed((packed.DIAGONAL, *operator.shape, 0), [], operator.entries(), dtype)
     if isinstance(operator, Train):
         return _pack_train(operator, dtype)
     if isinstance(operator, Sparse):
         return _pack_sparse(operator.matrix, dtype)
     assert isinstance(operator, Dense)
-    layout = np.array([kinds.DENSE, *operator.shape, 0], np.int32)
-    return Packed(layout, np.ascontiguousarray(operator.matrix, dtype).reshape(-1))
+    table = np.array([packed.DENSE, *operator.shape, 0], np.int32)
+    return Packed(table, np.ascontiguousarray(operator.matrix, dtype).reshape(-1))
 
 
 def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> Packed:
@@ -71,7 +70,7 @@ def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> P
 
 
 def _pack_sparse(matrix: Any, dtype: Any) -> Packed:
-    return _packed((kinds.SPARSE, *matrix.shape, 0), *sparse.lay_out(matrix, dtype), dtype)
+    return _packed((packed.SPARSE, *matrix.shape, 0), *sparse.lay_out(matrix, dtype), dtype)
 
 
 def _pack_train(operator: Train, dtype: Any) -> Packed:
@@ -86,7 +85,7 @@ def _pack_train(operator: Train, dtype: Any) -> Packed:
         return pack(Dense(operator.to_dense()), dtype)
     orders = [(1, 3, 0, 2)] * (len(cores) - 1) + [(0, 2, 1, 3)]
     values = [core.transpose(order).ravel() for core, order in zip(cores, orders, strict=True)]
-    header = (kinds.TRAIN, *operator.shape, len(cores))
+    header = (packed.TRAIN, *operator.shape, len(cores))
     return _packed(header, np.ravel(shapes), np.concatenate(values), dtype)
 
 
@@ -109,7 +108,7 @@ def train_cost(shapes: Any) -> int:
 
 def work_size(*matrices: Packed) -> int:
     """Return the length of the work buffer that applying any of the matrices needs."""
-    trains = (m.layout[kinds.HEADER :] for m in matrices if m.layout[0] == kinds.TRAIN)
+    trains = (m.table[packed.HEADER :] for m in matrices if m.table[0] == packed.TRAIN)
     longest = max((max(_partial_sizes(train.reshape(-1, 4))) for train in trains), default=0)
     return 2 * -(-longest // _CACHE_LINE) * _CACHE_LINE
 

@@ -16,7 +16,7 @@ from fastttkf.runtime.interfaces import Layout
 # pays for one only.
 _LAYOUTS = {
     "dense": {"dense": "DenseLayout"},
-    "steady": {"steady": "SteadyLayout", "block": "BlockLayout"},
+    "steady": {"steady": "SteadyLayout", "block": "SampledLayout"},
     "tt": {"tt": "TrainLayout"},
     "spectral": {"spectral": "SpectralLayout"},
     "dictionary": {"dictionary": "DictionaryLayout"},

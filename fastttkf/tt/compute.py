@@ -11,12 +11,13 @@ from fastttkf.checks import Array, integer, number
 from fastttkf.errors import Diverged
 from fastttkf.host import require_memory
 from fastttkf.kernels import status
-from fastttkf.tt import decomposition, rounding
-from fastttkf.tt import pool as trains
-from fastttkf.tt import sizes as layout
-from fastttkf.tt.pool import OFFSET, Pool
+from fastttkf.tt import decomposition, rounding, sizes
+from fastttkf.tt.pool import OFFSET, RANK, Pool, extract, fill_row_kronecker
 from fastttkf.tt.sizes import Needs, Shape
 from fastttkf.tt.terms import NONE
+from fastttkf.tt.workspace import (
+    Workspace,
+)
 
 #: A train as kernels hold it: its dims and its numbers.
 Raw = tuple[Array, Array]
@@ -30,7 +31,7 @@ _recent = threading.local()
 
 def limits(rank: Any, tol: Any) -> tuple[int, float]:
     """Return a user's rank cap and tolerance, checked."""
-    cap = layout.UNCAPPED if rank is None else min(integer("rank", rank), layout.UNCAPPED)
+    cap = sizes.UNCAPPED if rank is None else min(integer("rank", rank), sizes.UNCAPPED)
     return cap, 0.0 if tol is None else number("tol", tol, 0)
 
 
@@ -52,14 +53,14 @@ def pool_of(*raws: Raw) -> Pool:
 @functools.lru_cache(256)
 def _needs(tables: tuple[bytes, ...], cap: int, method: int) -> Needs:
     *left, right = (shape_of(np.frombuffer(table, np.int64).reshape(-1, 4)) for table in tables)
-    return layout.rounding_needs([(left[0] if left else None, right)], cap, method)[1]
+    return sizes.rounding_needs([(left[0] if left else None, right)], cap, method)[1]
 
 
-def _workspace(needs: Needs, cores: int, seed: int) -> rounding.Workspace:
+def _workspace(needs: Needs, cores: int, seed: int) -> Workspace:
     """Return work space, and keep it if it is small: taking it costs more than a small rounding."""
     key, work = getattr(_recent, "entry", (None, None))
     if work is not None and key == (needs, cores):
-        work.draws[0] = layout.first_draw(seed)
+        work.draws[0] = sizes.first_draw(seed)
         return work
     require_memory("this tensor train", needs.nbytes, "lower the ranks")
     work = needs.workspace(cores, seed)
@@ -68,7 +69,7 @@ def _workspace(needs: Needs, cores: int, seed: int) -> rounding.Workspace:
     return work
 
 
-def _result(outcome: int, work: rounding.Workspace) -> Raw:
+def _result(outcome: int, work: Workspace) -> Raw:
     if outcome != status.OK:
         cause = "overflowed" if outcome == status.NOT_FINITE else "met an SVD that did not converge"
         raise Diverged(f"rounding a tensor train {cause}")
@@ -86,7 +87,7 @@ def rounded(factors: Sequence[Raw], cap: int, tol: float, method: int, seed: int
 
 def decomposed(values: Array, shape: Shape, tol: float = 0.0, start: Array | None = None) -> Raw:
     """Turn a flat array into a train: by TT-SVD, or by a sweep from the numbers in `start`."""
-    work = _workspace(layout.decomposition_needs(shape), len(shape.rows), 0)
+    work = _workspace(sizes.decomposition_needs(shape), len(shape.rows), 0)
     warm, pool = start is not None, pool_of((shape.dims(), _ONE if start is None else start))
     outcome, _ = decomposition.decompose(values, max(shape.ranks), tol, warm, pool, 0, work)
     return _result(outcome, work)
@@ -95,15 +96,15 @@ def decomposed(values: Array, shape: Shape, tol: float = 0.0, start: Array | Non
 def entries(raw: Raw, rows: Array, columns: Array) -> Array:
     """Return the entries at flat positions, which broadcast together."""
     rows, columns = np.broadcast_arrays(rows, columns)
-    out, work = np.empty(rows.shape), np.empty(2 * raw[0][:, trains.RANK].max())
-    trains.extract(pool_of(raw), 0, rows.flatten(), columns.flatten(), work, out.reshape(-1))
+    out, work = np.empty(rows.shape), np.empty(2 * raw[0][:, RANK].max())
+    extract(pool_of(raw), 0, rows.flatten(), columns.flatten(), work, out.reshape(-1))
     return out
 
 
 def row_kronecker(pieces: Sequence[Array]) -> Raw:
     """Return the row-wise Kronecker product, at a rank equal to its number of rows."""
-    shape = layout.row_kronecker_shape(len(pieces[0]), tuple(piece.shape[1] for piece in pieces))
+    shape = sizes.row_kronecker_shape(len(pieces[0]), tuple(piece.shape[1] for piece in pieces))
     require_memory("the row-wise Kronecker product", 8 * shape.length, "take fewer rows at a time")
     raw = shape.dims(), np.empty(shape.length)
-    trains.fill_row_kronecker(np.hstack(pieces), pool_of(raw), 0)
+    fill_row_kronecker(np.hstack(pieces), pool_of(raw), 0)
     return raw

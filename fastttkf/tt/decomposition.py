@@ -8,7 +8,15 @@ from fastttkf.kernels.jit import Floats, entry
 from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import NO_SVD, OK
 from fastttkf.tt.pool import COLUMNS, OFFSET, RANK, ROWS, Pool, place_core, swap_middle
-from fastttkf.tt.rounding import NOISE, Workspace, draw
+from fastttkf.tt.rounding import NOISE, draw
+from fastttkf.tt.workspace import (
+    BASIS,
+    HALF,
+    PRODUCT,
+    SPARE,
+    UNFOLDING,
+    Workspace,
+)
 
 
 @entry("tensor-train decomposition")
@@ -32,17 +40,17 @@ def decompose(
         frame = view(work.condensed, cuts[k, 0], (rank, cuts[k, 1]))
         # A trace of noise, so that a new array cannot hide from the old one's directions.
         factor.normalise(frame)
-        noise = view(scratch[0], 0, frame.shape)
+        noise = view(scratch[SPARE], 0, frame.shape)
         draw(work.draws, noise)
         add(1e-4, noise, frame)
         factor.orthonormalise(frame, work.lapack)
 
-    rest, rank, lost = view(scratch[2], 0, (values.size,)), 1, 0.0
+    rest, rank, lost = view(scratch[PRODUCT], 0, (values.size,)), 1, 0.0
     copy(values, rest)
     size = factor.normalise(rest)
     for k in range(cores - 1):
         height = rank * old[k, ROWS] * old[k, COLUMNS]
-        unfolded, basis = view(rest, 0, (height, rest.size // height)), scratch[4]
+        unfolded, basis = view(rest, 0, (height, rest.size // height)), scratch[BASIS]
         energy = dot(rest, rest)
         if warm:
             rank = old[k + 1, RANK]
@@ -55,8 +63,8 @@ def decompose(
                 multiply(frame, unfolded.T, view(basis, 0, (rank, height)))
                 factor.orthonormalise(view(basis, 0, (rank, height)), work.lapack)
         else:
-            swap_middle(view(rest, 0, (1, height, unfolded.shape[1], 1)), scratch[1])
-            span = view(scratch[1], 0, (unfolded.shape[1], height))
+            swap_middle(view(rest, 0, (1, height, unfolded.shape[1], 1)), scratch[HALF])
+            span = view(scratch[HALF], 0, (unfolded.shape[1], height))
             allowed = max(tol * tol / (cores - 1), NOISE) * energy
             rank = factor.dominant_basis(span, cap, allowed, basis, work.lapack)[0]
             if rank == 0:
@@ -64,7 +72,7 @@ def decompose(
         chosen = view(basis, 0, (rank, height))
         offset = place_core(dims, k, old[k, ROWS], old[k, COLUMNS], rank)
         swap_middle(view(basis, 0, (1, rank, height, 1)), work.result[offset:])
-        rest = view(scratch[3 - k % 2], 0, (rank * unfolded.shape[1],))
+        rest = view(scratch[PRODUCT if k % 2 else UNFOLDING], 0, (rank * unfolded.shape[1],))
         multiply(chosen, unfolded, view(rest, 0, (rank, unfolded.shape[1])))
         multiply_add(-1.0, chosen.T, view(rest, 0, (rank, unfolded.shape[1])), 1.0, unfolded)
         lost += (1 - lost) * dot(unfolded, unfolded) / energy if energy > 0 else 0.0

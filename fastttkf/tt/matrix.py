@@ -75,7 +75,7 @@ class TTMatrix(BaseTrain):
     @property
     def T(self) -> "TTMatrix":
         """The transpose."""
-        return TTMatrix(block.transpose(0, 2, 1, 3) for block in self._blocks)
+        return TTMatrix(core.transpose(0, 2, 1, 3) for core in self._matrix_cores)
 
     def _match_columns(self, other: BaseTrain) -> None:
         if not isinstance(other, BaseTrain) or other._shape.rows != self.column_modes:
@@ -85,11 +85,13 @@ class TTMatrix(BaseTrain):
         """Multiply with a train, exactly, or with a dense vector or matrix."""
         if isinstance(other, BaseTrain):
             self._match_columns(other)
-            return other._from_blocks(cores.pair("aijb,cjkd->acikbd", self._blocks, other._blocks))
+            return other._from_matrix_cores(
+                cores.pair("aijb,cjkd->acikbd", self._matrix_cores, other._matrix_cores)
+            )
         x = real_array("the right factor", other)
         if x.ndim not in (1, 2) or len(x) != self.shape[1]:
             raise InputError(f"{self!r} cannot multiply an array of {size_text(x.shape)}")
-        return cores.apply(self._blocks, x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
+        return cores.apply(self._matrix_cores, x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
 
     def multiply(
         self,
@@ -141,10 +143,10 @@ def kron(*factors: Any) -> TTMatrix:
 
     A factor is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
     """
-    blocks, weight = [], 1.0
+    parts, weight = [], 1.0
     for k, factor in enumerate(factors):
         if isinstance(factor, TTMatrix):
-            blocks += factor.cores
+            parts += factor.cores
             continue
         if scipy.sparse.issparse(factor):
             refuse_dense(f"factor {k}", factor.shape)
@@ -155,7 +157,7 @@ def kron(*factors: Any) -> TTMatrix:
         if array.ndim == 0:
             weight *= float(array)
         else:
-            blocks.append((np.diag(array) if array.ndim == 1 else array)[None, :, :, None])
-    if not blocks:
+            parts.append((np.diag(array) if array.ndim == 1 else array)[None, :, :, None])
+    if not parts:
         raise InputError("kron needs at least one matrix")
-    return TTMatrix(blocks) * weight
+    return TTMatrix(parts) * weight

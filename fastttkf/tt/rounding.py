@@ -7,7 +7,6 @@ are those of Al Daas et al., "Randomized algorithms for rounding in the tensor-t
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,26 +17,21 @@ from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import NO_SVD, NOT_FINITE, OK
 from fastttkf.tt.pool import RANK, Pool, place_core, swap_middle
 from fastttkf.tt.terms import joint_mode, joint_rank, pull, push
+from fastttkf.tt.workspace import (
+    BASIS,
+    CARRIED,
+    HALF,
+    OVERLAP,
+    SPARE,
+    UNFOLDING,
+    Workspace,
+)
 
 SVD, OTR, RTO, TSR = range(4)
 #: Columns of a sketch past the rank. They only measure what the others miss.
 PROBES = 2
-#: Rows of Workspace.scratch.
-SCRATCH = 7
 
 NOISE = (16 * np.finfo(np.float64).eps) ** 2
-
-
-class Workspace(NamedTuple):
-    """The scratch space of roundings, and the result of the last one."""
-
-    condensed: Floats
-    scratch: Floats
-    lapack: Floats
-    result: Floats
-    dims: Ints  # of the result
-    cuts: Ints  # (d + 1, 2): where each condensed matrix starts, and its columns
-    draws: Ints  # (1,): the position in the stream of random numbers
 
 
 @kernel
@@ -65,8 +59,8 @@ def _condense(
         right = view(
             work.condensed, cuts[k + 1, 0], (joint_rank(pool, terms, k + 1), cuts[k + 1, 1])
         )
-        wide = view(work.scratch[3], 0, (rank, rows * columns * right.shape[1]))
-        pull(pool, terms, k, right, work.scratch, work.scratch[3])
+        wide = view(work.scratch[UNFOLDING], 0, (rank, rows * columns * right.shape[1]))
+        pull(pool, terms, k, right, work.scratch, work.scratch[UNFOLDING])
         factor.normalise(wide)
         kept = min(wide.shape[1], rank if exact else min(rank, cap) + PROBES)
         cuts[k, 0], cuts[k, 1] = cuts[k + 1, 0] + right.size, kept
@@ -79,7 +73,7 @@ def _condense(
             for i in range(rank):
                 copy(view(wide, i * wide.shape[1], (i + 1,)), out[i])
         else:
-            sketch = view(work.scratch[0], 0, (wide.shape[1], kept))
+            sketch = view(work.scratch[SPARE], 0, (wide.shape[1], kept))
             draw(work.draws, sketch)
             multiply(wide, sketch, out)
 
@@ -100,7 +94,7 @@ def _sampled_basis(span: Floats, rank: int, mix: bool, basis: Floats, work: Work
     chosen = view(basis, 0, (rank, span.shape[1]))
     tested = span
     if mix and rank < len(span):
-        mixture = view(work.scratch[0], 0, (rank, len(span)))
+        mixture = view(work.scratch[SPARE], 0, (rank, len(span)))
         draw(work.draws, mixture)
         multiply(mixture, span, chosen)
     else:
@@ -110,7 +104,7 @@ def _sampled_basis(span: Floats, rank: int, mix: bool, basis: Floats, work: Work
     energy = dot(tested, tested)
     if rank == span.shape[1] or not energy > 0:
         return 0.0
-    along = view(work.scratch[0], 0, (len(tested), rank))
+    along = view(work.scratch[SPARE], 0, (len(tested), rank))
     multiply(tested, chosen.T, along)
     multiply_add(-1.0, along, chosen, 1.0, tested)
     return float(dot(tested, tested) / energy)
@@ -138,10 +132,10 @@ def round_terms(
     """
     cores, dims, scratch = len(work.cuts) - 1, work.dims, work.scratch
     _condense(pool, terms, weights, cap, method <= OTR, work)
-    left, size, lost = view(scratch[5], 0, (1, len(terms))), 1.0, 0.0
+    left, size, lost = view(scratch[CARRIED], 0, (1, len(terms))), 1.0, 0.0
     for t in range(len(terms)):
         left[0, t] = 1.0
-    overlap, dims[0, RANK] = view(scratch[6], 0, (1, 1)), 1
+    overlap, dims[0, RANK] = view(scratch[OVERLAP], 0, (1, 1)), 1
     for k in range(cores):
         rows, columns = joint_mode(pool, terms, k)
         right = view(
@@ -150,10 +144,10 @@ def round_terms(
             (joint_rank(pool, terms, k + 1), work.cuts[k + 1, 1]),
         )
         height = len(left) * rows * columns
-        tall = view(scratch[3], 0, (height, len(right)))
+        tall = view(scratch[UNFOLDING], 0, (height, len(right)))
         push(pool, terms, k, left, scratch, tall)
         size *= factor.normalise(tall)
-        span, basis = view(scratch[1], 0, (right.shape[1], height)), scratch[4]
+        span, basis = view(scratch[HALF], 0, (right.shape[1], height)), scratch[BASIS]
         multiply(right.T, tall.T, span)
         energy = dot(span, span)
         if not math.isfinite(energy * 0.0 + size):
@@ -164,7 +158,7 @@ def round_terms(
             scale(size, span, basis)
         elif method == SVD and min(len(span), height) > 1:
             allowed = max(
-                tol * tol / (cores - 1) * energy, _rounding_noise(tall, right, scratch[0])
+                tol * tol / (cores - 1) * energy, _rounding_noise(tall, right, scratch[SPARE])
             )
             rank, tail = factor.dominant_basis(span, rank, allowed, basis, work.lapack)
             if rank == 0:
@@ -176,22 +170,22 @@ def round_terms(
 
         core = work.result[place_core(dims, k, rows, columns, rank) :]
         oblique = method == TSR and k > 0
-        swap_middle(view(basis, 0, (1, rank, height, 1)), scratch[0] if oblique else core)
+        swap_middle(view(basis, 0, (1, rank, height, 1)), scratch[SPARE] if oblique else core)
         if oblique:
             width = rows * columns * rank
             solved = view(core, 0, (dims[k, RANK], width))
             _apply_pseudoinverse(
-                overlap, view(scratch[0], 0, (len(left), width)), scratch[1], solved
+                overlap, view(scratch[SPARE], 0, (len(left), width)), scratch[HALF], solved
             )
         if k == cores - 1:
             break
         chosen = projector = view(basis, 0, (rank, height))
         if method == TSR:
             if 2 * rank + PROBES < height:
-                projector = view(scratch[0], 0, (2 * rank + PROBES, height))
+                projector = view(scratch[SPARE], 0, (2 * rank + PROBES, height))
                 draw(work.draws, projector)
-            overlap = view(scratch[6], 0, (len(projector), rank))
+            overlap = view(scratch[OVERLAP], 0, (len(projector), rank))
             multiply(projector, chosen.T, overlap)
-        left = view(scratch[5], 0, (len(projector), len(right)))
+        left = view(scratch[CARRIED], 0, (len(projector), len(right)))
         multiply(projector, tall, left)
     return OK, math.sqrt(lost)

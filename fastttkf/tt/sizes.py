@@ -12,7 +12,10 @@ from fastttkf.errors import InputError
 from fastttkf.kernels import factor
 from fastttkf.kernels.lapack import INTEGER_LIMIT
 from fastttkf.tt import rounding
-from fastttkf.tt.rounding import Workspace
+from fastttkf.tt.workspace import (
+    SCRATCH,
+    Workspace,
+)
 
 METHODS = {"svd": rounding.SVD, "otr": rounding.OTR, "rto": rounding.RTO, "tsr": rounding.TSR}
 UNCAPPED = 2**40
@@ -87,7 +90,7 @@ class Needs(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return 8 * (sum(self) + (rounding.SCRATCH - 1) * self.scratch)
+        return 8 * (sum(self) + (SCRATCH - 1) * self.scratch)
 
     def workspace(self, cores: int, seed: int, new: Callable[..., Any] = np.empty) -> Workspace:
         """Take the memory."""
@@ -98,7 +101,7 @@ class Needs(NamedTuple):
             )
         return Workspace(
             new(self.condensed, np.float64),
-            new((rounding.SCRATCH, (self.scratch // 8 + 1) * 8), np.float64),
+            new((SCRATCH, (self.scratch // 8 + 1) * 8), np.float64),
             new(self.lapack, np.float64),
             new(self.result, np.float64),
             np.zeros((cores + 1, 4), np.int64),

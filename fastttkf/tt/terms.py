@@ -8,6 +8,7 @@ from fastttkf.kernels.arrays import copy, view
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
 from fastttkf.kernels.product import multiply
 from fastttkf.tt.pool import COLUMNS, RANK, ROWS, Pool, core_at, swap_middle
+from fastttkf.tt.workspace import HALF, PRODUCT, SPARE
 
 #: A row of `terms` stands for left @ right, or left @ right.T. left may be NONE.
 LEFT, RIGHT, TRANSPOSED = range(3)
@@ -43,8 +44,8 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if plain == transposed:
-            swap_middle(b, scratch[0])
-            b = view(scratch[0], 0, (s, m, n, s_next))
+            swap_middle(b, scratch[SPARE])
+            b = view(scratch[SPARE], 0, (s, m, n, s_next))
         if plain:
             part = view(right, below * q, (s_next, q))
             multiply(view(b, 0, (s * n * m, s_next)), part, view(out, at, (s * n * m, q)))
@@ -54,16 +55,18 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
         columns, wide = b.shape[1], inner * s_next
         a = view(pool.data, start, (r * rows * inner, r_next))
         part = view(right, below * q, (r_next, s_next * q))
-        multiply(a, part, view(scratch[1], 0, (len(a), s_next * q)))
+        multiply(a, part, view(scratch[HALF], 0, (len(a), s_next * q)))
         factor = view(b, 0, (s * columns, wide))
         if q == 1:
-            half = view(scratch[1], 0, (r * rows, wide))
-            multiply(half, factor.T, view(scratch[2], 0, (r * rows, s * columns)))
+            half = view(scratch[HALF], 0, (r * rows, wide))
+            multiply(half, factor.T, view(scratch[PRODUCT], 0, (r * rows, s * columns)))
         else:
             for i in range(r * rows):
-                half = view(scratch[1], i * wide * q, (wide, q))
-                multiply(factor, half, view(scratch[2], i * s * columns * q, (s * columns, q)))
-        swap_middle(view(scratch[2], 0, (r, rows, s, columns * q)), out[at:])
+                half = view(scratch[HALF], i * wide * q, (wide, q))
+                multiply(
+                    factor, half, view(scratch[PRODUCT], i * s * columns * q, (s * columns, q))
+                )
+        swap_middle(view(scratch[PRODUCT], 0, (r, rows, s, columns * q)), out[at:])
         below, at = below + r_next * s_next, at + r * s * rows * columns * q
 
 
@@ -86,23 +89,29 @@ def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Fl
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if terms[t, TRANSPOSED]:
-            swap_middle(b, scratch[0])
-            b, n, m = view(scratch[0], 0, (s, m, n, s_next)), m, n
+            swap_middle(b, scratch[SPARE])
+            b, n, m = view(scratch[SPARE], 0, (s, m, n, s_next)), m, n
         plain = terms[t, LEFT] == NONE
         r, rows, _, r_next, start = (1, n, n, 1, 0) if plain else core_at(pool, terms[t, LEFT], k)
         for i in range(q):
-            copy(view(left, i * left.shape[1] + before, (r * s,)), scratch[1, i * r * s :])
+            copy(view(left, i * left.shape[1] + before, (r * s,)), scratch[HALF, i * r * s :])
         wide, direct = m * s_next, plain and len(terms) == 1
         target = (
-            view(out, 0, (q * r, n * wide)) if direct else view(scratch[2], 0, (q * r, n * wide))
+            view(out, 0, (q * r, n * wide))
+            if direct
+            else view(scratch[PRODUCT], 0, (q * r, n * wide))
         )
-        multiply(view(scratch[1], 0, (q * r, s)), view(b, 0, (s, n * wide)), target)
+        multiply(view(scratch[HALF], 0, (q * r, s)), view(b, 0, (s, n * wide)), target)
         if not plain:
-            swap_middle(view(pool.data, start, (r, rows, n, r_next)), scratch[0])
-            a, tall = view(scratch[0], 0, (r * n, rows * r_next)), rows * r_next
+            swap_middle(view(pool.data, start, (r, rows, n, r_next)), scratch[SPARE])
+            a, tall = view(scratch[SPARE], 0, (r * n, rows * r_next)), rows * r_next
             for i in range(q):
-                half = view(scratch[2], i * r * n * wide, (r * n, wide))
-                multiply(a.T, half, view(scratch[1], i * tall * wide, (tall, wide)))
+                half = view(scratch[PRODUCT], i * r * n * wide, (r * n, wide))
+                multiply(a.T, half, view(scratch[HALF], i * tall * wide, (tall, wide)))
         if not direct:
-            _scatter(view(scratch[2 if plain else 1], 0, (q * rows, r_next, m, s_next)), after, out)
+            _scatter(
+                view(scratch[PRODUCT if plain else HALF], 0, (q * rows, r_next, m, s_next)),
+                after,
+                out,
+            )
         before, after = before + r * s, after + r_next * s_next

@@ -19,8 +19,7 @@ from fastttkf.checks import (
     size_text,
 )
 from fastttkf.errors import InputError
-from fastttkf.tt import compute, cores
-from fastttkf.tt import sizes as layout
+from fastttkf.tt import compute, cores, sizes
 from fastttkf.tt.sizes import Shape
 
 
@@ -44,10 +43,10 @@ class BaseTrain:
             rank = core.shape[-1]
         if rank != 1 or not arrays:
             raise InputError(f"a train needs at least one core {form}, and r' = 1 in the last")
-        blocks = [core.reshape(*core.shape[:2], -1, core.shape[-1]) for core in arrays]
-        ranks, rows, columns, _ = zip(*(block.shape for block in blocks), strict=True)
+        parts = [core.reshape(*core.shape[:2], -1, core.shape[-1]) for core in arrays]
+        ranks, rows, columns, _ = zip(*(core.shape for core in parts), strict=True)
         dims = Shape(rows, columns, (*ranks, 1)).dims()
-        self._arrays = dims, np.concatenate([block.ravel() for block in blocks])
+        self._arrays = dims, np.concatenate([core.ravel() for core in parts])
 
     @classmethod
     def _kind(cls) -> Any:
@@ -62,8 +61,8 @@ class BaseTrain:
         return train
 
     @classmethod
-    def _from_blocks(cls, blocks: Iterable[Array]) -> Self:
-        return cls._kind()(block if cls._AXES == 4 else block[:, :, 0] for block in blocks)
+    def _from_matrix_cores(cls, parts: Iterable[Array]) -> Self:
+        return cls._kind()(core if cls._AXES == 4 else core[:, :, 0] for core in parts)
 
     @property
     def _raw(self) -> compute.Raw:
@@ -74,7 +73,7 @@ class BaseTrain:
         return compute.shape_of(self._raw[0])
 
     @property
-    def _blocks(self) -> list[Array]:
+    def _matrix_cores(self) -> list[Array]:
         dims, data = self._raw
         data, offsets = data.view(), dims[:, -1].tolist()
         data.flags.writeable = False
@@ -84,7 +83,7 @@ class BaseTrain:
     @property
     def cores(self) -> list[Array]:
         """The cores, read-only."""
-        return [block if self._AXES == 4 else block[:, :, 0] for block in self._blocks]
+        return [core if self._AXES == 4 else core[:, :, 0] for core in self._matrix_cores]
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -107,7 +106,7 @@ class BaseTrain:
     def to_dense(self) -> Array:
         """Return the vector or matrix as an array. It may have up to 2**27 entries."""
         refuse_dense("the tensor train", self.shape, limit=2**27)
-        return cores.expand(self._blocks).reshape(self.shape)
+        return cores.expand(self._matrix_cores).reshape(self.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_dense(), dtype)
@@ -142,7 +141,7 @@ class BaseTrain:
 
     def orthogonalise(self) -> Self:
         """Return the same tensor, with every core but the last left-orthogonal."""
-        return self.round(layout.UNCAPPED, method="otr")
+        return self.round(sizes.UNCAPPED, method="otr")
 
     def _match(self, other: Any) -> None:
         if not isinstance(other, self._kind()) or self._shape[:2] != other._shape[:2]:
@@ -150,7 +149,7 @@ class BaseTrain:
 
     def __add__(self, other: Self) -> Self:
         self._match(other)
-        return self._from_blocks(cores.add(self._blocks, other._blocks))
+        return self._from_matrix_cores(cores.add(self._matrix_cores, other._matrix_cores))
 
     def __sub__(self, other: Self) -> Self:
         self._match(other)
@@ -162,10 +161,12 @@ class BaseTrain:
     def __mul__(self, other: Any) -> Self:
         """Multiply by a number, or entry by entry with a train."""
         if isinstance(other, numbers.Real):
-            *first, last = self._blocks
-            return self._from_blocks([*first, last * number("the factor", other)])
+            *first, last = self._matrix_cores
+            return self._from_matrix_cores([*first, last * number("the factor", other)])
         self._match(other)
-        return self._from_blocks(cores.pair("aijb,cijd->acijbd", self._blocks, other._blocks))
+        return self._from_matrix_cores(
+            cores.pair("aijb,cijd->acijbd", self._matrix_cores, other._matrix_cores)
+        )
 
     __rmul__ = __mul__
 
@@ -175,25 +176,25 @@ class BaseTrain:
     def dot(self, other: Self) -> float:
         """Return the sum of the products of matching entries."""
         self._match(other)
-        return cores.inner(self._blocks, other._blocks)
+        return cores.inner(self._matrix_cores, other._matrix_cores)
 
     def norm(self) -> float:
         """Return the Frobenius norm, accurately even for a difference of nearly equal trains."""
-        return cores.norm(self._blocks)
+        return cores.norm(self._matrix_cores)
 
     def kron(self, other: Self) -> Self:
         """Return numpy.kron of the two, whose cores are this train's and then the other's."""
         if not isinstance(other, self._kind()):
             raise InputError(f"the Kronecker product of {self!r} needs another of its kind")
-        return self._from_blocks(self._blocks + other._blocks)
+        return self._from_matrix_cores(self._matrix_cores + other._matrix_cores)
 
 
 def rounded(factors: list[compute.Raw], rank: Any, tol: Any, method: Any, seed: Any) -> compute.Raw:
     """Round a train, or the product of two, with a user's settings."""
     cap, allowed = compute.limits(rank, tol)
     if method == "svd":
-        return compute.rounded(factors, cap, allowed, layout.METHODS["svd"])
-    code = layout.METHODS[choice("method", method, layout.METHODS)]
+        return compute.rounded(factors, cap, allowed, sizes.METHODS["svd"])
+    code = sizes.METHODS[choice("method", method, sizes.METHODS)]
     if rank is None:
         raise InputError(f"method {method!r} needs a rank; only 'svd' can find one from tol")
     raw = compute.rounded(factors, cap, 0.0, code, integer("seed", seed or 0, 0))

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.methods.compiling import compile_model
-from fastttkf.methods.steady.sampled import compiler as block
+from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 from fastttkf.tt import TTMatrix, kron
@@ -33,17 +33,17 @@ class Foreground:
 
     def for_mask(self, seen: Array) -> Plan:
         """Return the plan for these flat indices, seen on every frame."""
-        return self._blocks(seen, True)
+        return self._sampled(seen, True)
 
     def for_any_mask(self) -> Plan:
         """Return the plan that takes whole frames, with NaN where a pixel was not seen."""
-        return self._blocks(np.arange(self._pixels), False)
+        return self._sampled(np.arange(self._pixels), False)
 
-    def _blocks(self, seen: Array, factorise: bool) -> Plan:
+    def _sampled(self, seen: Array, factorise: bool) -> Plan:
         # A step may come here. A Model would check its Q with LAPACK, and wake that one's threads.
         down, across = self._lines
-        grid = block.Grid(1.0, down, across, self._noise, seen)
-        return Plan("steady", *block.lay_out(grid, np.zeros(self._pixels, self.dtype), factorise))
+        grid = sampled.Grid(1.0, down, across, self._noise, seen)
+        return Plan("steady", *sampled.lay_out(grid, np.zeros(self._pixels, self.dtype), factorise))
 
     def on_trains(self, options: dict[str, Any]) -> Plan:
         """Return the plan of the thesis: element or block updates of quantised tensor trains."""

@@ -9,11 +9,11 @@ from fastttkf.tt import TT
 from fastttkf.volterra.structure import Scaling
 
 
-def unscaled(blocks: list[Array], output: int, scaling: Scaling) -> TT:
+def unscaled(matrix_cores: list[Array], output: int, scaling: Scaling) -> TT:
     """Return one output's coefficients of the raw regressor, from those of the scaled one."""
     cores = []
-    for k, block in enumerate(blocks):
-        core = block[:, :, 0 if k else output] * scaling.gains[:, None]
+    for k, scaled in enumerate(matrix_cores):
+        core = scaled[:, :, 0 if k else output] * scaling.gains[:, None]
         core[:, 0] -= np.einsum("aib,i->ab", core, scaling.centres)
         cores.append(core)
     centre, scale, _ = scaling.levels[:, output]

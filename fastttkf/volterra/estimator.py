@@ -16,9 +16,8 @@ from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.opening import Stored, opened
 from fastttkf.tt import TT
-from fastttkf.volterra import coefficients
-from fastttkf.volterra import validation as tuning
-from fastttkf.volterra.kernels import Lags
+from fastttkf.volterra import coefficients, validation
+from fastttkf.volterra.kernels import PEAK, SCALE, Lags
 from fastttkf.volterra.learners import (
     LEARNERS,
     Settings,
@@ -122,7 +121,7 @@ class Volterra:
     @property
     def noise_var(self) -> Array:
         """The variance of each output's noise, as given or as chosen."""
-        return self._noise * self._scaling.levels[1] ** 2
+        return self._noise * self._scaling.levels[SCALE] ** 2
 
     def fit(self, u: Any, y: Any, *, progress: Callable[[str], None] | None = None) -> Self:
         """Learn from a record, in place of all that was learnt before. NaN in y is a gap.
@@ -136,14 +135,16 @@ class Volterra:
         scaled = settings.prior_var is None
         scaling = Scaling.standard(structure, u, y) if scaled else Scaling.none(structure)
         if scaled and settings.noise_var is not None:
-            scaling.levels[1] = scaling.levels[1].max()  # One noise variance needs one unit.
-        noise = settings.noise_var and settings.noise_var / scaling.levels[1, 0] ** 2
+            scaling.levels[SCALE] = scaling.levels[
+                SCALE
+            ].max()  # One noise variance needs one unit.
+        noise = settings.noise_var and settings.noise_var / scaling.levels[SCALE, 0] ** 2
         prior = settings.prior_var
         if noise is None or prior is None:
-            sample = tuning.thinned(times)
+            sample = validation.thinned(times)
             rank = (settings.method == "dictionary" and settings.rank) or 256
             rows = structure.regressors(u, y, sample)
-            scaling, noise, prior = tuning.choose(
+            scaling, noise, prior = validation.choose(
                 structure, scaling, rows, y[sample], rank, (noise, prior), progress
             )
             if scaled and settings.method == "tt":
@@ -164,9 +165,9 @@ class Volterra:
                 progress(f"learnt from {done} of {len(times)} samples")
                 shown = time.monotonic()
         recent = y[: -structure.feedback - 1 : -1]
-        last = structure.spread(1.0, u[: -structure.memory - 1 : -1], recent)
+        last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)
         fitted._lags.history[:] = np.where(np.isnan(last), scaling.centres, last)
-        scaling.levels[2] = np.nanmax(abs(y), axis=0)
+        scaling.levels[PEAK] = np.nanmax(abs(y), axis=0)
         vars(self).update(vars(fitted))
         return self
 
@@ -213,12 +214,12 @@ class Volterra:
             return scaling.rows(structure.regressors(u, y, np.arange(start, min(stop, len(u)))))
 
         predict, stride = self._learner.predictor(), 1 if structure.feedback else _CHUNK
-        peak = max(scaling.levels[2].max(), abs(first).max(initial=0))
+        peak = max(scaling.levels[PEAK].max(), abs(first).max(initial=0))
         limit = _BLOWN_UP * peak if structure.feedback and peak else np.finfo(float).max
         with np.errstate(all="ignore"):
             for t in range(lead + len(first), len(u), stride):
-                y[t : t + stride] = block = scaling.outputs(predict(rows(t, t + stride)))
-                if not abs(block).max() <= limit:
+                y[t : t + stride] = outputs = scaling.outputs(predict(rows(t, t + stride)))
+                if not abs(outputs).max() <= limit:
                     raise Diverged(
                         f"the free run blew up at sample {t - lead}; keep the input within the "
                         "training record's range, or fit with a lower degree or less feedback"
@@ -227,14 +228,14 @@ class Volterra:
         if not return_variance:
             return outputs
         chunks = [self._learner.variance(rows(t, t + _CHUNK)) for t in range(lead, len(u), _CHUNK)]
-        return outputs, np.outer(np.concatenate(chunks), scaling.levels[1] ** 2).reshape(
+        return outputs, np.outer(np.concatenate(chunks), scaling.levels[SCALE] ** 2).reshape(
             outputs.shape
         )
 
     def to_tt(self, output: int = 0) -> TT:
         """Return one output's coefficients of r[t]^⊗degree, in the signals' own units."""
         output = integer("output", output, 0, self.outputs - 1)
-        return coefficients.unscaled(self._learner.train()._blocks, output, self._scaling)
+        return coefficients.unscaled(self._learner.train()._matrix_cores, output, self._scaling)
 
     def kernel(self, degree: int, output: int = 0) -> Array:
         """Return the symmetric kernel of one degree, with an axis over r[t] less its 1 for each."""
@@ -285,9 +286,9 @@ def _usable_times(structure: Structure, y: Array) -> Array:
     gaps = np.concatenate([[0], np.cumsum(np.isnan(y).any(axis=1))])
     times = np.arange(structure.warm_up, len(y))
     times = times[gaps[times + 1] == gaps[times - structure.feedback]]
-    if len(times) < 2 * tuning.FOLDS:
+    if len(times) < 2 * validation.FOLDS:
         raise InputError(
             f"the record has {counted(len(times), 'usable sample')} of {len(y)}; fit needs "
-            f"{2 * tuning.FOLDS} after the {structure.warm_up} that fill the memory"
+            f"{2 * validation.FOLDS} after the {structure.warm_up} that fill the memory"
         )
     return times

@@ -10,6 +10,9 @@ from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.kernels import Dictionary
 
+#: The rows of an output's levels: its centre, its scale, and the peak of its size so far.
+CENTRE, SCALE, PEAK = range(3)
+
 
 class Lags(NamedTuple):
     """The recent signals, and the affine maps between their units and the filter's."""
@@ -18,7 +21,7 @@ class Lags(NamedTuple):
     first_output: int  # in the history
     centres: Floats  # of each entry of the regressor
     gains: Floats
-    levels: Floats  # (3, outputs): the output's centre, its scale, and its peak so far
+    levels: Floats  # (3, outputs)
     u: Floats
     y: Floats
     row: Floats  # the scaled regressor
@@ -36,7 +39,7 @@ def regress(lags: Lags) -> None:
             value = lags.u[i - 1] if i <= inputs else history[i - inputs]
         lags.row[i] = (value - lags.centres[i]) * lags.gains[i]
     for j in range(lags.y.size):
-        lags.target[j] = (lags.y[j] - lags.levels[0, j]) / lags.levels[1, j]
+        lags.target[j] = (lags.y[j] - lags.levels[CENTRE, j]) / lags.levels[SCALE, j]
 
 
 @kernel
@@ -50,10 +53,10 @@ def remember(lags: Lags, forecast: Floats) -> None:
             history[i] = history[i - outputs]
     copy(lags.u, history[1:])
     for j in range(outputs):
-        lags.predicted[j] = lags.levels[0, j] + lags.levels[1, j] * forecast[j]
+        lags.predicted[j] = lags.levels[CENTRE, j] + lags.levels[SCALE, j] * forecast[j]
         seen = lags.y[j] == lags.y[j]
         if seen:
-            lags.levels[2, j] = max(lags.levels[2, j], abs(lags.y[j]))
+            lags.levels[PEAK, j] = max(lags.levels[PEAK, j], abs(lags.y[j]))
         if lags.first_output < history.size:
             history[lags.first_output + j] = lags.y[j] if seen else lags.predicted[j]
 

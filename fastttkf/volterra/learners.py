@@ -21,9 +21,8 @@ from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.plan import Plan
 from fastttkf.tt import TTMatrix, kron
 from fastttkf.tt.sizes import UNCAPPED, Shape
-from fastttkf.volterra import kernels as volterra
-from fastttkf.volterra import validation as tuning
-from fastttkf.volterra.kernels import Lags
+from fastttkf.volterra import kernels, validation
+from fastttkf.volterra.kernels import CENTRE, SCALE, Lags
 from fastttkf.volterra.structure import Structure
 
 _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
@@ -123,7 +122,7 @@ class DictionaryLearner(Learner):
             raise InputError("the filter does not fit the Volterra model")
         assert isinstance(engine, DictionaryEngine)
         self._engine = engine
-        self._learn = bind(volterra.learn, book, lags)
+        self._learn = bind(kernels.learn, book, lags)
 
     def step(self) -> bool:
         return not self._learn(0)
@@ -139,10 +138,10 @@ class DictionaryLearner(Learner):
         book, row, target = self._engine.book, self._lags.row, self._lags.target
         observe = bind(dictionary.observe_bound, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
-        candidates = rows(tuning.thinned(times, 16_384))
+        candidates = rows(validation.thinned(times, 16_384))
         target[:] = np.nan
         for row[:] in candidates[
-            tuning.pivots(candidates, self._structure.degree, len(book.rows) - 1)[0]
+            validation.pivots(candidates, self._structure.degree, len(book.rows) - 1)[0]
         ]:
             self._check(observe(1))
         drifts = book.variances[dictionary.DRIFT] > 0
@@ -160,7 +159,9 @@ class DictionaryLearner(Learner):
 
     def variance(self, rows: Array) -> Array:
         kept, degree = self._engine.factors()[0], self._structure.degree
-        return self._engine.spread((kept @ rows.T) ** degree, (rows**2).sum(axis=1) ** degree)
+        return self._engine.variance_along(
+            (kept @ rows.T) ** degree, (rows**2).sum(axis=1) ** degree
+        )
 
     def train(self) -> Any:
         return self._engine.train()
@@ -177,9 +178,9 @@ class TrainLearner(Learner):
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
         self._targets = self._engine.y.reshape(self._block, -1)
         self._flat_pieces, self._forecast = self._pieces.reshape(self._block, -1), engine.forecast()
-        self._stage = bind(volterra.stage, lags, self._pieces, self._targets)
+        self._stage = bind(kernels.stage, lags, self._pieces, self._targets)
         self._stand_in = np.zeros(structure.outputs)
-        self._close = bind(volterra.close, lags, self._stand_in)
+        self._close = bind(kernels.close, lags, self._stand_in)
 
     def _remember(self, forecast: Array) -> None:
         self._stand_in[:] = forecast
@@ -223,7 +224,9 @@ class TrainLearner(Learner):
                 raise
             if predict is None:
                 forecast = self._forecast[: len(samples)]
-                predicted[start : samples.stop] = lags.levels[0] + lags.levels[1] * forecast
+                predicted[start : samples.stop] = (
+                    lags.levels[CENTRE] + lags.levels[SCALE] * forecast
+                )
         lags.predicted[:] = predicted[-1]
 
     def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
@@ -237,7 +240,7 @@ class TrainLearner(Learner):
             yield start + len(chunk)
 
     def predictor(self) -> Callable[[Array], Array]:
-        first, *rest = self.train()._blocks
+        first, *rest = self.train()._matrix_cores
 
         def predict(rows: Array) -> Array:
             carried = (rows @ first.reshape(rows.shape[1], -1)).reshape(len(rows), *first.shape[2:])

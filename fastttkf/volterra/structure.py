@@ -7,6 +7,7 @@ import numpy as np
 
 from fastttkf.checks import Array, counted, finite_array, integer, size_text
 from fastttkf.errors import InputError
+from fastttkf.volterra.kernels import CENTRE, SCALE
 
 
 @dataclass
@@ -43,7 +44,7 @@ class Structure:
         """The samples that a record needs before its first whole regressor."""
         return max(self.memory - 1, self.feedback)
 
-    def spread(self, constant: float, for_inputs: Any, for_outputs: Any) -> Array:
+    def by_entry(self, constant: float, for_inputs: Any, for_outputs: Any) -> Array:
         """Return a value for each entry of the regressor, from those of each lag and signal."""
         inputs = np.broadcast_to(for_inputs, (self.memory, self.inputs))
         outputs = np.broadcast_to(for_outputs, (self.feedback, self.outputs))
@@ -91,7 +92,7 @@ class Scaling(NamedTuple):
     @classmethod
     def none(cls, structure: Structure) -> "Scaling":
         levels = np.outer([0.0, 1.0, 0.0], np.ones(structure.outputs))
-        rest = structure.spread(1.0, 0.0, 0.0)
+        rest = structure.by_entry(1.0, 0.0, 0.0)
         return cls(np.zeros(structure.width), np.ones(structure.width), rest, levels)
 
     @classmethod
@@ -101,9 +102,9 @@ class Scaling(NamedTuple):
         # A signal that never comes near zero rests at its mean instead.
         rests = (np.where(abs(m) < 2 * s, 0.0, m) for m, s in ((u_mean, u_std), (y_mean, y_std)))
         return cls(
-            structure.spread(0.0, u_mean, y_mean),
-            structure.spread(1.0, 1 / u_std, 1 / y_std),
-            structure.spread(1.0, *rests),
+            structure.by_entry(0.0, u_mean, y_mean),
+            structure.by_entry(1.0, 1 / u_std, 1 / y_std),
+            structure.by_entry(1.0, *rests),
             np.stack([y_mean, y_std, 0 * y_mean]),
         )
 
@@ -111,10 +112,10 @@ class Scaling(NamedTuple):
         return (regressors - self.centres) * self.gains
 
     def targets(self, y: Array) -> Array:
-        return (y - self.levels[0]) / self.levels[1]
+        return (y - self.levels[CENTRE]) / self.levels[SCALE]
 
     def outputs(self, targets: Array) -> Array:
-        return self.levels[0] + self.levels[1] * targets
+        return self.levels[CENTRE] + self.levels[SCALE] * targets
 
 
 def _moments(signal: Array) -> tuple[Array, Array]:

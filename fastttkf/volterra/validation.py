@@ -18,7 +18,7 @@ _MOST_SAMPLES, _MOST_ROWS = 4096, 512
 _RIDGES = np.logspace(-13, 2, 46)  # noise over prior, for rows of unit length
 
 
-class Shape(NamedTuple):
+class Emphasis(NamedTuple):
     """The prior's weights, as powers of two."""
 
     inputs: float  # the energy of the inputs in a regressor, against 1 for its constant
@@ -84,11 +84,11 @@ def choose(
     targets = start.targets(y)
 
     @functools.cache
-    def trial(shape: Shape | None) -> tuple[float, float, Scaling]:
+    def trial(emphasis: Emphasis | None) -> tuple[float, float, Scaling]:
         scaling = (
             start
-            if shape is None
-            else start._replace(gains=start.gains * _weights(structure, shape))
+            if emphasis is None
+            else start._replace(gains=start.gains * _weights(structure, emphasis))
         )
         features = pivots(scaling.rows(regressors), structure.degree, min(rank, _MOST_ROWS))[1]
         ridges = _RIDGES * (features**2).sum(axis=1).mean()
@@ -97,27 +97,27 @@ def choose(
 
     best = None
     if prior is None:
-        best = _descend(lambda shape: trial(shape)[0], structure, progress)
+        best = _descend(lambda emphasis: trial(emphasis)[0], structure, progress)
     error, ridge, scaling = trial(best)
     noise = max(error, 1e-24) if noise is None else noise
     return Choice(scaling, noise, noise / ridge if prior is None else prior)
 
 
-def _weights(structure: Structure, shape: Shape) -> Array:
-    taper = 2.0 ** -np.linspace(0, shape.taper, structure.memory)[:, None]
-    inputs = 2.0**shape.inputs * taper / (taper.sum() * structure.inputs)
-    outputs = 2.0**shape.outputs / max(structure.feedback * structure.outputs, 1)
-    return np.sqrt(structure.spread(1.0, inputs, outputs))
+def _weights(structure: Structure, emphasis: Emphasis) -> Array:
+    taper = 2.0 ** -np.linspace(0, emphasis.taper, structure.memory)[:, None]
+    inputs = 2.0**emphasis.inputs * taper / (taper.sum() * structure.inputs)
+    outputs = 2.0**emphasis.outputs / max(structure.feedback * structure.outputs, 1)
+    return np.sqrt(structure.by_entry(1.0, inputs, outputs))
 
 
 def _descend(
-    error: Callable[[Shape], float], structure: Structure, progress: Callable[[str], None]
-) -> Shape:
+    error: Callable[[Emphasis], float], structure: Structure, progress: Callable[[str], None]
+) -> Emphasis:
     """Walk along one weight after another, for as long as that gains at least a percent."""
     limits = {"inputs": (-16, 6)}
     limits |= {"taper": (0, 16)} if structure.memory > 1 else {}
     limits |= {"outputs": (-16, 6)} if structure.feedback else {}
-    best = Shape(-2, 0, -2)
+    best = Emphasis(-2, 0, -2)
     for stride in (4, 2, 1):
         for name, (low, high) in limits.items():
             for move in (-stride, stride):

@@ -97,7 +97,7 @@ def test_run_continues_from_its_checkpoint(shell, ready):
     "save", [np.save, np.savez_compressed, np.savetxt], ids=["npy", "npz", "txt"]
 )
 def test_ten_times_the_frames_take_no_more_memory(shell, ready, monkeypatch, save):
-    monkeypatch.setattr("fastttkf.readers.series._BLOCK", 800)
+    monkeypatch.setattr("fastttkf.readers.series._PIECE", 800)
     peaks = []
     for frames in (500, 5000):
         with open("long", "wb") as file:

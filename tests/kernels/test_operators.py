@@ -49,5 +49,5 @@ def test_train_product_equals_the_dense_product(count, rank, seed, dtype):
 def test_kronecker_product_of_sparse_factors_stays_sparse(rng):
     factor = scipy.sparse.eye_array(40, k=1)
     operator = Train(fastttkf.kron(factor, factor))
-    assert pack(operator, np.float64).layout[0] == operators.SPARSE
+    assert pack(operator, np.float64).table[0] == operators.SPARSE
     assert_applies(operator, np.kron(factor.toarray(), factor.toarray()), np.float64, rng)

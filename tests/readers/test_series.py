@@ -112,7 +112,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_binary_formats_in_either_orientation(tmp_path, name, monkeypatch):
-    monkeypatch.setattr("fastttkf.readers.series._BLOCK", 6)
+    monkeypatch.setattr("fastttkf.readers.series._PIECE", 6)
     WRITERS[name](tmp_path / name, CLEAN)
     assert_array_equal(list(open_series(tmp_path / name, keys=["y"]).rows()), CLEAN)
     assert_array_equal(open_series(tmp_path / name, keys=["y"], transpose=True).array(), CLEAN.T)

@@ -87,7 +87,7 @@ def _interior_noise(width: int, conditions: Conditions, down: float, across: flo
 
 
 def _rim(sensor: Sensor, conditions: Conditions) -> Array:
-    """Return the spread of the phase that the wind has brought in and the sensor has not yet seen.
+    """Return the deviation of the phase that the wind has brought and the sensor has not yet seen.
 
     It grows with the distance from the pupil, is carried downwind, and shrinks under the sensor.
     """
@@ -95,9 +95,11 @@ def _rim(sensor: Sensor, conditions: Conditions) -> Array:
     distance = np.minimum(scipy.ndimage.distance_transform_edt(~inside), _RIM_REACH)
     unseen = np.sqrt(conditions.turbulence.slope_variance() * distance ** (5 / 3))
     down, across = (shift(len(inside), wind) for wind in (conditions.wind_y, conditions.wind_x))
-    spread = unseen
+    deviation = unseen
     for _ in range(20):
-        spread = np.where(inside, spread / np.hypot(1, spread / conditions.noise_std), unseen)
-        spread = down @ spread @ across.T
+        deviation = np.where(
+            inside, deviation / np.hypot(1, deviation / conditions.noise_std), unseen
+        )
+        deviation = down @ deviation @ across.T
     margin = slice(_RIM_REACH + 1, -_RIM_REACH - 1)
-    return np.ascontiguousarray(spread[margin, margin])
+    return np.ascontiguousarray(deviation[margin, margin])

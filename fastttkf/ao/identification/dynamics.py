@@ -67,8 +67,8 @@ def reconstructed(slopes: Record, stop: int, sensor: Sensor) -> Record:
     solve = factorised(C.T @ C + 1e-3 * roughness(sensor))
     phases = np.empty((stop, C.shape[1]), np.float32)
     for start in range(0, stop, 64):
-        block = slopes.read(start, min(start + 64, stop), columns, np.float64, centred=False)
-        phases[start : start + 64] = solve(C.T @ block.T).T
+        piece = slopes.read(start, min(start + 64, stop), columns, np.float64, centred=False)
+        phases[start : start + 64] = solve(C.T @ piece.T).T
     phases[~slopes.present[:stop]] = np.nan
     return Record("the reconstructed phases", phases)
 

@@ -30,8 +30,12 @@ class GainProblem:
         gain, inside = np.empty(shape, np.float32), self._sensor.in_pupil
         solve = factorised(self._normal)
         for start in range(0, shape[1], _COLUMNS):
-            block = solve((self._seen @ self._parameters[:, start : start + _COLUMNS]).toarray())
-            gain[:, start : start + _COLUMNS] = block - np.outer(inside, block[inside].mean(axis=0))
+            solved_part = solve(
+                (self._seen @ self._parameters[:, start : start + _COLUMNS]).toarray()
+            )
+            gain[:, start : start + _COLUMNS] = solved_part - np.outer(
+                inside, solved_part[inside].mean(axis=0)
+            )
         return gain
 
     def sparse(self, distance: int) -> Any:
@@ -73,14 +77,14 @@ class GainProblem:
             *np.divmod(np.arange(sensor.width**2), sensor.width), sensor, cells, sensor.in_pupil
         )
         centres = (sensor.rows + 0.5, sensor.columns + 0.5)
-        spread = [_bilinear(*centres, sensor, cells, lit) for lit in np.split(alive, 2)]
-        spread = scipy.sparse.block_diag(spread, "csc")
-        missed = up.T @ self._seen @ (self._parameters @ spread) - (up.T @ self._normal) @ (
-            fine @ spread
+        to_slopes = [_bilinear(*centres, sensor, cells, lit) for lit in np.split(alive, 2)]
+        to_slopes = scipy.sparse.block_diag(to_slopes, "csc")
+        missed = up.T @ self._seen @ (self._parameters @ to_slopes) - (up.T @ self._normal) @ (
+            fine @ to_slopes
         )
         gain = _damped_solve(up.T @ self._normal @ up, missed.toarray(), 1e-6)
         gain -= up.sum(axis=0) @ gain / up.sum()
-        return up, _damped_solve(spread.T @ spread, gain.T, 1e-3).T, spread.T.tocsr()
+        return up, _damped_solve(to_slopes.T @ to_slopes, gain.T, 1e-3).T, to_slopes.T.tocsr()
 
 
 def _bilinear(rows: Array, columns: Array, sensor: Sensor, cells: int, lit: Array) -> Any:

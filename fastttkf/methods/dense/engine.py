@@ -4,7 +4,7 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.dense import kernels as dense
+from fastttkf.methods.dense import kernels
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
 from fastttkf.runtime.packing import Matrices, buffer
@@ -32,7 +32,7 @@ class DenseEngine(Engine):
     def __init__(self, layout: DenseLayout) -> None:
         n, p, dtype = layout.states, layout.outputs, layout.matrices.dtype
         self.system = system = layout.matrices.system()
-        exact = dense.Exact(
+        exact = kernels.Exact(
             layout.process_root,
             layout.noise_root,
             stack=buffer(max((n + p) ** 2 + n * p, 2 * n * n), dtype),
@@ -48,7 +48,7 @@ class DenseEngine(Engine):
         )
         self.y, self.u, self.mean = system.y, system.u, read_only(state[0])
         self.state = {"mean": state[0], "root": state[1:], "log_likelihood": likelihood}
-        self.run = bind(dense.step, system, exact, state, likelihood)
+        self.run = bind(kernels.step, system, exact, state, likelihood)
 
     def variance(self, indices: Array, updated: bool) -> Array:
         return np.asarray(np.square(self.state["root"][:, indices], dtype=np.float64).sum(axis=0))

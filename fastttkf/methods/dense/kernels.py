@@ -1,7 +1,13 @@
 """The exact Kalman filter in square-root form.
 
 The covariance is U.T @ U. Both halves of a step stack some rows and make them triangular by
-reflections, so it is symmetric and positive semidefinite in any precision.
+reflections, so it is symmetric and positive semidefinite in any precision. With
+R = Rᵣᵀ Rᵣ, Q = Qᵣᵀ Qᵣ and the innovation covariance S = Sᵣᵀ Sᵣ:
+
+    update:   [ Rᵣ    0 ]     [ Sᵣ  G ]         predict:  [ Qᵣ   ]     [ U ]
+              [ U Cᵀ  U ]  →  [ 0   U ]                   [ U Aᵀ ]  →  [ 0 ]
+
+and the mean gains Gᵀ Sᵣ⁻ᵀ (y - C x - D u).
 """
 
 import math

@@ -10,7 +10,7 @@ import scipy.linalg
 from fastttkf.checks import Array, mode_sizes, refuse_dense
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.dictionary import kernels as dictionary
+from fastttkf.methods.dictionary import kernels
 from fastttkf.methods.dictionary.kernels import CLOCK, COUNT, DRIFT, NOISE, PRIOR
 from fastttkf.model.conversion import as_train
 from fastttkf.model.model import measurement_noise, observation
@@ -84,7 +84,7 @@ class DictionaryEngine(Engine):
 
     def __init__(self, layout: DictionaryLayout) -> None:
         self._layout, size, vectors = layout, layout.rank + 1, layout.outputs
-        self.book = book = dictionary.Dictionary(
+        self.book = book = kernels.Dictionary(
             layout.pieces,
             layout.power,
             rows=buffer((size, len(layout.row)), np.float64),
@@ -112,7 +112,7 @@ class DictionaryEngine(Engine):
         self.state = {name: getattr(book, name) for name in kept} | {"row": row}
         self.mean = object.__new__(_Mean if vectors == 1 else _Means)
         self.mean._engine = self
-        self.run = bind(dictionary.step, book, row, self.y)
+        self.run = bind(kernels.step, book, row, self.y)
 
     def _solve(self, right: Array, transposed: bool = False) -> Array:
         count = self.book.counters[COUNT]
@@ -140,7 +140,7 @@ class DictionaryEngine(Engine):
         refuse_dense("the mean's cores", (len(weights), len(weights), sum(self._layout.modes)))
         first, *rest = TTMatrix._from_raw(compute.row_kronecker(factors)).T.cores
         cores = [np.einsum("anib,iv->anvb", first, weights), *rest]
-        return (TT if len(self.y) == 1 else TTMatrix)._from_blocks(cores)
+        return (TT if len(self.y) == 1 else TTMatrix)._from_matrix_cores(cores)
 
     def _entries(self, indices: Array) -> Array:
         """Return the entries of every row at these flat indices, as (rows, indices)."""
@@ -155,9 +155,11 @@ class DictionaryEngine(Engine):
         return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
 
     def variance(self, indices: Array, updated: bool) -> Array:
-        return self.spread(self._entries(indices), np.ones(indices.size)).reshape(indices.shape)
+        return self.variance_along(self._entries(indices), np.ones(indices.size)).reshape(
+            indices.shape
+        )
 
-    def spread(self, inner: Array, lengths: Array) -> Array:
+    def variance_along(self, inner: Array, lengths: Array) -> Array:
         """Return the variance along directions, from their inner products with the rows."""
         book, count = self.book, self.book.counters[COUNT]
         coordinates = self._solve(inner, transposed=True)

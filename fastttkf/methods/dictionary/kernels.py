@@ -21,7 +21,7 @@ COUNT, CLOCK = range(2)
 #: Dictionary.variances: of the measurement, of the prior and of a step's drift.
 NOISE, PRIOR, DRIFT = range(3)
 #: Rows of Dictionary.work.
-COORDINATES, WEIGHTS, SPREAD, GAIN = range(4)
+COORDINATES, WEIGHTS, DEVIATIONS, GAIN = range(4)
 
 _RESOLVED = 1e-12  # the share of a row that rounding can tell from the span of the others
 _HALF_LIFE = 16  # of a row's claim to stay, in steps for each row that is kept
@@ -81,17 +81,21 @@ def _prior(book: Dictionary) -> float:
 @kernel
 def project(book: Dictionary, row: Floats) -> tuple[float, float]:
     """Forecast row · state, and return the squared lengths of the row and of its unspanned part."""
-    count, coordinates, spread = book.counters[COUNT], book.work[COORDINATES], book.work[SPREAD]
+    count, coordinates, deviations = (
+        book.counters[COUNT],
+        book.work[COORDINATES],
+        book.work[DEVIATIONS],
+    )
     for i in range(count):
         coordinates[i] = _inner(book, row, book.rows[i])
     _solve_down(book.gram_root, 0, count, coordinates)
     inside, length = view(coordinates, 0, (count,)), _inner(book, row, row)
     outside = max(length - dot(inside, inside), 0.0)
     for i in range(count):
-        spread[i] = dot(view(inside, i, (count - i,)), book.root[i, i:])
+        deviations[i] = dot(view(inside, i, (count - i,)), book.root[i, i:])
     for j in range(len(book.mean)):
         book.forecast[j] = dot(inside, book.mean[j])
-    book.forecast[-1] = dot(view(spread, 0, (count,)), spread) + outside * _prior(book)
+    book.forecast[-1] = dot(view(deviations, 0, (count,)), deviations) + outside * _prior(book)
     return length, outside
 
 
@@ -122,7 +126,7 @@ def _admit(book: Dictionary, row: Floats, length: float, outside: float) -> bool
         book.inverse_diagonal[i] += weights[i] ** 2 / outside
     coordinates[count] = book.gram_root[count, count] = math.sqrt(outside)
     book.root[count, count] = math.sqrt(_prior(book))
-    book.work[SPREAD, count] = book.root[count, count] * coordinates[count]
+    book.work[DEVIATIONS, count] = book.root[count, count] * coordinates[count]
     for j in range(len(book.mean)):
         book.mean[j, count] = 0.0
     book.inverse_diagonal[count], book.born[count] = 1 / outside, book.counters[CLOCK]
@@ -133,12 +137,12 @@ def _admit(book: Dictionary, row: Floats, length: float, outside: float) -> bool
 @kernel
 def _condition(book: Dictionary, y: Floats, noise: float) -> None:
     """Update with the projected row, by rotating [U φ, U] into the row [√noise, 0]."""
-    count, spread, gain = book.counters[COUNT], book.work[SPREAD], book.work[GAIN]
+    count, deviations, gain = book.counters[COUNT], book.work[DEVIATIONS], book.work[GAIN]
     clear(view(gain, 0, (count,)))
     pivot = math.sqrt(noise)
     for i in range(count - 1, -1, -1):
-        cosine, sine = rotation(pivot, spread[i])
-        pivot = cosine * pivot + sine * spread[i]
+        cosine, sine = rotation(pivot, deviations[i])
+        pivot = cosine * pivot + sine * deviations[i]
         rotate(cosine, sine, gain, book.root[i], i, count)
     for j in range(len(book.mean)):
         if y[j] == y[j] and pivot > 0:

@@ -13,6 +13,14 @@ from fastttkf.model.operators import Diagonal
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
 
+# The iterations after which the error stops falling, up to a signal-to-noise ratio of _QUIET dB.
+# The quieter the sensor, the more digits of the solve show in the result.
+_CALM_ITERATIONS, _WINDY_ITERATIONS, _MOST_CHOSEN = 6.0, 10.0, 120.0
+_QUIET, _PER_DECIBEL = 20, 1.6
+# The rim counts where its variance is above this share of its peak. The sensor pins it down there,
+# but that is a small part of the grid, so the preconditioner takes only a share of that.
+_RIM_THRESHOLD, _RIM_SHARE = 0.09, 0.3
+
 
 def build(
     model: Model, request: Request, *, iterations: int | None = None
@@ -35,13 +43,16 @@ def build(
     # The model itself, from which retune compiles the next plan.
     contents.arrays |= {f"model/{key}": np.asarray(value) for key, value in model._arrays().items()}
     if iterations is None:
-        # The quieter the sensor, the more digits of the solve show in the result.
-        count = min((10 if spectrum.inflow else 6) + 1.6 * max(spectrum.snr - 20, 0), 120)
+        count = _WINDY_ITERATIONS if spectrum.inflow else _CALM_ITERATIONS
+        count += _PER_DECIBEL * max(spectrum.snr - _QUIET, 0)
+        count = min(count, _MOST_CHOSEN)
     else:
         count = integer("iterations", iterations, 1, MOST_ITERATIONS)
     contents.settings |= {
         "iterations": math.ceil(count),
         "fixed_iterations": iterations is not None,
+        "rim_threshold": _RIM_THRESHOLD,
+        "rim_share": _RIM_SHARE,
         "noise": float(model.R.values),
     }
     return contents, {

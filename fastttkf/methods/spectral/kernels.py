@@ -1,9 +1,15 @@
 """The step of a filter whose covariance is diagonal in a Kronecker basis U ⊗ U.
 
 The prior of a correction is that diagonal and, with wind, a second field that is confined to the
-upwind rim. Conjugate gradients solve for both, preconditioned with their updated diagonals.
+upwind rim. With innovation v and noise σ², the correction δ solves
+
+    (σ² P⁻¹ + Cᵀ C) δ = Cᵀ v,
+
+and each mode's variance then becomes p / (1 + p c / σ²), where c is its diagonal entry of Cᵀ C.
+Conjugate gradients solve for both fields, preconditioned with their updated diagonals.
 """
 
+import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale_and_add, times, view
@@ -16,28 +22,50 @@ from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 from fastttkf.kernels.values import Reals
 
-#: Rows of Spectral.fields.
-STIFFNESS, PRECONDITIONER, SOLUTION, RESIDUAL, DIRECTION, IMAGE = range(6)
-FIELDS = 6
+#: The rows of the state's variances: of the phase, between it and the one before, and of that one.
+NOW, CROSS, BEFORE = range(3)
+# The solve has converged when its residual's energy has fallen by this much.
+_CONVERGED = 1e-16
 
 
 class Spectral(NamedTuple):
-    """The model on a grid of n points, and the buffers of a step."""
+    """The model on a grid of n points. Its spectra are in the basis."""
 
     Ct: Packed
-    bases: Floats  # (2, width, width): U, and its transpose
-    rim: Floats  # (n,), the spread of the second field; empty without wind
+    basis: Floats  # U
+    transposed_basis: Floats
+    rim: Floats  # (n,), the deviation of the second field; empty without wind
     rim_spectrum: Floats  # (n,)
     rim_weight: float  # the mean square of rim where the sensor sees it
-    diagonals: Floats  # (3, n): of Q, of the squared gain of the wind's shift, and of CᵀC
+    process: Floats  # (n,), the diagonal of Q
+    passed: Floats  # (n,), the squared gain of the wind's shift
+    information: Floats  # (n,), the diagonal of CᵀC
     coefficients: Floats  # (2,), of the phase one and two steps back
     noise: float
     iterations: int
-    fields: Floats  # (FIELDS, 1 or 2, n), in the basis
-    grids: Floats  # (3, n)
+
+
+class Solver(NamedTuple):
+    """The vectors of conjugate gradients, each (1 or 2 fields, n) and in the basis."""
+
+    stiffness: Floats  # σ² P⁻¹
+    preconditioner: Floats
+    solution: Floats
+    residual: Floats
+    direction: Floats
+    image: Floats
+
+
+class Buffers(NamedTuple):
+    """The rest of the space that a step needs."""
+
+    correction: Floats  # (n,)
+    rim_phase: Floats  # (n,)
+    half_transformed: Floats  # (n,)
     slopes: Floats
-    drafts: Floats  # (2, states)
-    draft_variances: Floats
+    estimate: Floats  # (states,)
+    phase: Floats  # (states,): of a direction, and in the end the prediction
+    variances: Floats  # (3, n)
 
 
 @vectorised
@@ -53,66 +81,63 @@ def _keep_seen(y: Reals, slopes: Reals) -> None:
 
 
 @kernel
-def _transform(bases: Floats, which: int, field: Floats, spare: Floats, out: Floats) -> None:
-    """Set out to B field Bᵀ, with B = bases[which]."""
-    shape = (bases.shape[1], bases.shape[1])
-    multiply(bases[which], view(field, 0, shape), view(spare, 0, shape))
-    multiply(view(spare, 0, shape), bases[1 - which], view(out, 0, shape))
+def _transform(left: Floats, field: Floats, right: Floats, spare: Floats, out: Floats) -> None:
+    """Set out to left @ field @ right."""
+    multiply(left, view(field, 0, left.shape), view(spare, 0, left.shape))
+    multiply(view(spare, 0, left.shape), right, view(out, 0, left.shape))
 
 
 @spliced
-def _to_grid(model: Spectral, parts: Floats, out: Floats) -> None:
+def _to_grid(model: Spectral, work: Buffers, fields: Floats, out: Floats) -> None:
     """Write the phase of both fields to the start of out."""
-    for k in range(len(parts)):
-        target = model.grids[1] if k else out
-        _transform(model.bases, len(model.bases) - 1, parts[k], model.grids[2], target)
+    for k in range(len(fields)):
+        target = work.rim_phase if k else out
+        _transform(model.transposed_basis, fields[k], model.basis, work.half_transformed, target)
         if k:
             times(model.rim, target, target)
             add(1.0, target, out)
 
 
 @spliced
-def _from_slopes(system: System, model: Spectral, out: Floats) -> None:
-    """Apply the adjoint of C after `_to_grid` to model.slopes."""
-    grid = model.drafts[1]
-    apply(model.Ct, model.slopes, system.work, grid)
+def _from_slopes(system: System, model: Spectral, work: Buffers, out: Floats) -> None:
+    """Apply the adjoint of C after `_to_grid` to work.slopes."""
+    apply(model.Ct, work.slopes, system.work, work.phase)
     for k in range(len(out)):
         if k:
-            times(model.rim, grid, grid)
-        _transform(model.bases, len(model.bases) - 2, grid, model.grids[2], out[k])
+            times(model.rim, work.phase, work.phase)
+        _transform(model.basis, work.phase, model.transposed_basis, work.half_transformed, out[k])
 
 
 @spliced
-def _solve(system: System, model: Spectral) -> None:
+def _solve(system: System, model: Spectral, solver: Solver, work: Buffers) -> None:
     """Solve (σ² P⁻¹ + Cᵀ M C) δ = Cᵀ M v, where M keeps the slopes that were seen."""
-    fields, y, slopes = model.fields, system.y, model.slopes
-    residual, direction, image = fields[RESIDUAL], fields[DIRECTION], fields[IMAGE]
-    clear(fields[SOLUTION])
+    stiffness, preconditioner, solution, residual, direction, image = solver
+    clear(solution)
     clear(direction)
     first = last = 1.0
     for iteration in range(model.iterations + 1):
-        _from_slopes(system, model, image if iteration else residual)
+        _from_slopes(system, model, work, image if iteration else residual)
         if iteration:
-            _add_times(fields[STIFFNESS], direction, image)
+            _add_times(stiffness, direction, image)
             length = last / dot(direction, image)
-            add(length, direction, fields[SOLUTION])
+            add(length, direction, solution)
             add(-length, image, residual)
-        times(fields[PRECONDITIONER], residual, image)
+        times(preconditioner, residual, image)
         energy = dot(residual, image)
         first = first if iteration else energy
-        if iteration == model.iterations or energy <= 1e-16 * first < 1e300:
+        if iteration == model.iterations or energy <= _CONVERGED * first < math.inf:
             break
         scale_and_add(energy / last, image, direction)
         last = energy
-        _to_grid(model, direction, model.drafts[1])
-        apply(system.C, model.drafts[1], system.work, slopes)
-        _keep_seen(y, slopes)
+        _to_grid(model, work, direction, work.phase)
+        apply(system.C, work.phase, system.work, work.slopes)
+        _keep_seen(system.y, work.slopes)
 
 
 @kernel
 def _update_variances(variances: Floats, information: Floats, weight: float) -> None:
     """Condition each mode's (now, cross, before) variances on weight * information."""
-    now, cross, before = variances[0], variances[1], variances[2]
+    now, cross, before = variances[NOW], variances[CROSS], variances[BEFORE]
     for i in range(now.size):
         gained = weight * information[i]
         kept = 1 / (1 + gained * now[i])
@@ -122,9 +147,10 @@ def _update_variances(variances: Floats, information: Floats, weight: float) -> 
 
 
 @kernel
-def _predict_variances(variances: Floats, diagonals: Floats, coefficients: Floats) -> None:
-    now, cross, before = variances[0], variances[1], variances[2]
-    process, passed, a, b = diagonals[0], diagonals[1], coefficients[0], coefficients[1]
+def _predict_variances(variances: Floats, model: Spectral) -> None:
+    """Move each mode by phase ← a phase + b before, and by the wind, and add Q."""
+    now, cross, before = variances[NOW], variances[CROSS], variances[BEFORE]
+    process, passed, (a, b) = model.process, model.passed, model.coefficients
     for i in range(now.size):
         following = max(a * a * now[i] + 2 * a * b * cross[i] + b * b * before[i], 0.0)
         cross[i] = passed[i] * (a * now[i] + b * cross[i])
@@ -133,46 +159,45 @@ def _predict_variances(variances: Floats, diagonals: Floats, coefficients: Float
 
 
 @spliced
-def _update(system: System, model: Spectral, mean: Floats, variances: Floats) -> None:
-    fields, information, n = model.fields, model.diagonals[2], variances.shape[1]
-    seen = 0
+def _update(system: System, model: Spectral, solver: Solver, work: Buffers) -> None:
+    variances, n, seen = work.variances, len(model.information), 0
     for value in system.y:
         seen += value == value
     share = seen / system.y.size
-    for k in range(fields.shape[1]):
-        prior, weight = (model.rim_spectrum, model.rim_weight) if k else (variances[0], 1.0)
-        stiffness, preconditioner = fields[STIFFNESS, k], fields[PRECONDITIONER, k]
+    for k in range(len(solver.solution)):
+        prior, weight = (model.rim_spectrum, model.rim_weight) if k else (variances[NOW], 1.0)
+        stiffness, preconditioner = solver.stiffness[k], solver.preconditioner[k]
         for i in range(n):
             stiffness[i] = model.noise / prior[i]
-            preconditioner[i] = 1 / (stiffness[i] + share * weight * information[i])
-    innovate(system, mean, model.slopes)
-    _solve(system, model)
-    for start in range(0, mean.size, n):
+            preconditioner[i] = 1 / (stiffness[i] + share * weight * model.information[i])
+    innovate(system, work.estimate, work.slopes)
+    _solve(system, model, solver, work)
+    for start in range(0, work.estimate.size, n):
         if start:  # The earlier phase follows as far as it is correlated with the present one.
             for i in range(n):
-                fields[SOLUTION, 0, i] *= variances[1, i] / variances[0, i]
-        _to_grid(model, fields[SOLUTION], model.grids[0])
-        add(1.0, model.grids[0], mean[start:])
-    _update_variances(variances, information, share / model.noise)
+                solver.solution[0, i] *= variances[CROSS, i] / variances[NOW, i]
+        _to_grid(model, work, solver.solution, work.correction)
+        add(1.0, work.correction, work.estimate[start:])
+    _update_variances(variances, model.information, share / model.noise)
 
 
 @entry("method 'spectral'")
-def step(bound: Bound[System, Spectral, Floats, Floats], stages: int) -> int:
+def step(bound: Bound[System, Spectral, Solver, Buffers, Floats, Floats], stages: int) -> int:
     """Update, predict, or both. The state is left as it was unless the status is OK."""
-    system, model, mean, variances = arguments(bound)
+    system, model, solver, work, mean, variances = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
-    estimate, spread = model.drafts[0], model.draft_variances
+    estimate = work.estimate
     copy(mean, estimate)
-    copy(variances, spread)
+    copy(variances, work.variances)
     if stages & UPDATE:
-        _update(system, model, estimate, spread)
+        _update(system, model, solver, work)
     if stages & PREDICT:
-        propagate(system, estimate, model.drafts[1])
-        estimate = model.drafts[1]
-        _predict_variances(spread, model.diagonals, model.coefficients)
-    if not (all_finite(estimate) and all_finite(spread)):
+        propagate(system, estimate, work.phase)
+        estimate = work.phase
+        _predict_variances(work.variances, model)
+    if not (all_finite(estimate) and all_finite(work.variances)):
         return NOT_FINITE
     copy(estimate, mean)
-    copy(spread, variances)
+    copy(work.variances, variances)
     return OK

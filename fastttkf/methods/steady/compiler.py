@@ -6,12 +6,12 @@ import numpy as np
 
 from fastttkf.checks import Array, number
 from fastttkf.host import require_memory
-from fastttkf.methods.common import Findings, Request, dense_start, sizes, system
+from fastttkf.methods.common import Findings, Request, basic_settings, dense_start, system
 from fastttkf.methods.steady import riccati
 from fastttkf.methods.steady.compression import Candidate, compress
 from fastttkf.methods.steady.fit import quantise
 from fastttkf.methods.steady.loop import spectral_radius, steady_statistics
-from fastttkf.methods.steady.sampled import compiler as block
+from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.runtime.contents import Contents
@@ -21,9 +21,9 @@ def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Cont
     """Return a `steady` plan whose error is at most 1 + excess times the dense gain's."""
     n, p = model.states, model.outputs
     excess = number("excess", excess, 0)
-    if grid := block.recognise(model):
-        contents, findings = block.lay_out(grid, dense_start(model, request.dtype))
-        contents.settings |= sizes(model, request.dtype)
+    if grid := sampled.recognise(model):
+        contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype))
+        contents.settings |= basic_settings(model, request.dtype)
         return contents, findings
     advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
     square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.methods.common import Findings, Request
-from fastttkf.methods.steady import band_forms as bands
+from fastttkf.methods.steady import band_forms
 from fastttkf.methods.steady.fit import Compressed, Fit
 from fastttkf.methods.steady.loop import Loop, Statistics, spectral_radius
 from fastttkf.methods.steady.low_rank import GROUP
@@ -22,6 +22,14 @@ from fastttkf.tt.sizes import Shape, split_size
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_TERMS, _MOST_UNKNOWNS = 160, 2048
+# The low-rank term stays thin: a fat one would mean that the train is too small.
+_TERMS_PER_RANK = 56
+# The train is fitted beside fewer terms, since each takes away one of its samples.
+_TERMS_WHILE_FITTING = 32
+# Once a whole gain costs less than this many times its train, a larger train cannot save much.
+_BALANCED = 3.5
+# The search gives up if a rank leaves this share of the last one's excess, this far from the goal.
+_STALLED, _FAR = 0.8, 4
 
 # Times, in multiply-adds of a matrix product that runs from the cache. Matrices that are applied
 # to one vector are bound by memory instead.
@@ -63,7 +71,7 @@ class _Form(NamedTuple):
     def least_cost(self, rank: int) -> float:
         """Return what a train of this rank costs at best."""
         shape = Shape.capped(self.rows, self.columns, rank)
-        banded = (form.cost(shape) for form in bands.choices(shape))
+        banded = (form.cost(shape) for form in band_forms.choices(shape))
         return min([train_cost(shape.cores), *banded])
 
     def cost(self, gain: Compressed) -> float:
@@ -71,7 +79,7 @@ class _Form(NamedTuple):
         train = (
             train_cost(shape.cores)
             if not gain.banded
-            else bands.Bands(*gain.banded[0].sizes).cost(shape)
+            else band_forms.Bands(*gain.banded[0].sizes).cost(shape)
         )
         return train + self.term_cost * len(gain.left)
 
@@ -132,11 +140,12 @@ def _search(
         unknowns = max(core[0] * core[2] * core[3] for core in form.cores(rank))
         if spare < 0 or unknowns > _MOST_UNKNOWNS:
             break
-        # The low-rank term stays thin: a fat one would mean that the train is too small.
-        thin = 56 * rank if rank < ranks[-1] else _MOST_TERMS
+        thin = _TERMS_PER_RANK * rank if rank < ranks[-1] else _MOST_TERMS
         terms = int(min(spare, thin, _MOST_TERMS, loop.model.states // 4)) // GROUP * GROUP
-        fit.improve(rank, min(terms, 32))
-        found = _fewest_terms(loop, form, fit.banded(min(terms, 32)).gain(terms), excess)
+        fit.improve(rank, min(terms, _TERMS_WHILE_FITTING))
+        found = _fewest_terms(
+            loop, form, fit.banded(min(terms, _TERMS_WHILE_FITTING)).gain(terms), excess
+        )
         request.progress(
             f"TT rank {rank} and {len(found.gain.left)} low-rank terms: "
             + (f"{found.excess:.2%} more error" if found.radius < 1 else "unstable")
@@ -145,10 +154,9 @@ def _search(
             closest = found
         if found.radius < 1 and found.excess <= excess and found.cost <= budget:
             best, budget = found, found.cost
-            # Then a larger train cannot save much.
-            if found.cost < 3.5 * form.cost(found.gain.with_terms(0)):
+            if found.cost < _BALANCED * form.cost(found.gain.with_terms(0)):
                 break
-        elif best is not None or (rank >= 4 and found.excess > max(0.8 * last, 4 * excess)):
+        elif best is not None or (rank >= 4 and found.excess > max(_STALLED * last, _FAR * excess)):
             break
         last = found.excess
     return best, closest

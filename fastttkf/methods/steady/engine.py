@@ -7,8 +7,7 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.steady import banded, low_rank
-from fastttkf.methods.steady import kernels as steady
+from fastttkf.methods.steady import banded, kernels, low_rank
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
 from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
@@ -77,7 +76,7 @@ class SteadyEngine(Engine):
             layout.front, layout.main, *layout.second_stage
         )
         down, coarse, up = layout.second_stage
-        gain = steady.Steady(
+        gain = kernels.Steady(
             layout.front,
             layout.main,
             layout.banded,
@@ -87,7 +86,8 @@ class SteadyEngine(Engine):
             up,
             banded_work=buffer(layout.banded.work_size, dtype),
             thin_work=buffer(layout.thin.work_size, dtype),
-            nodes=buffer((2, max(coarse.layout[1:3].tolist())), dtype),
+            coarse_innovation=buffer(coarse.columns, dtype),
+            coarse_correction=buffer(coarse.rows, dtype),
             piston=layout.piston,
             innovation=buffer(layout.outputs, dtype),
             projected=buffer(layout.width, dtype),
@@ -97,7 +97,7 @@ class SteadyEngine(Engine):
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)
         self.state = {"mean": mean}
-        self.run = bind(steady.step, system, gain, mean)
+        self.run = bind(kernels.step, system, gain, mean)
         self._variances = layout.variances
 
     def variance(self, indices: Array, updated: bool) -> Array:

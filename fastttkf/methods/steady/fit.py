@@ -13,7 +13,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from fastttkf.checks import Array
-from fastttkf.methods.steady import band_forms as bands
+from fastttkf.methods.steady import band_forms
 from fastttkf.methods.steady.band_forms import Bands
 from fastttkf.methods.steady.banded import Core
 from fastttkf.methods.steady.loop import Loop
@@ -106,7 +106,9 @@ class Fit:
 
     def banded(self, terms: int) -> "Fit":
         """Return the fit in the cheapest banded form that is about as good, or else as it is."""
-        choices = bands.choices(Shape.capped(self._rows, self._columns, self._cores[0].shape[3]))
+        choices = band_forms.choices(
+            Shape.capped(self._rows, self._columns, self._cores[0].shape[3])
+        )
         if choices:
             self._left_to_train(terms, 0)
         fits = (self._in_bands(form, terms) for form in choices)

@@ -1,4 +1,8 @@
-"""The step of a filter with a fixed, compressed gain."""
+"""The step of a filter with a fixed, compressed gain.
+
+update:  x ← x + K (y - C x - D u)
+predict: x ← A x + B u
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +18,7 @@ from fastttkf.methods.steady.low_rank import LowRank
 
 
 class Steady(NamedTuple):
-    """The gain (main + thin + up @ coarse @ down) @ front, and the buffers of its step."""
+    """The gain K = (main + thin + up @ coarse @ down) @ front, and the buffers of its step."""
 
     front: Packed
     main: Packed
@@ -25,7 +29,8 @@ class Steady(NamedTuple):
     up: Packed
     banded_work: Floats
     thin_work: Floats
-    nodes: Floats  # (2, the longer side of coarse)
+    coarse_innovation: Floats
+    coarse_correction: Floats
     piston: Floats  # a unit vector that predictions are kept clear of, or empty
     innovation: Floats
     projected: Floats
@@ -53,9 +58,9 @@ def step(bound: Bound[System, Steady, Floats], stages: int) -> int:
             banded.multiply(gain.banded, innovation, gain.banded_work, estimate)
         low_rank.add_product(gain.thin, innovation, gain.thin_work, estimate)
         if present(gain.coarse):
-            apply(gain.down, innovation, system.work, gain.nodes[0])
-            apply(gain.coarse, gain.nodes[0], system.work, gain.nodes[1])
-            add_input(gain.up, gain.nodes[1], system.work, system.spare, estimate)
+            apply(gain.down, innovation, system.work, gain.coarse_innovation)
+            apply(gain.coarse, gain.coarse_innovation, system.work, gain.coarse_correction)
+            add_input(gain.up, gain.coarse_correction, system.work, system.spare, estimate)
         add(1.0, mean, estimate)
     if stages & PREDICT:
         propagate(system, estimate, gain.prior)

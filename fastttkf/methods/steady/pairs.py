@@ -48,7 +48,7 @@ def inner(integers: Reals, words: list[Real]) -> Real:
     builder, lanes, sums = BUILDER.get(), integers.lanes, []
     wide = ir.VectorType(_WORD, 2 * lanes)
     for k, word in enumerate(words):
-        own = builder.bitcast(word.spread(lanes).code, ir.VectorType(_SHORT, 2 * lanes))
+        own = builder.bitcast(word.broadcast(lanes).code, ir.VectorType(_SHORT, 2 * lanes))
         stored = integers.after(2 * k * lanes).unconverted(2 * lanes)
         products = builder.mul(builder.sext(own, wide), builder.sext(stored, wide))
         halves = (positions(range(first, 2 * lanes, 2)) for first in (0, 1))

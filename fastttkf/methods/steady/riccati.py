@@ -1,4 +1,9 @@
-"""The steady state of the Kalman recursion, with dense matrices."""
+"""The steady state of the Kalman recursion, with dense matrices.
+
+The covariance of the prediction solves the Riccati equation
+
+    P = A (P - K C P) Aᵀ + Q,  with the gain  K = P Cᵀ (C P Cᵀ + R)⁻¹.
+"""
 
 import functools
 from collections.abc import Callable
@@ -157,10 +162,10 @@ def _inverse(matrix: Array) -> Array | None:
     return None if failed else lapack.dpotri(factor, overwrite_c=True)[0].T
 
 
-def _mirror(matrix: Array, block: int = 256) -> None:
-    """Copy the lower triangle to the upper, in blocks that stay in the cache."""
-    for start in range(0, len(matrix), block):
-        stop = start + block
+def _mirror(matrix: Array, tile: int = 256) -> None:
+    """Copy the lower triangle to the upper, in tiles that stay in the cache."""
+    for start in range(0, len(matrix), tile):
+        stop = start + tile
         corner = matrix[start:stop, start:stop]
         corner[:] = np.tril(corner) + np.tril(corner, -1).T
         matrix[start:stop, stop:] = matrix[stop:, start:stop].T
@@ -194,8 +199,8 @@ def _double(
     errors, last_change = _errors(model, start), np.inf
     for doubling in range(1, _DOUBLINGS + 1):
         both = np.hstack([loop, distance @ loop.T])
-        carried, spread = np.hsplit(np.linalg.solve(identity + distance @ information, both), 2)
-        distance = distance + loop @ spread
+        carried, widened = np.hsplit(np.linalg.solve(identity + distance @ information, both), 2)
+        distance = distance + loop @ widened
         information = information + loop.T @ information @ carried
         loop = loop @ carried
         _mirror(distance)

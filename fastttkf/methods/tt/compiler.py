@@ -6,7 +6,7 @@ import numpy as np
 
 from fastttkf.checks import choice, integer, number
 from fastttkf.errors import InputError
-from fastttkf.methods.common import Findings, Request, sizes
+from fastttkf.methods.common import Findings, Request, basic_settings
 from fastttkf.methods.tt.engine import TrainLayout, noise_table
 from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS
 from fastttkf.model.conversion import as_train, selected_entries, vector_as_train
@@ -14,8 +14,7 @@ from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, scalar_of
 from fastttkf.model.storage import encode_cores
 from fastttkf.runtime.contents import Contents
-from fastttkf.tt import TTMatrix
-from fastttkf.tt import sizes as layout
+from fastttkf.tt import TTMatrix, sizes
 from fastttkf.tt.sizes import UNCAPPED, Shape, in_first_core
 
 _EXACT_UP_TO = 128  # states, for which ranks are uncapped unless they are given
@@ -42,7 +41,7 @@ def build(
     if request.dtype != np.float64:
         raise InputError("method 'tt' computes in float64 only")
     p, vectors = model.outputs, integer("vectors", vectors, 1, MOST_IN_BLOCK)
-    modes = model.modes or layout.prime_factors(model.states)
+    modes = model.modes or sizes.prime_factors(model.states)
     form = _form(model, modes, choice("update", update, ("auto", *FORMS)), block, vectors)
     small = model.states <= _EXACT_UP_TO
     rank = request.rank or (UNCAPPED if small else _RANK)
@@ -58,12 +57,12 @@ def build(
     }
     caps = {name: min(integer(name, cap), UNCAPPED) for name, cap in caps.items()}
     settings = (
-        sizes(model, request.dtype)
+        basic_settings(model, request.dtype)
         | caps
         | {
             "update": form,
             "tol": number("tol", tol, 0, 1),
-            "rounding": choice("rounding", rounding, layout.METHODS),
+            "rounding": choice("rounding", rounding, sizes.METHODS),
             "seed": integer("seed", seed, 0),
             "vectors": vectors,
             "block": min(integer("block", block, 1, MOST_IN_BLOCK), p),

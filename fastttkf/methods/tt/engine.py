@@ -9,8 +9,7 @@ from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.tt import kernels as recursion
-from fastttkf.methods.tt import program
+from fastttkf.methods.tt import kernels, program
 from fastttkf.methods.tt.interpreter import DISCARDED
 from fastttkf.methods.tt.script import Script
 from fastttkf.model.conversion import as_train, selected_entries
@@ -20,7 +19,7 @@ from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import TT, TTMatrix, compute
-from fastttkf.tt import pool as trains
+from fastttkf.tt.pool import fill_row_kronecker
 from fastttkf.tt.sizes import row_kronecker_shape
 
 
@@ -58,7 +57,7 @@ class TrainEngine(Engine):
         self._script = script = layout.script
         self._machine = machine = script.program.machine(layout.seed, buffer)
         self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
-        inputs, slots = recursion.Inputs(self.y, self.u, layout.D), script.slots
+        inputs, slots = kernels.Inputs(self.y, self.u, layout.D), script.slots
         self.state = {"draws": machine.work.draws}
         self.state |= {
             name: getattr(layout, name).copy() for name in ("noise", "selected", "weights")
@@ -80,7 +79,7 @@ class TrainEngine(Engine):
             )
             self.run = bind(spread.step, machine, slots, inputs, form)
         else:
-            form = recursion.Blocks(
+            form = kernels.Blocks(
                 **script.named,
                 noise=self.state["noise"],
                 selected=self.state["selected"],
@@ -88,7 +87,7 @@ class TrainEngine(Engine):
                 rows=np.zeros(script.block, np.int64),
                 pieces=aligned(np.zeros((script.block, sum(script.modes))), np.float64),
             )
-            self.run = bind(recursion.step, machine, slots, inputs, form)
+            self.run = bind(kernels.step, machine, slots, inputs, form)
         for name, slot in self._kept.items():
             self.state[f"{name}_dims"], self.state[name] = program.held(machine.pool, slot)
         self.mean = (TT if script.vectors == 1 else TTMatrix)._from_raw(self._held("mean"))
@@ -129,7 +128,7 @@ class TrainEngine(Engine):
 
     def observe_rows(self, pieces: Array) -> None:
         """Make each row of C the Kronecker product of its pieces, without allocating."""
-        trains.fill_row_kronecker(pieces, self._machine.pool, self._kept["C"])
+        fill_row_kronecker(pieces, self._machine.pool, self._kept["C"])
 
     def forecast(self) -> Array:
         """Return a view of C x from before the last update of the matrix form."""

@@ -7,7 +7,10 @@ from fastttkf.kernels.arrays import all_finite, view
 from fastttkf.kernels.jit import Floats, Ints, spliced
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.tt.pool import OFFSET, Pool, assign
-from fastttkf.tt.rounding import Workspace, round_terms
+from fastttkf.tt.rounding import round_terms
+from fastttkf.tt.workspace import (
+    Workspace,
+)
 
 MOST_TERMS = 2
 #: A row of Machine.code: these four, and then three numbers for each term.

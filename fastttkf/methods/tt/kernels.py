@@ -1,6 +1,10 @@
 """The Kalman recursion on tensor trains, for outputs that are few enough to factorise S.
 
-They are all of a short measurement, or one block after another of entries that it selects.
+They are all of a short measurement, or one block after another of entries that it selects. With
+G = P Cᵀ and C G + R = L Lᵀ (Batselier and Wong, 2018), and each line rounded:
+
+    x ← x + (G L⁻ᵀ) L⁻¹ (y - C x - D u)        x ← A x + B u
+    P ← P - (G L⁻ᵀ) (G L⁻ᵀ)ᵀ                   P ← A P Aᵀ + Q
 """
 
 from typing import NamedTuple

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastttkf.errors import InputError
-from fastttkf.methods.tt import interpreter as program
+from fastttkf.methods.tt import interpreter
 from fastttkf.methods.tt.interpreter import Machine
-from fastttkf.tt import compute, rounding
-from fastttkf.tt import sizes as layout
+from fastttkf.tt import compute, rounding, sizes
 from fastttkf.tt.pool import Pool
 from fastttkf.tt.sizes import Needs, Shape
 from fastttkf.tt.terms import NONE
@@ -56,7 +55,7 @@ class Program:
     def round(
         self,
         terms: Sequence[Term],
-        cap: int = layout.UNCAPPED,
+        cap: int = sizes.UNCAPPED,
         tol: float = 0.0,
         method: int = rounding.SVD,
         *,
@@ -69,11 +68,11 @@ class Program:
             (None if a is None else shapes[a], shapes[b].T if transposed else shapes[b])
             for a, b, _, transposed in terms
         ]
-        result, needs = layout.rounding_needs(operands, cap, method)
+        result, needs = sizes.rounding_needs(operands, cap, method)
         self.reserve(needs)
         out = self.slot(result) if into is None else into
         assert all(map(int.__le__, result.ranks, shapes[out].ranks))
-        padded = [*terms, *[terms[0]] * (program.MOST_TERMS - len(terms))]
+        padded = [*terms, *[terms[0]] * (interpreter.MOST_TERMS - len(terms))]
         fields = [
             n for a, b, _, transposed in padded for n in (NONE if a is None else a, b, transposed)
         ]

@@ -13,8 +13,7 @@ from fastttkf.methods.tt.program import Program, Term
 from fastttkf.model import storage
 from fastttkf.model.conversion import identity
 from fastttkf.runtime.contents import Contents
-from fastttkf.tt import TTMatrix, rounding
-from fastttkf.tt import sizes as layout
+from fastttkf.tt import TTMatrix, rounding, sizes
 from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
 FORMS = ("matrix", "block", "spread")
@@ -37,7 +36,7 @@ class Script:
             for kind in ("", "state_", "column_", "inverse_", "observation_")
         )
         self._tol = contents.number("tol", 0, 1)
-        self._method = layout.METHODS[contents.choice("rounding", tuple(layout.METHODS))]
+        self._method = sizes.METHODS[contents.choice("rounding", tuple(sizes.METHODS))]
         self._keeps_covariance = not contents.integer("update_covariance", 0, 1)
 
         program, columns = self.program, in_first_core(self.vectors, len(modes))
@@ -68,7 +67,7 @@ class Script:
         """Add a slot for a matrix that `retune` may replace by another up to this rank."""
         train = self._train(name, rows, columns)
         # Rows that are Kronecker products have the rank of their number, useful or not.
-        by_rows = layout.row_kronecker_shape(min(cap, rows[0]), columns)
+        by_rows = sizes.row_kronecker_shape(min(cap, rows[0]), columns)
         ranks = map(max, Shape.capped(rows, columns, cap).ranks, train.ranks, by_rows.ranks)
         return self.program.slot(Shape(rows, columns, tuple(ranks)), train._raw)
 
@@ -96,7 +95,7 @@ class Script:
         program, cores, x, P = self.program, len(self.modes), self._x, self._P
         if self.form == "block":
             self.block = self._contents.integer("block", 1, min(self.outputs, MOST_IN_BLOCK))
-            C = program.slot(layout.row_kronecker_shape(self.block, self.modes))
+            C = program.slot(sizes.row_kronecker_shape(self.block, self.modes))
         else:
             self.block = self._contents.integer("outputs", 1, MOST_IN_BLOCK)
             rows = in_first_core(self.outputs, cores)
@@ -131,7 +130,7 @@ class Script:
         Y, last_Y = program.slot(measured), program.slot(measured)
         vector_ranks = Shape.capped(outputs, ones, cap).ranks
         diagonal = program.slot(Shape(outputs, outputs, vector_ranks))
-        program.reserve(layout.decomposition_needs(measured))
+        program.reserve(sizes.decomposition_needs(measured))
         program.reserve(
             Needs(scratch=2 * max(measured.ranks), lapack=factor.work_size(*[max(outputs)] * 2))
         )

@@ -18,6 +18,9 @@ from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplica
 from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish
 from fastttkf.tt.decomposition import decompose
 from fastttkf.tt.pool import OFFSET, RANK, ROWS, Pool, assign, core_at, extract, place_core
+from fastttkf.tt.workspace import (
+    SPARE,
+)
 
 _NEWTON_STEPS = 60
 
@@ -132,7 +135,9 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         if y[i] != y[i]:  # Its forecast stands in, so that it moves nothing.
             spread.place[0, 0], missing = i, missing + 1
             entry = view(dense, i, (1,))
-            extract(pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[0], entry)
+            extract(
+                pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[SPARE], entry
+            )
     outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, True, pool, spread.last_Y, work)
     assign(work.dims, work.result, pool, spread.Y)
 
@@ -145,7 +150,7 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         outcome = execute(machine, spread.project)
     if outcome != OK:
         return outcome
-    if not _invert_nearest(pool, spread, work.scratch[0], work.lapack):
+    if not _invert_nearest(pool, spread, work.scratch[SPARE], work.lapack):
         return NOT_POSITIVE
     outcome = _with_diagonal(machine, spread, spread.precondition)
     if outcome == OK:

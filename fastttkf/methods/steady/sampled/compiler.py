@@ -52,8 +52,10 @@ def lay_out(grid: Grid, start: Array, factorise: bool = True) -> tuple[Contents,
     """Return the contents of a `steady` plan in the block layout, in the precision of start."""
     dtype, points = start.dtype, len(grid.selected)
     variance = float(grid.down.diagonal().mean() * grid.across.diagonal().mean())
-    block = _block(grid) if factorise else None
-    found = None if block is None else _factors(block, _fractions(grid, block), dtype)
+    covariance = _seen_covariance(grid) if factorise else None
+    found = (
+        None if covariance is None else _factors(covariance, _fractions(grid, covariance), dtype)
+    )
     order, starts, rows, values, scales = found or _no_factors(points)
     arrays = {
         "x0": start,
@@ -86,7 +88,7 @@ def _band(matrix: Array) -> Array:
     return band
 
 
-def _block(grid: Grid) -> Any:
+def _seen_covariance(grid: Grid) -> Any:
     """Return Q's rows and columns of the selected points, unless they hold too many entries."""
     down, across = (scipy.sparse.csr_array(factor) for factor in (grid.down, grid.across))
     height, width = len(grid.down), len(grid.across)
@@ -110,11 +112,11 @@ def _steady_gain(grid: Grid, variance: Array) -> Array:
     return prior / (prior + grid.noise)
 
 
-def _fractions(grid: Grid, block: Any) -> list[tuple[float, float]]:
+def _fractions(grid: Grid, covariance: Any) -> list[tuple[float, float]]:
     """Return the fewest (weight, shift) whose sum of weight · w / (w + shift) is the gain at w."""
     if not grid.noise:
         return [(1.0, 0.0)]
-    w = abs(block).sum(axis=0).max() * np.logspace(-5, 0, 100)
+    w = abs(covariance).sum(axis=0).max() * np.logspace(-5, 0, 100)
 
     def misfit(logs: Array) -> Array:
         weights, shifts = np.split(np.exp(logs), 2)
@@ -131,12 +133,12 @@ def _fractions(grid: Grid, block: Any) -> list[tuple[float, float]]:
 
 
 def _factors(
-    block: Any, fractions: list[tuple[float, float]], dtype: Any
+    covariance: Any, fractions: list[tuple[float, float]], dtype: Any
 ) -> tuple[Array, ...] | None:
     """Return the arrays of the kernel's Factors, or None if this precision cannot hold them."""
     lowers, scales, order = [], [], None
     for weight, shift in fractions:
-        shifted = (block + shift * scipy.sparse.eye_array(block.shape[0])).tocsc()
+        shifted = (covariance + shift * scipy.sparse.eye_array(covariance.shape[0])).tocsc()
         try:
             lu = scipy.sparse.linalg.splu(
                 shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
@@ -151,7 +153,7 @@ def _factors(
         lower = scipy.sparse.tril(lu.L, -1, "csc")
         if order is None:  # Every shift leaves the pattern, and so the order, the same.
             order = np.argsort(lu.perm_c)
-            branches = _postorder(block[order][:, order])
+            branches = _postorder(covariance[order][:, order])
             order = order[branches]
         lower, pivots = lower[branches][:, branches], pivots[branches]
         # Entries this small are lost in the rounding of the others, and they are many.
@@ -170,12 +172,12 @@ def _factors(
     return order, starts, rows, values, np.array(scales)
 
 
-def _postorder(block: Any) -> Array:
+def _postorder(covariance: Any) -> Array:
     """Return the columns with each branch of the elimination tree together (Liu's algorithm).
 
     That changes no entry of the factor, but neighbouring columns then have much the same rows.
     """
-    count, above = block.shape[0], scipy.sparse.triu(block, 1, "csc")
+    count, above = covariance.shape[0], scipy.sparse.triu(covariance, 1, "csc")
     parents, roots = [count] * count, [count] * count
     rows, starts = above.indices.tolist(), above.indptr.tolist()
     for column in range(count):

@@ -1,4 +1,4 @@
-"""Method `steady` in its block layout: the gain as a separable blur after a sparse solve."""
+"""The checked plan of a sampled grid, whose gain is a separable blur after a sparse solve."""
 
 import math
 
@@ -8,14 +8,14 @@ from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
 from fastttkf.kernels.target import TARGET
-from fastttkf.methods.steady.sampled import kernels as block
+from fastttkf.methods.steady.sampled import kernels
 from fastttkf.methods.steady.sampled.kernels import PANEL
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
 from fastttkf.runtime.packing import aligned, buffer
 
 
-class BlockLayout(Layout):
+class SampledLayout(Layout):
     def __init__(self, contents: Contents) -> None:
         self.states, self.outputs, _ = n, p, _ = contents.sizes()
         self.inputs = 0
@@ -25,8 +25,8 @@ class BlockLayout(Layout):
         if len(down) * len(across) != n or not down.shape[1] % 2 or not across.shape[1] % 2:
             raise InputError(f"the bands are not those of a grid of {n} points")
         self.selected = contents.indices("selected", (p,), n)
-        self.numbers = [contents.number("decay", -1, 1)]
-        self.numbers += [contents.number(name, 0, 1e30) for name in ("noise", "ridge")]
+        self.decay = contents.number("decay", -1, 1)
+        self.noise, self.ridge = (contents.number(name, 0, 1e30) for name in ("noise", "ridge"))
         self.iterations = contents.integer("iterations", 1, 10_000)
 
         scales = contents.array("factor_scales", (None, p))
@@ -39,12 +39,12 @@ class BlockLayout(Layout):
         self.factors = _in_panels(order, starts, rows, values, scales)
 
     def engine(self) -> Engine:
-        return BlockEngine(self)
+        return SampledEngine(self)
 
 
 def _in_panels(
     order: Array, starts: Array, rows: Array, values: Array, scales: Array
-) -> block.Factors:
+) -> kernels.Factors:
     """Return factors that are stored by columns in the form that the kernel reads."""
     terms, points = scales.shape
     panels = -(-points // PANEL)
@@ -65,35 +65,41 @@ def _in_panels(
         below.append(dense)
     scales = np.pad(scales, ((0, 0), (0, -points % PANEL)))
     all_rows = np.concatenate(kept).astype(np.uint32)
-    return block.Factors(order, first, all_rows, np.concatenate(below), triangles, scales)
+    return kernels.Factors(order, first, all_rows, np.concatenate(below), triangles, scales)
 
 
-class BlockEngine(Engine):
-    def __init__(self, layout: BlockLayout) -> None:
+class SampledEngine(Engine):
+    def __init__(self, layout: SampledLayout) -> None:
         (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
-        decay, noise, ridge = layout.numbers
-        spread = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
+        room = p + -p % PANEL
+        growth = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
         lanes = TARGET.vector_bytes // dtype.itemsize
         margin, width = (-(-size // lanes) * lanes for size in (across.shape[1] // 2, len(across)))
-        model = block.Block(
+        model = kernels.Blur(
             down,
             across,
             layout.selected,
-            decay,
-            noise,
-            ridge,
+            layout.decay,
+            layout.noise,
+            layout.ridge,
             layout.iterations,
-            float(np.finfo(dtype).max) / spread / spread,
+            float(np.finfo(dtype).max) / growth / growth,
             margin,
-            points=buffer((2, p), np.int64),
-            vectors=buffer((4, p + -p % PANEL), dtype),
+            seen_outputs=buffer(p, np.int64),
+            seen_places=buffer(p, np.int64),
+            innovation=buffer(room, dtype),
+            weights=buffer(room, dtype),
+            direction=buffer(room, dtype),
+            image=buffer(room, dtype),
             blurred_rows=buffer((len(down), 2 * margin + width), dtype),
             grid=buffer(layout.states, dtype),
         )
         mean = aligned(layout.start, dtype)
         self.y, self.u, self.mean = buffer(p, dtype), np.empty(0), read_only(mean)
         self.state = {"mean": mean}
-        self.run = bind(block.step, model, layout.factors, self.y, mean)
+        self.run = bind(kernels.step, model, layout.factors, self.y, mean)
 
     def variance(self, indices: Array, updated: bool) -> Array:
-        raise InputError("the block layout keeps no variances; method 'tt' or 'dense' does")
+        raise InputError(
+            "the plan of a sampled grid keeps no variances; method 'tt' or 'dense' does"
+        )

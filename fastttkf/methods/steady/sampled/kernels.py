@@ -1,8 +1,8 @@
-"""One block update for a grid of which some points are measured directly.
+"""The update of a grid of which some points are measured directly.
 
-With A = a·I and Q = W = W₁ ⊗ W₂, the steady gain is W[:, c] times a function of the sparse block
+With A = a·I and Q = W = W₁ ⊗ W₂, the steady gain is W[:, c] times a function of the sparse matrix
 W[c, c] of the measured points c. Without noise that function is the inverse, and the filter is
-exact. The block is applied through sparse factors, or by conjugate gradients if points are missing.
+exact. It is applied through sparse factors, or by conjugate gradients if points are missing.
 """
 
 import math
@@ -38,7 +38,7 @@ class Factors(NamedTuple):
     scales: Floats  # (terms, panels · PANEL)
 
 
-class Block(NamedTuple):
+class Blur(NamedTuple):
     """The model, and the buffers of a step."""
 
     down: Floats  # (height, 2 b + 1): the band of W₁ around its diagonal
@@ -50,23 +50,26 @@ class Block(NamedTuple):
     iterations: int
     limit: float  # of the weights' squared norm
     margin: int  # whole vectors, at least b numbers
-    points: Ints  # (2, measured): the output and the place on the grid of each seen point
-    vectors: Floats  # (4, measured, in whole panels)
+    seen_outputs: Ints
+    seen_places: Ints  # on the grid
+    # Each of these four has room for every output, in whole panels.
+    innovation: Floats
+    weights: Floats
+    direction: Floats
+    image: Floats
     blurred_rows: Floats  # (height, margin + whole vectors + margin)
     grid: Floats
 
 
 @kernel
-def _blur_across(block: Block, places: Ints, weights: Floats) -> None:
+def _blur_across(blur: Blur, places: Ints, weights: Floats) -> None:
     """Put the weights on the grid, and apply W₂ to them."""
-    rows, width = block.blurred_rows, len(block.across)
-    first = block.margin - block.across.shape[1] // 2
+    rows, width = blur.blurred_rows, len(blur.across)
+    first = blur.margin - blur.across.shape[1] // 2
     clear(rows)
     for k in range(len(places)):
         row, column = divmod(np.uint32(places[k]), np.uint32(width))
-        add(
-            weights[k], block.across[column], view(rows, row * rows.shape[1] + first + column, (0,))
-        )
+        add(weights[k], blur.across[column], view(rows, row * rows.shape[1] + first + column, (0,)))
 
 
 @vectorised
@@ -82,35 +85,35 @@ def _add_mixture(weights: Reals, rows: Reals, factor: Real, out: Reals) -> None:
 
 
 @kernel
-def _blur_down(block: Block, out: Floats) -> None:
+def _blur_down(blur: Blur, out: Floats) -> None:
     """Add W₁ times the blurred rows to a grid."""
-    rows, down = block.blurred_rows, block.down
+    rows, down = blur.blurred_rows, blur.down
     height, stride = rows.shape
-    width, reach = len(block.across), down.shape[1] // 2
+    width, reach = len(blur.across), down.shape[1] // 2
     for i in range(height):
         first, stop = max(i - reach, 0), min(i + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
-        near = view(rows, first * stride + block.margin, (stop - first, stride))
+        near = view(rows, first * stride + blur.margin, (stop - first, stride))
         _add_mixture(weights, near, 1.0, view(out, i * width, (width,)))
 
 
 @kernel
-def _blur_down_at(block: Block, places: Ints, out: Floats) -> None:
+def _blur_down_at(blur: Blur, places: Ints, out: Floats) -> None:
     """Apply W₁ to the blurred rows, at these places only."""
-    rows, down, width = block.blurred_rows, block.down, len(block.across)
+    rows, down, width = blur.blurred_rows, blur.down, len(blur.across)
     (height, stride), reach = rows.shape, down.shape[1] // 2
-    if len(places) * 8 > block.grid.size:
-        clear(block.grid)
-        _blur_down(block, block.grid)
+    if len(places) * 8 > blur.grid.size:
+        clear(blur.grid)
+        _blur_down(blur, blur.grid)
         for k in range(len(places)):
-            out[k] = block.grid[places[k]]
+            out[k] = blur.grid[places[k]]
         return
     for k in range(len(places)):
         i, j = divmod(np.uint32(places[k]), np.uint32(width))
         first, stop = max(np.int64(i) - reach, 0), min(np.int64(i) + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
         column, total = (
-            view(rows, first * stride + block.margin + j, (len(weights), stride)),
+            view(rows, first * stride + blur.margin + j, (len(weights), stride)),
             out.dtype.type(0),
         )
         for tap in range(len(weights)):
@@ -119,9 +122,11 @@ def _blur_down_at(block: Block, places: Ints, out: Floats) -> None:
 
 
 @kernel
-def _solve_factored(factors: Factors, right: Floats, work: Floats, out: Floats) -> None:
-    """Apply the sum to right. work holds two vectors, each as long as all panels."""
-    order, x, gathered = factors.order, work[0], work[1]
+def _solve_factored(
+    factors: Factors, right: Floats, x: Floats, gathered: Floats, out: Floats
+) -> None:
+    """Apply the sum to right. x and gathered are work space, each as long as all panels."""
+    order = factors.order
     clear(out)
     for term in range(len(factors.scales)):
         starts, triangles = factors.starts[term], factors.triangles[term]
@@ -155,17 +160,17 @@ def _solve_factored(factors: Factors, right: Floats, work: Floats, out: Floats) 
 
 
 @spliced
-def _solve_iteratively(block: Block, places: Ints, residual: Floats, out: Floats) -> None:
-    direction, image = view(block.vectors[2], 0, out.shape), view(block.vectors[3], 0, out.shape)
+def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) -> None:
+    direction, image = view(blur.direction, 0, out.shape), view(blur.image, 0, out.shape)
     clear(out)
     copy(residual, direction)
     energy = first = dot(residual, residual)
-    for _ in range(block.iterations):
+    for _ in range(blur.iterations):
         if energy <= 1e-24 * first < math.inf:
             break
-        _blur_across(block, places, direction)
-        _blur_down_at(block, places, image)
-        add(block.ridge, direction, image)
+        _blur_across(blur, places, direction)
+        _blur_down_at(blur, places, image)
+        add(blur.ridge, direction, image)
         length = energy / dot(direction, image)
         add(length, direction, out)
         add(-length, image, residual)
@@ -173,32 +178,32 @@ def _solve_iteratively(block: Block, places: Ints, residual: Floats, out: Floats
         scale_and_add(energy / last, residual, direction)
 
 
-@entry("the block update")
-def step(bound: Bound[Block, Factors, Floats, Floats], stages: int) -> int:
+@entry("a sampled grid")
+def step(bound: Bound[Blur, Factors, Floats, Floats], stages: int) -> int:
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
-    block, factors, y, mean = arguments(bound)
+    blur, factors, y, mean = arguments(bound)
     if not inputs_usable(y, y[:0]):
         return BAD_INPUT
     count = 0
     for k in range(y.size if stages & UPDATE else 0):
         if y[k] == y[k]:
-            block.points[0, count], block.points[1, count] = k, block.selected[k]
-            block.vectors[0, count] = y[k] - mean[block.selected[k]]
+            blur.seen_outputs[count], blur.seen_places[count] = k, blur.selected[k]
+            blur.innovation[count] = y[k] - mean[blur.selected[k]]
             count += 1
-    places, innovation = view(block.points[1], 0, (count,)), view(block.vectors[0], 0, (count,))
-    if count and (block.noise > 0 or count < mean.size):
-        weights = view(block.vectors[1], 0, (count,))
+    places, innovation = view(blur.seen_places, 0, (count,)), view(blur.innovation, 0, (count,))
+    if count and (blur.noise > 0 or count < mean.size):
+        weights = view(blur.weights, 0, (count,))
         if count == y.size and len(factors.scales):
-            _solve_factored(factors, innovation, block.vectors[2:], weights)
+            _solve_factored(factors, innovation, blur.direction, blur.image, weights)
         else:
-            _solve_iteratively(block, places, innovation, weights)
+            _solve_iteratively(blur, places, innovation, weights)
         # Weights within the limit cannot overflow the mean, which so needs no draft.
-        if not dot(weights, weights) < block.limit:
+        if not dot(weights, weights) < blur.limit:
             return NOT_FINITE
-        _blur_across(block, places, weights)
-        _blur_down(block, mean)
-    for k in range(count if block.noise == 0 else 0):
-        mean[places[k]] = y[block.points[0, k]]
-    if stages & PREDICT and block.decay != 1:
-        scale(block.decay, mean, mean)
+        _blur_across(blur, places, weights)
+        _blur_down(blur, mean)
+    for k in range(count if blur.noise == 0 else 0):
+        mean[places[k]] = y[blur.seen_outputs[k]]
+    if stages & PREDICT and blur.decay != 1:
+        scale(blur.decay, mean, mean)
     return OK
