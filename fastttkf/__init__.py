@@ -7,7 +7,7 @@ imported on first use, so that `fastttkf --help` need not load Numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fastttkf.errors import Diverged, Error, InputError
+from fastttkf.errors import Caution, Diverged, Error, InputError
 
 if TYPE_CHECKING:
     from fastttkf import ao, video, volterra
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "TT",
+    "Caution",
     "Diverged",
     "Error",
     "Filter",

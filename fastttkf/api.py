@@ -4,14 +4,25 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike, DTypeLike
+
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.model.model import Model
+from fastttkf.model.operators import MatrixLike
+from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.opening import opened
 from fastttkf.runtime.plan import Plan
 
 
-def load_model(path: PathLike, *, Q: Any = None, R: Any = None, dt: float | None = None) -> Model:
+def load_model(
+    path: PathLike,
+    *,
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
+    dt: float | None = None,
+) -> Model:
     """Read a model from an .npz or MATLAB .mat file.
 
     Parameters
@@ -45,7 +56,7 @@ def compile(
     *,
     rank: int | None = None,
     state_rank: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: Callable[[str], None] | None = None,
     **options: Any,
 ) -> Plan:
@@ -71,19 +82,17 @@ def compile(
     if not isinstance(model, Model):
         raise InputError(f"compile takes a Model or a path, not a {type(model).__name__}")
     ranks = {"rank": rank, "state_rank": state_rank}
-    return _with_field(
-        compile_model(model, method, dtype=dtype, progress=progress, **ranks, **options)
-    )
+    return compile_model(model, method, dtype=dtype, progress=progress, **ranks, **options)
 
 
 def identify(
     model: Model,
-    measurements: Any,
+    measurements: ArrayLike,
     method: str = "juang",
     *,
     order: int | None = None,
     horizon: int | None = None,
-    positions: Any = None,
+    positions: ArrayLike | None = None,
     distance: float | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Plan:
@@ -104,36 +113,24 @@ def identify(
         A place for each output, and how far apart two may be and still be linked.
     """
     from fastttkf.identification import general
-    from fastttkf.methods import common
 
     if not isinstance(model, Model):
         raise InputError(f"identify takes a Model, not a {type(model).__name__}")
-    settings = (method, order, horizon, positions, distance, progress or common.silent)
+    settings = (method, order, horizon, positions, distance, progress or silent)
     return general.identify(model, measurements, *settings)
-
-
-def _with_field(plan: Plan) -> Plan:
-    """Give a plan the knowledge of its field that `retune` needs."""
-    if plan.method == "spectral":
-        from fastttkf.ao.tuning import retuned
-
-        plan._tuner = retuned
-    return plan
 
 
 def load(path: PathLike) -> Plan:
     """Read a plan that `Plan.save` wrote, and check all of it."""
     with opened(path, "plan") as stored:
-        return _with_field(stored.plan)
+        return stored.plan
 
 
 def restore(path: PathLike) -> Any:
     """Read what `Filter.save` or `Volterra.save` wrote, and continue from it bit for bit."""
     with opened(path, "checkpoint", "Volterra model") as stored:
-        if stored.header["kind"] != "checkpoint":
-            from fastttkf.volterra import Volterra
+        if stored.header["kind"] == "checkpoint":
+            return stored.revived(Filter)
+        from fastttkf.volterra import Volterra
 
-            return Volterra._from_stored(stored)
-        running = _with_field(stored.plan).filter()
-        running._resume(stored.header, stored.state)
-        return running
+        return stored.revived(Volterra)

@@ -3,17 +3,24 @@
 import math
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
 
 from fastttkf.errors import InputError
 
 Array = NDArray[Any]
+SparseMatrix: TypeAlias = scipy.sparse.sparray
 
 #: The most numbers that one dense array may hold, whether it is read from a file or computed.
 MAX_DENSE = 2**30
+
+
+def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
+    """Tell whether a value is one of SciPy's sparse arrays or matrices."""
+    return bool(scipy.sparse.issparse(value))
 
 
 def size_text(shape: Iterable[int]) -> str:
@@ -41,7 +48,7 @@ def refuse_dense(name: str, shape: Iterable[int], limit: int = MAX_DENSE) -> Non
         )
 
 
-def real_array(name: str, value: Any) -> Array:
+def real_array(name: str, value: object) -> Array:
     """Return value as an array of real numbers in its own type. Masked entries become NaN."""
     try:
         array = np.asarray(value)
@@ -53,10 +60,12 @@ def real_array(name: str, value: Any) -> Array:
         kinds = {"c": "complex numbers", "O": "Python objects", "U": "text", "S": "text"}
         found = kinds.get(array.dtype.kind, f"values of type {array.dtype}")
         raise InputError(f"{name} holds {found}; it must hold real numbers")
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        return np.where(value.mask, np.nan, array)
+    return array
 
 
-def finite_array(name: str, value: Any, *, missing: bool = False) -> Array:
+def finite_array(name: str, value: object, *, missing: bool = False) -> Array:
     """Return a float64 copy of value. NaN is allowed only where entries may be missing."""
     array = np.array(real_array(name, value), dtype=np.float64, order="C")
     bad = np.isinf(array) if missing else ~np.isfinite(array)
@@ -70,7 +79,7 @@ def finite_array(name: str, value: Any, *, missing: bool = False) -> Array:
 
 
 def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """Return one finite number from low (excluded if `above`) to high."""
     if not (isinstance(value, float) and math.isfinite(value)):
@@ -86,15 +95,15 @@ def number(
     return result
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return one finite number above zero."""
     return number(name, value, 0, above=True)
 
 
-def integer(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
+def integer(name: str, value: object, low: int = 1, high: int = 2**62) -> int:
     """Return one whole number from low to high. MATLAB's 3.0 counts as 3."""
     try:
-        result = operator.index(value)
+        result = operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         real = number(name, value)
         if not real.is_integer():
@@ -106,7 +115,7 @@ def integer(name: str, value: Any, low: int = 1, high: int = 2**62) -> int:
     return result
 
 
-def mode_sizes(name: str, value: Any, size: int | None = None) -> tuple[int, ...]:
+def mode_sizes(name: str, value: object, size: int | None = None) -> tuple[int, ...]:
     """Return the sizes of a tensor's modes, which must multiply to size if that is given."""
     modes = tuple(integer(f"an entry of {name}", n) for n in real_array(name, value).ravel())
     if not modes:
@@ -116,7 +125,7 @@ def mode_sizes(name: str, value: Any, size: int | None = None) -> tuple[int, ...
     return modes
 
 
-def flat_indices(value: Any, size: int) -> Array:
+def flat_indices(value: ArrayLike, size: int) -> Array:
     """Return indices into `size` entries as int64, counting negative ones from the end."""
     indices = real_array("indices", value)
     if indices.size and indices.dtype.kind not in "iu":
@@ -128,7 +137,7 @@ def flat_indices(value: Any, size: int) -> Array:
     return np.where(indices < 0, indices + size, indices)
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     """Return value if it is one of the options."""
     options = list(options)
     if not isinstance(value, str) or value not in options:

@@ -1,4 +1,7 @@
-"""The errors that fastttkf raises on purpose."""
+"""The errors that fastttkf raises on purpose, and its one warning."""
+
+import inspect
+import warnings
 
 
 class Error(Exception):
@@ -11,3 +14,15 @@ class InputError(Error, ValueError):
 
 class Diverged(Error):
     """A recursion stopped being trustworthy. A filter keeps its last good state."""
+
+
+class Caution(UserWarning):
+    """A result is usable, but is not what the user may think."""
+
+
+def caution(message: str) -> None:
+    """Issue a Caution, at the line outside this package that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fastttkf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, Caution, stacklevel=level)

@@ -8,18 +8,18 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastttkf import api
 from fastttkf.checks import Array, choice, finite_array, integer, refuse_dense, size_text
 from fastttkf.errors import Error, InputError
 from fastttkf.host import one_thread
-from fastttkf.methods.common import silent
-from fastttkf.methods.compiling import METHODS
+from fastttkf.methods import METHODS
+from fastttkf.methods.compiling import CHOICES, candidates
 from fastttkf.model.covariance import root
 from fastttkf.model.model import Model
 from fastttkf.runtime.filter import Filter
-
-_RANKED = ("steady", "tt", "dictionary")
+from fastttkf.runtime.interfaces import silent
 
 
 class Score(NamedTuple):
@@ -38,10 +38,10 @@ def sweep(
     methods: Iterable[str] | None = None,
     ranks: Iterable[int] = (1, 2, 4, 8),
     *,
-    measurements: Any = None,
+    measurements: ArrayLike | None = None,
     steps: int = 300,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     executor: Executor | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> list[Score]:
@@ -63,14 +63,15 @@ def sweep(
     if not isinstance(model, Model):
         raise InputError(f"sweep takes a Model, not a {type(model).__name__}")
     if methods is None:
-        methods = ("steady", "spectral") if model._focus else ("dense", "steady", "tt")
+        methods = [method.name for method in candidates(model)]
     names = [
-        choice("a method", name, METHODS)
+        choice("a method", name, CHOICES)
         for name in ([methods] if isinstance(methods, str) else methods)
     ]
     caps: list[int | None] = [integer("a rank", rank) for rank in ranks]
+    ranked = [method.name for method in METHODS.values() if method.ranked]
     grid = [
-        (name, rank) for name in names for rank in (caps if name in _RANKED and caps else [None])
+        (name, rank) for name in names for rank in (caps if name in ranked and caps else [None])
     ]
     if measurements is None:
         record = _simulated(model, integer("steps", steps, 10), integer("seed", seed, 0))
@@ -104,10 +105,8 @@ def _score_on_one_thread(*job: Any) -> Score:
 def _simulated(model: Model, steps: int, seed: int) -> tuple[Array, Array | None]:
     """Return measurements and the states that they were taken of."""
     refuse_dense("a simulated record", (steps, model.states), limit=2**28)
-    if model._focus is not None:
-        from fastttkf import ao
-
-        return ao.simulate(model, steps, seed=seed)  # type: ignore[arg-type]
+    if model.hints.simulate is not None:
+        return model.hints.simulate(steps, seed)
     rng, (start, process, noise) = (
         np.random.default_rng(seed),
         map(root, (model.P0, model.Q, model.R)),
@@ -125,7 +124,7 @@ def _simulated(model: Model, steps: int, seed: int) -> tuple[Array, Array | None
 
 
 def _score(
-    model: Model, method: str, rank: int | None, dtype: Any, y: Array, states: Array | None
+    model: Model, method: str, rank: int | None, dtype: DTypeLike, y: Array, states: Array | None
 ) -> Score:
     seconds, errors = [], []
     try:
@@ -154,7 +153,7 @@ def _error(
         error = (measured - model.C @ mean)[~np.isnan(measured)]
     else:
         error = state - mean[: len(state)]
-        if model._focus is not None:
-            error = error[model._focus.weights[: len(state)] > 0]
+        if model.hints.focus is not None:
+            error = error[model.hints.focus.weights[: len(state)] > 0]
             error -= error.mean()
     return error @ error, len(error)

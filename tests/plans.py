@@ -22,7 +22,7 @@ def _selecting(**options):
     return fastttkf.compile(model, "tt", **options)
 
 
-def _block():
+def _sampled():
     C = scipy.sparse.eye_array(42, format="csr")[::4]
     return fastttkf.compile(
         fastttkf.Model(0.9, C, fastttkf.kron(triangle(6, 2), triangle(7, 2)), 0), "steady"
@@ -46,7 +46,7 @@ _MAKERS = {
     "steady": lambda: _general("steady"),
     "steady-compressed": lambda: fastttkf.compile(telescope(9, **WIND)),
     "steady-banded": lambda: fastttkf.compile(telescope(16, **WIND)),
-    "steady-block": _block,
+    "steady-block": _sampled,
     "steady-two-stage": _two_stage,
     "tt": lambda: _general("tt", rounding="rto"),
     "tt-block": lambda: _selecting(block=2),
@@ -56,7 +56,7 @@ _MAKERS = {
 }
 NAMES = list(_MAKERS)
 # A truncated conjugate-gradient solve in float32 repeats to about a thousandth, and never closer.
-SOAK_LIMIT = 1e-2
+SOAK_LIMITS = dict.fromkeys(NAMES, 1e-3) | {"spectral": 1e-2}
 
 
 @functools.cache

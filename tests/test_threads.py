@@ -56,7 +56,7 @@ def dictionary(rng):
 
 def video(rng):
     """Each mask stays until it has been factorised."""
-    completer, frame = Completer(np.zeros((240, 360)), 5), np.ones((240, 360))
+    completer, frame = Completer(np.zeros((240, 360)), 5, noise_std=2), np.ones((240, 360))
     masks = itertools.chain.from_iterable([mask] * 5 for mask in rng.random((3, 240, 360)) < 0.2)
     return lambda: completer.step(frame, next(masks))
 

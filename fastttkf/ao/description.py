@@ -1,22 +1,24 @@
 """A sensor and an atmosphere as a state-space model."""
 
+import functools
 import inspect
 import itertools
-from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.conditions import Conditions
+from fastttkf.ao.atmosphere.sky import Sky
 from fastttkf.ao.atmosphere.spectrum import spectrum
 from fastttkf.ao.atmosphere.turbulence import Turbulence
 from fastttkf.ao.geometry import Sensor
-from fastttkf.checks import Array, number, positive
+from fastttkf.checks import Array, is_sparse, number, positive
 from fastttkf.errors import InputError
-from fastttkf.model.model import Focus, Model, Spectrum
+from fastttkf.model.hints import Focus, Hints, Trial
+from fastttkf.model.model import Model
 from fastttkf.model.operators import Formula
 from fastttkf.readers.archives import Entry
 from fastttkf.readers.models import plain, read_known
@@ -27,8 +29,7 @@ class WavefrontModel(Model):
 
     def __init__(self, sensor: Sensor, conditions: Conditions) -> None:
         self._sensor, self._conditions = sensor, conditions
-        self.valid = sensor.valid
-        self._measurement_shape = (2, sensor.lit)
+        self.valid, self._sky = sensor.valid, Sky(sensor, conditions)
         width, points, order = sensor.width, sensor.width**2, len(conditions.coefficients)
         slopes = sensor.slope_matrix()
         slopes.resize((2 * sensor.lit, order * points))
@@ -40,10 +41,13 @@ class WavefrontModel(Model):
             P0=Formula(self._stationary, order * points),
             modes=(order * width, width),
         )
-        self._focus = Focus(
-            self._padded(sensor.in_pupil.astype(np.float64)),
-            np.repeat(np.eye(order), points, axis=0),
-            "piston-free prediction error in the pupil",
+        pistons = np.repeat(np.eye(order), points, axis=0)
+        numbers = {name: np.array(value) for name, value in asdict(conditions).items()}
+        self.hints = wavefront_hints(sensor, self.states, pistons)._replace(
+            description={"valid": sensor.stored, **numbers},
+            trial=self._trial,
+            spectrum=functools.partial(spectrum, sensor, conditions),
+            simulate=self._simulated,
         )
 
     def _padded(self, phase: Array) -> Array:
@@ -86,17 +90,10 @@ class WavefrontModel(Model):
         half += half.T
         return half if len(half) == self.states else np.pad(half, (0, len(half)))
 
-    def _spectrum(self) -> Spectrum:
-        return spectrum(self._sensor, self._conditions)
+    def _simulated(self, steps: int, seed: int) -> tuple[Array, Array]:
+        return self._sky.record(self._sky.own_layers, steps, seed)
 
-    def _frames(self, layers: Sequence[screens.Layer], rng: Any) -> Iterator[tuple[Array, Array]]:
-        """Yield (noisy slopes, phase) of a frozen flow, without end."""
-        conditions = self._conditions
-        for phase in screens.phases(conditions.turbulence, layers, self._sensor.width, rng):
-            noise = rng.normal(0, conditions.noise_std, self.outputs)
-            yield self.C @ self._padded(phase) + noise, phase
-
-    def _trial(self) -> list[tuple[Array, Array]]:
+    def _trial(self) -> Trial:
         """Return four frozen flows. A model without wind meets a light one from every side."""
         conditions = self._conditions
         winds = [(conditions.wind_x, conditions.wind_y)] * 4
@@ -104,18 +101,35 @@ class WavefrontModel(Model):
             winds = [(0.2, 0.0), (0.0, 0.2), (-0.2, 0.0), (0.0, -0.2)]
         # No seed that a user can pass gives these streams, so no test shares their turbulence.
         streams = np.random.default_rng(2**63).spawn(4)
-        runs = [self._frames([screens.Layer(*w)], r) for w, r in zip(winds, streams, strict=True)]
+        runs = [
+            self._sky.frames([screens.Layer(*w)], r) for w, r in zip(winds, streams, strict=True)
+        ]
         return [
             (np.stack([y for y, _ in frames], 1), np.stack([self._padded(x) for _, x in frames], 1))
             for frames in itertools.islice(zip(*runs, strict=True), 120)
         ]
 
-    def _arrays(self) -> dict[str, Any]:
-        return {"valid": self._sensor.stored, **asdict(self._conditions)}
+
+def wavefront_hints(sensor: Sensor, states: int, pistons: Array) -> Hints:
+    """Return the hints of any model whose state starts with the phase on the sensor's grid."""
+    inside = np.pad(sensor.in_pupil.astype(np.float64), (0, states - sensor.width**2))
+    return Hints(
+        methods=("steady", "spectral"),
+        one_unit=True,
+        focus=Focus(inside, pistons, "piston-free prediction error in the pupil"),
+        measurement_shape=(2, sensor.lit),
+    )
+
+
+def sky_of(model: Model) -> Sky:
+    """Return the turbulence and the sensor that a model describes."""
+    if not isinstance(model, WavefrontModel):
+        raise InputError("only an adaptive-optics model can be simulated; see fastttkf.ao.model")
+    return model._sky  # noqa: SLF001
 
 
 def model(
-    valid: Any,
+    valid: ArrayLike,
     pitch: float,
     r0: float,
     L0: float,
@@ -173,5 +187,5 @@ def from_file(found: dict[str, Entry]) -> tuple[WavefrontModel, list[str]]:
     required = [name for name, keyword in keywords.items() if keyword.default is keyword.empty]
     if absent := [name for name in required if name not in arrays]:
         raise InputError(f"has no {' and no '.join(absent)}; it needs {', '.join(required)}")
-    dense = {k: v.toarray() if scipy.sparse.issparse(v) else v for k, v in arrays.items()}
+    dense = {k: v.toarray() if is_sparse(v) else v for k, v in arrays.items()}
     return model(**dense), unused

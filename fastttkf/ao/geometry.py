@@ -1,11 +1,18 @@
 """The Shack-Hartmann sensor in Fried geometry: lenslets, their corners and their slopes."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, finite_array, integer, number, real_array, size_text
+from fastttkf.checks import (
+    Array,
+    SparseMatrix,
+    finite_array,
+    integer,
+    number,
+    real_array,
+    size_text,
+)
 from fastttkf.errors import InputError
 
 MAX_LENSLETS = 2048
@@ -30,7 +37,7 @@ class Sensor:
     lenslet is unlit and the position of its slope elsewhere.
     """
 
-    def __init__(self, valid: Any) -> None:
+    def __init__(self, valid: ArrayLike) -> None:
         cells = finite_array("valid", valid)
         if cells.ndim != 2 or cells.shape[0] != cells.shape[1] or len(cells) > MAX_LENSLETS:
             raise InputError(
@@ -75,14 +82,14 @@ class Sensor:
         """How many slopes a frame must have and why, for an error message."""
         return f"the mask lights {self.lit} lenslets, which give {2 * self.lit} slopes"
 
-    def slope_matrix(self) -> Any:
+    def slope_matrix(self) -> SparseMatrix:
         """Return the sparse matrix that takes the phase to all x slopes and then all y slopes."""
         signs = np.repeat([[-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5]], self.lit, axis=0)
         parts = (signs.ravel(), np.tile(self.corners.ravel(), 2), np.arange(0, signs.size + 1, 4))
         return scipy.sparse.csr_array(parts, shape=(2 * self.lit, self.width**2))
 
 
-def residual_variance(phases: Any, estimates: Any, valid: Any) -> float:
+def residual_variance(phases: ArrayLike, estimates: ArrayLike, valid: ArrayLike) -> float:
     """Return the mean square error in the pupil, in rad², with each frame's piston removed."""
     in_pupil = Sensor(valid).in_pupil
     truth, guess = real_array("phases", phases), real_array("estimates", estimates)

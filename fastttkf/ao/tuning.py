@@ -1,5 +1,9 @@
-"""Turning new conditions into the plan that a running spectral filter goes on with."""
+"""Turning new conditions into the plan that a running spectral filter goes on with.
 
+Pickles of a plan name `retuned` by this module, so it stays here.
+"""
+
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -8,16 +12,16 @@ from fastttkf.ao.description import WavefrontModel
 from fastttkf.ao.geometry import Sensor
 from fastttkf.errors import InputError
 from fastttkf.methods.compiling import compile_model
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.plan import Plan, parts_of
 
 _KEYS = [field.name for field in fields(Conditions)]
 
 
-def retuned(plan: Plan, parameters: dict[str, Any]) -> Plan:
+def retuned(plan: Plan, parameters: Mapping[str, Any]) -> Plan:
     """Return the plan of the same sensor under changed conditions."""
     if unknown := sorted(parameters.keys() - set(_KEYS)):
         raise InputError(f"retune takes {', '.join(_KEYS)}, not {', '.join(unknown)}")
-    contents = plan._contents
+    contents = parts_of(plan).contents
     stored: dict[str, Any] = {key: contents.arrays.get(f"model/{key}") for key in ("valid", *_KEYS)}
     sensor = Sensor(stored.pop("valid"))
     given = {key: value for key, value in parameters.items() if value is not None}
@@ -25,6 +29,4 @@ def retuned(plan: Plan, parameters: dict[str, Any]) -> Plan:
     if model.states != plan.states:
         raise InputError("retune cannot change between AR-1 and AR-2; compile a new plan")
     fixed = contents.settings["iterations"] if contents.settings.get("fixed_iterations") else None
-    following = compile_model(model, "spectral", dtype=contents.dtype, iterations=fixed)
-    following._tuner = retuned
-    return following
+    return compile_model(model, "spectral", dtype=contents.dtype, iterations=fixed)

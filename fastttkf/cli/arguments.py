@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 from fastttkf import __version__
 from fastttkf.errors import InputError
+from fastttkf.methods import METHODS
 
 _SERIES = ".npy, .npz, .mat, FITS or text, with one row a step"
 
@@ -79,9 +80,7 @@ def _plans(commands: Any) -> None:
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
     _model_file(add)
     add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
-    add(
-        "--method", default="auto", help="auto (default), dense, steady, tt, spectral or dictionary"
-    )
+    add("--method", default="auto", help=f"auto (default), {', '.join(METHODS)}")
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
     add("--state-rank", type=int, help="cap on the TT rank of the mean")
     add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")

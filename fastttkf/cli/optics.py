@@ -4,15 +4,14 @@ import itertools
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fastttkf import ao, api
+from fastttkf.ao.description import sky_of
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.simulation import frames
-from fastttkf.checks import integer
+from fastttkf.checks import Array, integer, is_sparse
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
@@ -20,7 +19,7 @@ from fastttkf.files import about
 from fastttkf.readers.series import fitted, open_series, read_array
 
 
-def _valid(arguments: Namespace) -> Any:
+def _valid(arguments: Namespace) -> Array:
     if (arguments.valid is None) == (arguments.lenslets is None):
         raise InputError("give either --valid with a mask, or --lenslets for a round pupil")
     if arguments.valid is None:
@@ -29,7 +28,7 @@ def _valid(arguments: Namespace) -> Any:
         raise InputError("--obscuration goes with --lenslets; a mask has its own shadow")
     mask = read_array(arguments.valid, ["valid", "mask"])
     with about(arguments.valid):
-        return Sensor(mask.toarray() if scipy.sparse.issparse(mask) else mask).stored
+        return Sensor(mask.toarray() if is_sparse(mask) else mask).stored
 
 
 def describe(arguments: Namespace) -> None:
@@ -51,7 +50,7 @@ def describe(arguments: Namespace) -> None:
 
 def simulate(arguments: Namespace) -> None:
     output.check_outputs([arguments.output, arguments.phases], [arguments.model])
-    model: Any = api.load_model(arguments.model)
+    model = api.load_model(arguments.model)
     steps = integer("--steps", arguments.steps)
     source = itertools.islice(frames(model, arguments.layer, arguments.seed), steps)
     with ExitStack() as files:
@@ -59,7 +58,7 @@ def simulate(arguments: Namespace) -> None:
             output.series_file(arguments.output, model.outputs, np.float32)
         )
         phases = arguments.phases and files.enter_context(
-            output.series_file(arguments.phases, model._sensor.width**2, np.float32)
+            output.series_file(arguments.phases, sky_of(model).sensor.width ** 2, np.float32)
         )
         for measured, phase in output.counting(arguments, source, steps):
             slopes(measured)

@@ -6,9 +6,10 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
@@ -53,7 +54,7 @@ def _same_file(first: Path, second: Path) -> bool:
 
 
 @contextmanager
-def series_file(path: str, width: int, dtype: Any) -> Iterator[Callable[[Array], None]]:
+def series_file(path: str, width: int, dtype: DTypeLike) -> Iterator[Callable[[Array], None]]:
     """Yield a function that appends a row. The file appears when the block has finished."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".npy", ".csv"):
@@ -75,7 +76,7 @@ def series_file(path: str, width: int, dtype: Any) -> Iterator[Callable[[Array],
             _npy_header(file, rows, width, dtype)
 
 
-def _npy_header(file: IO[bytes], rows: int, width: int, dtype: Any) -> None:
+def _npy_header(file: IO[bytes], rows: int, width: int, dtype: DTypeLike) -> None:
     """Write the header. NumPy pads it so that its length does not depend on the rows."""
     header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": (rows, width)}
     np.lib.format.write_array_header_1_0(file, header)

@@ -4,20 +4,22 @@ import json
 import math
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastttkf import api
-from fastttkf.checks import counted, refuse_dense, size_text
+from fastttkf.checks import Array, counted, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.errors import Error, InputError
 from fastttkf.model.model import Model
+from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.opening import opened
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.plan import Plan, parts_of
 
 
 def read_model(arguments: Namespace) -> Model:
@@ -26,7 +28,7 @@ def read_model(arguments: Namespace) -> Model:
     return api.load_model(arguments.model, dt=arguments.dt, **noises)
 
 
-def _noise(name: str, text: str | None) -> Any:
+def _noise(name: str, text: str | None) -> MatrixLike | None:
     if text is None:
         return None
     try:
@@ -82,7 +84,9 @@ def run(arguments: Namespace) -> None:
     print(f"wrote {arguments.output}: {size}")
 
 
-def read_measurements(arguments: Namespace, paths: list[str], shape: Any, expected: str) -> Series:
+def read_measurements(
+    arguments: Namespace, paths: list[str], shape: Sequence[int], expected: str
+) -> Series:
     """Return the files side by side, as flat rows of measurements that have this shape."""
     options: Any = {"keys": ("measurements", "slopes", "y"), "transpose": arguments.transpose}
     parts = [open_series(path, arguments.columns, **options) for path in paths]
@@ -99,7 +103,7 @@ def read_measurements(arguments: Namespace, paths: list[str], shape: Any, expect
 def _read_record(arguments: Namespace, plan: Plan) -> Series:
     """Return the measurements, each followed by its inputs if they were given."""
     expected, inputs = f"the model has {counted(plan.outputs, 'output')}", plan.inputs
-    shape = plan._measurement_shape or [plan.outputs]
+    shape = parts_of(plan).measurement_shape or [plan.outputs]
     series = read_measurements(arguments, arguments.measurements, shape, expected)
     if arguments.inputs:
         known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
@@ -109,7 +113,7 @@ def _read_record(arguments: Namespace, plan: Plan) -> Series:
     return series
 
 
-def _step(running: Filter, row: Any, place: str) -> Any:
+def _step(running: Filter, row: Array, place: str) -> Array:
     outputs = running.plan.outputs
     try:
         return running.step(row[:outputs], row[outputs:] if len(row) > outputs else None)

@@ -11,6 +11,7 @@ from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.host import optional
+from fastttkf.sweeps import Score
 
 
 def check(path: PathLike | None) -> None:
@@ -58,17 +59,15 @@ def signals(path: PathLike, measured: Array | None, simulated: Array) -> None:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
 
 
-def tradeoff(path: PathLike, scores: list[Any]) -> None:
+def tradeoff(path: PathLike, scores: list[Score]) -> None:
     """Draw a sweep's error against its latency, with a line for each method and ranks as labels."""
     with _figure(path, 7, 4.5) as figure:
         axes = figure.subplots()
         for method in dict.fromkeys(score.method for score in scores):
             own = [score for score in scores if score.method == method]
-            axes.semilogx(
-                [1e6 * s.latency for s in own], [s.error for s in own], "o-", label=method
-            )
-            for score in own:
-                place = (1e6 * score.latency, score.error)
+            places = [(1e6 * (score.latency or 0), score.error) for score in own]
+            axes.semilogx(*zip(*places, strict=True), "o-", label=method)
+            for score, place in zip(own, places, strict=True):
                 axes.annotate(score.rank or "", place, xytext=(4, 4), textcoords="offset points")
         axes.set(xlabel="median step, µs", ylabel="mean square prediction error")
         axes.legend(title="labels are ranks")

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
     model, measurements = read_model(arguments), None
     if arguments.measurements:
         expected = f"the model has {counted(model.outputs, 'output')}"
-        shape = model._measurement_shape or (model.outputs,)
+        shape = model.hints.measurement_shape or (model.outputs,)
         measurements = read_measurements(
             arguments, [arguments.measurements], shape, expected
         ).array()

@@ -19,8 +19,11 @@ _MOST_BACKGROUND = 200  # frames, unless more are asked for
 _TT_OPTIONS = ("rank", "state_rank", "block", "column_rank", "rounding", "update_covariance")
 
 
-def _completer(arguments: Namespace, source: Iterator[Array]) -> Completer:
-    """Take the clean frames from the start of the source, or from their own file."""
+def _completer(arguments: Namespace, source: Iterator[Array]) -> tuple[Completer, tuple[int, ...]]:
+    """Take the clean frames from the start of the source, or from their own file.
+
+    Return the completer, and the size of a frame.
+    """
     count = arguments.background_frames
     if arguments.background:
         source = streams.frames(arguments.background, arguments.grey)
@@ -42,7 +45,7 @@ def _completer(arguments: Namespace, source: Iterator[Array]) -> Completer:
     }
     start = last[0][1] if arguments.start == "last" else None
     settings: Any = {"start": start, "noise_std": arguments.noise_std, "method": arguments.method}
-    return Completer(background, arguments.bandwidth, **settings, **options)
+    return Completer(background, arguments.bandwidth, **settings, **options), background.shape[:2]
 
 
 def _masks(arguments: Namespace, shape: tuple[int, ...]) -> Iterator[Array]:
@@ -69,10 +72,10 @@ def complete(arguments: Namespace) -> None:
             )
         arguments.background_frames = min(max((total or 0) // 4, 1), _MOST_BACKGROUND)
     source = streams.frames(arguments.video, arguments.grey)
-    completer = _completer(arguments, source)
+    completer, size = _completer(arguments, source)
     skipped = 0 if arguments.background else arguments.background_frames
     limit = None if arguments.frames is None else integer("--frames", arguments.frames)
-    masks = _masks(arguments, completer._shape[:2])
+    masks = _masks(arguments, size)
     truths = arguments.truth and itertools.islice(
         streams.frames(arguments.truth, arguments.grey), skipped, None
     )

@@ -11,6 +11,7 @@ from fastttkf.errors import Diverged, InputError
 from fastttkf.files import about
 from fastttkf.readers.series import join, open_series
 from fastttkf.volterra import Volterra
+from fastttkf.volterra.estimator import structure_of
 
 
 def _record(arguments: Namespace, with_outputs: bool) -> tuple[Array, Array]:
@@ -59,7 +60,7 @@ def fit(arguments: Namespace) -> None:
         model.fit(u, y, progress=output.progress(arguments))
     model.save(target)
     print(f"wrote {target}; noise {', '.join(f'{std:.3g}' for std in np.sqrt(model.noise_var))}")
-    initial = model._structure.warm_up
+    initial = structure_of(model).warm_up
     try:
         simulated = _free_run(model, u, y, initial)
     except Diverged as error:
@@ -75,11 +76,11 @@ def simulate(arguments: Namespace) -> None:
     if not measured and (arguments.initial or not (arguments.output or arguments.plot)):
         raise InputError("give the measured outputs with -y, or else -o or --plot and no --initial")
     model, (u, y) = Volterra.restore(arguments.model), _record(arguments, measured)
-    initial = model._structure.warm_up if arguments.initial is None else arguments.initial
+    initial = structure_of(model).warm_up if arguments.initial is None else arguments.initial
     initial = integer("--initial", initial, 0)
     with about(arguments.data):
         simulated = _free_run(
-            model, *(model._structure.record(u, y) if measured else (u, y)), initial
+            model, *(structure_of(model).record(u, y) if measured else (u, y)), initial
         )
     if measured:
         _score(arguments, y, simulated, initial, "free run")

@@ -1,13 +1,14 @@
 """A fixed gain for a general model, learnt from its measurements."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import scipy.spatial
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import (
     Array,
+    SparseMatrix,
     choice,
     counted,
     finite_array,
@@ -20,18 +21,18 @@ from fastttkf.checks import (
 from fastttkf.errors import Diverged, InputError
 from fastttkf.identification import markov
 from fastttkf.identification.regression import Record
-from fastttkf.methods.common import Progress, Request
 from fastttkf.methods.steady.compiler import fixed_gain
 from fastttkf.methods.steady.compression import compress
 from fastttkf.methods.steady.loop import Statistics
 from fastttkf.model.model import Model
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.interfaces import Progress, Request
+from fastttkf.runtime.plan import Plan, parts_of
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _RECENT = 2000  # frames, whose innovations weigh a compression
 
 
-def as_record(name: str, values: Any, width: int, expected: str) -> Record:
+def as_record(name: str, values: ArrayLike, width: int, expected: str) -> Record:
     """Return frames of `width` numbers, which are left where they are, in memory or in a file."""
     array = real_array(name, values)
     frames = array.reshape(len(array), -1) if array.ndim and array.size else np.empty((0, 0))
@@ -43,11 +44,11 @@ def as_record(name: str, values: Any, width: int, expected: str) -> Record:
 
 def identify(
     model: Model,
-    measurements: Any,
+    measurements: ArrayLike,
     method: str,
     order: int | None,
     horizon: int | None,
-    positions: Any,
+    positions: ArrayLike | None,
     distance: float | None,
     progress: Progress,
 ) -> Plan:
@@ -98,7 +99,9 @@ def identify(
     return Plan("steady", contents, found | findings)
 
 
-def _locality(positions: Any, distance: Any, outputs: int) -> tuple[Array | None, float, int]:
+def _locality(
+    positions: ArrayLike | None, distance: float | None, outputs: int
+) -> tuple[Array | None, float, int]:
     """Return the outputs' positions, their reach, and the most outputs within it of any one."""
     if positions is None and distance is None:
         return None, 0.0, outputs
@@ -112,7 +115,7 @@ def _locality(positions: Any, distance: Any, outputs: int) -> tuple[Array | None
     return spots, radius, int(counts.max())
 
 
-def _horizon(A: Any, C: Any, alive: Array) -> int:
+def _horizon(A: SparseMatrix, C: SparseMatrix, alive: Array) -> int:
     """Return the number of steps after which the outputs show nothing more of the state."""
     steps = range(1, 257)
     ranks = (np.linalg.matrix_rank(markov.observability(A, C, alive, h).toarray()) for h in steps)
@@ -137,7 +140,7 @@ def compressed(plan: Plan, model: Model, gain: Array, record: Record, request: R
     variances = (seen**2).sum(axis=1, keepdims=True)
 
     # Half of it is the diagonal, since a record has fewer frames than a large sensor has outputs.
-    def draw(count: int, rng: Any) -> Array:
+    def draw(count: int, rng: np.random.Generator) -> Array:
         mixed = seen @ rng.standard_normal((seen.shape[1], count))
         return (mixed + np.sqrt(variances) * rng.standard_normal(mixed.shape)) / np.sqrt(2)
 
@@ -147,10 +150,10 @@ def compressed(plan: Plan, model: Model, gain: Array, record: Record, request: R
     # The filter's own updates stand for the truth, which understates its error and so is strict.
     runs = np.arange(len(frames) // 4 * 4).reshape(4, -1)[:, -120:].T
     trial = [(frames[at].T, np.transpose([estimates[t] for t in at])) for at in runs]
-    assert model._focus is not None
-    statistics = Statistics(draw, colour, model._focus, None, trial)
+    assert model.hints.focus is not None
+    statistics = Statistics(draw, colour, model.hints.focus, None, trial)
     gain = np.pad(gain, ((0, model.states - len(gain)), (0, 0)))
     found = compress(model, gain, lambda: statistics, request, 0.06)
     contents, findings = fixed_gain(model, request, gain, *found)
-    contents.arrays["piston"] = plan._contents.arrays["piston"]
+    contents.arrays["piston"] = parts_of(plan).contents.arrays["piston"]
     return Plan("steady", contents, findings)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import InputError
 from fastttkf.identification.regression import Record, regress
 from fastttkf.runtime.plan import Plan
@@ -30,20 +30,20 @@ def markov_parameters(
     radii: Sequence[float],
     horizon: int,
     **options: Any,
-) -> Any:
+) -> SparseMatrix:
     """Return C A K to C A^horizon K, stacked, as a sparse matrix."""
     if method == "mark":
         fits = regress(record, stop, positions, radii, horizon, **options)
         return scipy.sparse.vstack([fit[0] for fit in fits], "csr")
     observer = regress(record, stop, positions, radii, **options)[0]
-    unrolled: list[Any] = []
+    unrolled: list[SparseMatrix] = []
     for j in range(horizon):
         terms = [unrolled[j - 1 - i] @ observer[i] for i in range(min(j, len(observer)))]
         unrolled.append(sum(terms, observer[j]) if j < len(observer) else sum(terms[1:], terms[0]))
     return scipy.sparse.vstack(unrolled, "csr")
 
 
-def observability(A: Any, C: Any, alive: Array, horizon: int) -> Any:
+def observability(A: SparseMatrix, C: SparseMatrix, alive: Array, horizon: int) -> SparseMatrix:
     """Return C A to C A^horizon, stacked, with zeros for dead outputs."""
     powers = [scipy.sparse.diags_array(alive.astype(float)) @ C @ A]
     for _ in range(horizon - 1):
@@ -85,7 +85,7 @@ def held_out_run(plan: Plan, record: Record) -> Iterator[tuple[Array, Array]]:
         running.step(y)
 
 
-def held_out_errors(plan: Plan, C: Any, record: Record) -> tuple[float, float]:
+def held_out_errors(plan: Plan, C: SparseMatrix, record: Record) -> tuple[float, float]:
     """Return the plan's mean square error on the held-out frames, and that of the last frame."""
     sums, count, last = np.zeros(2), 0, np.full(len(record.alive), np.nan)
     for y, predicted in held_out_run(plan, record):

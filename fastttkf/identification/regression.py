@@ -5,14 +5,14 @@ once for a whole tile of rows, in a few large products, and the record is read a
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.spatial
+from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 
-from fastttkf.checks import Array, refuse_dense
+from fastttkf.checks import Array, SparseMatrix, refuse_dense
 from fastttkf.errors import InputError
 
 _PIECE = 2**22  # numbers read at a time
@@ -66,7 +66,7 @@ class Record:
         for piece in self.pieces(start, stop):
             yield from np.where(self.alive, piece, np.nan)
 
-    def read(self, start: int, stop: int, columns: Array, dtype: Any, centred: bool) -> Array:
+    def read(self, start: int, stop: int, columns: Array, dtype: DTypeLike, centred: bool) -> Array:
         """Return a piece in which a lone gap holds the last value, and a dropped frame zeros."""
         piece = np.asarray(np.take(self.values[start:stop], columns, axis=1))
         if centred:
@@ -86,7 +86,13 @@ class Record:
 
 
 def _covariances(
-    record: Record, stop: int, columns: Array, span: int, stride: int, dtype: Any, centred: bool
+    record: Record,
+    stop: int,
+    columns: Array,
+    span: int,
+    stride: int,
+    dtype: DTypeLike,
+    centred: bool,
 ) -> Array:
     """Return the sum of z zᵀ over whole windows, z being the frames at t, t - stride, ...
 
@@ -144,9 +150,9 @@ def regress(
     leads: int = 1,
     *,
     stride: int = 1,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     solver: Solver | None = None,
-) -> list[list[Any]]:
+) -> list[list[SparseMatrix]]:
     """Return the sparse M[j][i] that best give y[t + j] = Σ_i M[j][i] y[t - 1 - i], up to `stop`.
 
     M[j][i] links signals within radii[i] of each other, or all of them if there are no positions.
@@ -179,7 +185,7 @@ def regress(
     return [[_assemble(part, lead, count) for part in parts] for lead in range(leads)]
 
 
-def _assemble(part: list[tuple[Array, Array, Array]], lead: int, size: int) -> Any:
+def _assemble(part: list[tuple[Array, Array, Array]], lead: int, size: int) -> SparseMatrix:
     values = np.concatenate([piece[lead] for piece, _, _ in part])
     rows = np.concatenate([np.repeat(own, len(near)) for _, own, near in part])
     columns = np.concatenate([np.tile(near, len(own)) for _, own, near in part])

@@ -23,7 +23,7 @@ def contiguous(context: Any, builder: Any, kind: Any, data: Any, sizes: list[Any
     context.populate_array(
         array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
     )
-    return array._getvalue()
+    return array._getvalue()  # noqa: SLF001 (the documented way for extensions)
 
 
 @typed_at_compile_time

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from numba import types
 
+from fastttkf.checks import SparseMatrix
 from fastttkf.kernels.arrays import inner_products
 from fastttkf.kernels.jit import Floats, kernel, spliced
 from fastttkf.kernels.simd import (
@@ -199,7 +200,7 @@ def multiply_vector(matrix: Reals, x: Reals, out: Reals) -> None:
 
 
 @typed_at_compile_time
-def _strided(_: Any, matrix: Any) -> Any:
+def _strided(_: Any, matrix: SparseMatrix) -> Any:
     """Forget how a matrix is laid out, so that one compiled product serves all."""
     result = types.Array(matrix.dtype, 2, "A")
     return result(matrix), lambda context, builder, signature, arguments: arguments[0]

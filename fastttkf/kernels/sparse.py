@@ -8,12 +8,11 @@ fill too little of a vector are kept apart, row by row.
 
 import functools
 import operator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from fastttkf.checks import refuse_dense
+from fastttkf.checks import SparseMatrix, refuse_dense
 from fastttkf.kernels.arrays import clear
 from fastttkf.kernels.jit import Floats
 from fastttkf.kernels.simd import loop, vectorised, when
@@ -25,7 +24,7 @@ _FEWEST_IN_TERM = 2
 _BUNDLE = 4  # terms: the corners of a lenslet, or the neighbours of a point
 
 
-def lay_out(matrix: Any, dtype: Any) -> tuple[NDArray[np.int32], Floats]:
+def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], Floats]:
     """Return the table and the values from which `multiply` applies a canonical CSR matrix."""
     refuse_dense("the entries of a sparse matrix", (matrix.nnz,))  # The table counts in 32 bits.
     (height, width), lanes = matrix.shape, TARGET.vector_bytes // np.dtype(dtype).itemsize

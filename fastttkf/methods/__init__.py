@@ -1,1 +1,41 @@
-"""From a Model to a Plan: the choice of method, and all the work that can be done offline."""
+"""The table of methods. Each is a folder here, with three parts.
+
+compiler.py   `build(model, request, *, options)` returns a plan's contents and its report.
+              `suits(model)` says why `auto` should take the method, or returns None.
+engine.py     `layout(contents)` checks those contents, and returns a `runtime.interfaces.Layout`.
+kernels.py    The step, which the layout's `Engine` binds to one filter's buffers.
+"""
+
+import importlib
+from types import ModuleType
+from typing import NamedTuple
+
+
+class Method(NamedTuple):
+    """A method, and what it can do."""
+
+    name: str
+    #: It takes any model, so `auto` and a sweep try it unless the model's hints name others.
+    general: bool = False
+    #: It reads `rank`, so a sweep tries several.
+    ranked: bool = False
+    #: It computes in float32 by default where a model has one unit.
+    single: bool = False
+    #: The module whose `retuned(plan, parameters)` compiles the plan that `retune` goes on with.
+    #: It belongs to the field that knows those parameters.
+    tuner: str | None = None
+
+    def part(self, name: str) -> ModuleType:
+        """Import one part. Loading a plan so pays for its own engine only."""
+        return importlib.import_module(f"{__name__}.{self.name}.{name}")
+
+
+_METHODS = (
+    Method("dense", general=True),
+    Method("steady", general=True, ranked=True, single=True),
+    Method("tt", general=True, ranked=True),
+    Method("spectral", single=True, tuner="fastttkf.ao.tuning"),
+    Method("dictionary", ranked=True),
+)
+#: By name, in the order in which `auto` prefers them.
+METHODS = {method.name: method for method in _METHODS}

@@ -1,7 +1,5 @@
 """What the compilers of all methods share."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,27 +9,10 @@ from fastttkf.model.model import Model
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
 
-Progress = Callable[[str], None]
-Findings = dict[str, Any]
-
-
-def silent(_: str) -> None:
-    """Show no progress."""
-
-
-@dataclass(frozen=True)
-class Request:
-    """The settings of `fastttkf.compile` that every method reads, checked."""
-
-    dtype: np.dtype[Any]
-    rank: int | None = None
-    state_rank: int | None = None
-    progress: Progress = silent
-
 
 def basic_settings(model: Model, dtype: np.dtype[Any]) -> dict[str, Any]:
     """Return the settings that every plan has."""
-    shape = model._measurement_shape
+    shape = model.hints.measurement_shape
     return {
         "states": model.states,
         "outputs": model.outputs,

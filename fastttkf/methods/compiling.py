@@ -1,21 +1,18 @@
 """The compiler's entry point: choose a method, build its plan, and record why."""
 
-import importlib
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fastttkf.checks import choice, counted, integer
+from fastttkf.checks import choice, integer
 from fastttkf.errors import InputError
-from fastttkf.methods.common import Progress, Request, silent
-from fastttkf.methods.steady.sampled import compiler as sampled
+from fastttkf.methods import METHODS, Method
 from fastttkf.model.model import Model
+from fastttkf.runtime.interfaces import Progress, Request, silent
 from fastttkf.runtime.plan import Plan
 
-METHODS = ("auto", "dense", "steady", "tt", "spectral", "dictionary")
-
-_DENSE_UP_TO = 512  # states + outputs, where a step takes a few milliseconds
-_STEADY_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
+CHOICES = ("auto", *METHODS)
 
 
 def compile_model(
@@ -24,47 +21,41 @@ def compile_model(
     *,
     rank: int | None = None,
     state_rank: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Plan:
     """Compile a model. `fastttkf.compile` documents the arguments."""
-    why = "it was asked for"
-    if choice("method", method, METHODS) == "auto":
-        method, why = _choose(model)
+    asked = choice("method", method, CHOICES) != "auto"
+    chosen, why = (METHODS[method], "it was asked for") if asked else _choose(model)
     request = Request(
-        _precision(dtype, model, method),
+        _precision(dtype, model, chosen),
         None if rank is None else integer("rank", rank),
         None if state_rank is None else integer("state_rank", state_rank),
         progress or silent,
     )
-    build = importlib.import_module(f"fastttkf.methods.{method}.compiler").build
+    build = chosen.part("compiler").build
     if unknown := sorted(options.keys() - (build.__kwdefaults__ or {})):
-        raise InputError(f"method {method!r} has no option {', '.join(unknown)}")
+        raise InputError(f"method {chosen.name!r} has no option {', '.join(unknown)}")
     with np.errstate(over="ignore"):  # Plan names any array that the precision cannot hold.
         contents, findings = build(model, request, **options)
-    return Plan(method, contents, {"why": why} | findings)
+    return Plan(chosen.name, contents, {"why": why} | findings)
 
 
-def _choose(model: Model) -> tuple[str, str]:
-    states = counted(model.states, "state")
-    if model._focus is None and model.states + model.outputs <= _DENSE_UP_TO:
-        return "dense", f"with {states} the exact filter is affordable"
-    if sampled.recognise(model):
-        return "steady", "C selects points of a grid, whose gain is one sparse block"
-    if model.states > _STEADY_UP_TO:
-        return "spectral" if model._focus else "tt", f"{states} are too many for a dense covariance"
-    return "steady", f"a fixed gain is the fastest filter for {states} that do not change their law"
+def candidates(model: Model) -> list[Method]:
+    """Return the methods that are tried for a model when none is named."""
+    named = [METHODS[name] for name in model.hints.methods]
+    return named or [method for method in METHODS.values() if method.general]
 
 
-def _precision(dtype: Any, model: Model, method: str) -> np.dtype[Any]:
+def _choose(model: Model) -> tuple[Method, str]:
+    reasons = ((method, method.part("compiler").suits(model)) for method in candidates(model))
+    return next((method, why) for method, why in reasons if why)
+
+
+def _precision(dtype: DTypeLike | None, model: Model, method: Method) -> np.dtype[Any]:
     if dtype is None:
-        # A wavefront has one unit and a known range. Other models may need all 16 digits.
-        dtype = (
-            np.float32
-            if model._focus is not None and method in ("steady", "spectral")
-            else np.float64
-        )
+        dtype = np.float32 if model.hints.one_unit and method.single else np.float64
     try:
         name = np.dtype(dtype).name
     except TypeError:

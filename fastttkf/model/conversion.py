@@ -1,7 +1,6 @@
 """A model's operators as tensor trains."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def _outputs_first(
     )
 
 
-def vector_as_train(vector: Any, modes: tuple[int, ...]) -> TT:
+def vector_as_train(vector: Array | TT | None, modes: tuple[int, ...]) -> TT:
     """Return a model's x0, which may be None, a train or an array, as a train."""
     if isinstance(vector, TT) and vector.modes == modes:
         return vector

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Dense, Diagonal, Formula, Operator, Sparse, Train
 from fastttkf.tt import TTMatrix
@@ -53,9 +53,7 @@ def _fault(operator: Operator) -> str | None:
             scipy.linalg.cholesky(correlation + jitter, overwrite_a=True)
             return None
         # With diagonal pivots, U's diagonal has the signs of the eigenvalues.
-        factors = scipy.sparse.linalg.splu(
-            (correlation + jitter).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
+        factors = symmetric_factors(correlation + jitter)
         if (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all():
             return None
     except (np.linalg.LinAlgError, RuntimeError):
@@ -96,6 +94,12 @@ def _probed_fault(train: TTMatrix) -> str | None:
             return "has a negative eigenvalue"
         pinched[k] = np.einsum("aijb,i,j", cores[k], directions[:, 0], directions[:, 0])
     return None
+
+
+def symmetric_factors(matrix: SparseMatrix) -> scipy.sparse.linalg.SuperLU:
+    """Factorise a symmetric matrix in an order that suits one, with pivots from its diagonal."""
+    options = {"SymmetricMode": True}
+    return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
 
 
 def upper_root(covariance: Array) -> Array:

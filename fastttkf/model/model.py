@@ -1,42 +1,21 @@
 """The linear Gaussian state-space model."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, counted, finite_array, mode_sizes, size_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.model.covariance import check_covariance
-from fastttkf.model.operators import Dense, Diagonal, Operator, Train, parse
+from fastttkf.model.hints import Hints
+from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.tt import TT
 
 FORMAT_VERSION = 1
-
-
-class Focus(NamedTuple):
-    """The part of the error that counts, when the compiler compares two filters."""
-
-    weights: Array  # (states,), on each squared error
-    ignored: Array  # (states, k), directions along which an error is harmless
-    label: str
-
-
-class Spectrum(NamedTuple):
-    """A model on a square grid, as diagonals in a basis U ⊗ U. Each has the grid's shape."""
-
-    basis: Array  # U, whose rows are orthonormal
-    start: Array  # three diagonals of P0: the present, its covariance with the past, the past
-    process: Array  # of Q
-    passed: Array  # the share of each mode's variance that the move in A keeps
-    information: Array  # of CᵀC
-    coefficients: tuple[float, ...]  # of the state one and two steps back
-    inflow: (
-        tuple[Array, Array] | None
-    )  # the deviation on the grid of what A brings in, and its shape
-    snr: float  # of an output, in dB
 
 
 class Model:
@@ -57,23 +36,19 @@ class Model:
         to cut a tensor train, and default to those of an operator that is one.
     """
 
-    # What a field's own kind of model tells the compiler.
-    _focus: Focus | None = None
-    _measurement_shape: tuple[int, ...] | None = None
-
     def __init__(
         self,
-        A: Any,
-        C: Any,
-        Q: Any,
-        R: Any,
+        A: MatrixLike,
+        C: MatrixLike,
+        Q: MatrixLike,
+        R: MatrixLike,
         *,
-        B: Any = None,
-        D: Any = None,
-        x0: Any = None,
-        P0: Any = None,
-        modes: Any = None,
-        output_modes: Any = None,
+        B: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        x0: ArrayLike | TT | None = None,
+        P0: MatrixLike | None = None,
+        modes: ArrayLike | None = None,
+        output_modes: ArrayLike | None = None,
     ) -> None:
         required = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
         if absent := [name for name, value in required.items() if value is None]:
@@ -100,7 +75,8 @@ class Model:
         state_trains = ((self.A, 0), (self.Q, 0), (self.P0, 0), (self.C, 1))
         self.modes = _modes("modes", modes, n, state_trains)
         self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
-        self._measurement_shape = self._measurement_shape or self.output_modes
+        #: A field's own kind of model replaces these.
+        self.hints = Hints(measurement_shape=self.output_modes)
 
     def __repr__(self) -> str:
         sizes = f"{counted(self.states, 'state')}, {counted(self.outputs, 'output')}"
@@ -108,17 +84,12 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model as an .npz file that `load_model` reads."""
-        arrays: dict[str, Any] = {"version": FORMAT_VERSION, **self._arrays()}
+        arrays: dict[str, Any] = {
+            "version": FORMAT_VERSION,
+            **(self.hints.description or self._arrays()),
+        }
         with replacing(path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
-
-    def _trial(self) -> list[tuple[Array, Array]]:
-        """Return (measurements, true states) of realistic runs: one pair a step, a run a column."""
-        return []
-
-    def _spectrum(self) -> Spectrum | None:
-        """Return the model in a basis that nearly diagonalises its covariances, if it has one."""
-        return None
 
     def _arrays(self) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
@@ -137,7 +108,9 @@ class Model:
         return arrays
 
 
-def _count_states(given: dict[str, Any], start: Any, modes: Any) -> tuple[int, str]:
+def _count_states(
+    given: dict[str, Any], start: Array | TT | None, modes: ArrayLike | None
+) -> tuple[int, str]:
     """Return the number of states, and the words that say where it was read."""
     for name in ("A", "C", "Q", "P0"):
         shape = given[name].shape
@@ -165,14 +138,14 @@ def _square(name: str, value: Operator | Array, size: int, because: str) -> Oper
     )
 
 
-def measurement_noise(given: Any, outputs: int) -> Operator:
+def measurement_noise(given: MatrixLike, outputs: int) -> Operator:
     """Return R, checked."""
     noise = _square("R", parse("R", given), outputs, f"C has {counted(outputs, 'row')}")
     check_covariance("R", noise)
     return noise
 
 
-def observation(given: Any, n: int, because: str) -> Operator:
+def observation(given: MatrixLike, n: int, because: str) -> Operator:
     """Return C, checked against n states."""
     value = parse("C", given)
     if not isinstance(value, Operator):
@@ -184,14 +157,16 @@ def observation(given: Any, n: int, because: str) -> Operator:
     return value
 
 
-def _input_operators(B: Any, D: Any, n: int, p: int, because: str) -> list[Operator | None]:
+def _input_operators(
+    B: MatrixLike | None, D: MatrixLike | None, n: int, p: int, because: str
+) -> list[Operator | None]:
     result: list[Operator | None] = []
     for name, given, rows, why in (("B", B, n, because), ("D", D, p, f"C has {counted(p, 'row')}")):
         value = None if given is None else parse(name, given)
         if isinstance(value, np.ndarray):
             if name == "D" and result[0] is not None and not value.any():
                 value = None  # D = 0 is how MATLAB users write "no feedthrough".
-            elif np.ndim(given) == 2 and rows > 1:
+            elif np.ndim(given) == 2 and rows > 1:  # type: ignore[arg-type]
                 value = Dense(value.reshape(1, 1))
             else:
                 value = _square(name, value, rows, why)
@@ -209,18 +184,18 @@ def _input_operators(B: Any, D: Any, n: int, p: int, because: str) -> list[Opera
     return result
 
 
-def _start(x0: Any, n: int, because: str) -> Any:
+def _start(x0: Array | TT | None, n: int, because: str) -> Array | TT | None:
     if x0 is None or (isinstance(x0, TT) and x0.shape == (n,)):
         return x0
     if isinstance(x0, np.ndarray) and x0.size == 1:
         return np.broadcast_to(x0.ravel(), n) if x0.any() else None
     if math.prod(x0.shape) != n:
         raise InputError(f"x0 is {size_text(x0.shape)} but {because}; x0 must be a vector of {n}")
-    return x0.ravel()
+    return np.ravel(x0)
 
 
 def _modes(
-    name: str, given: Any, size: int, operators: tuple[tuple[Operator, int], ...]
+    name: str, given: ArrayLike | None, size: int, operators: tuple[tuple[Operator, int], ...]
 ) -> tuple[int, ...] | None:
     if given is not None:
         return mode_sizes(name, given, size)

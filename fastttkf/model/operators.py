@@ -2,12 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
 
-from fastttkf.checks import Array, finite_array, real_array, refuse_dense, size_text
+from fastttkf.checks import (
+    Array,
+    SparseMatrix,
+    finite_array,
+    is_sparse,
+    real_array,
+    refuse_dense,
+    size_text,
+)
 from fastttkf.errors import InputError
 from fastttkf.tt import TTMatrix
 
@@ -30,15 +39,19 @@ class Operator(ABC):
     def T(self) -> "Operator":
         """The transpose."""
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> SparseMatrix:
         """Return the matrix in CSR form."""
         return scipy.sparse.csr_array(self.to_dense())
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_dense(), dtype)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__.lower()} operator, {size_text(self.shape)}>"
+
+
+#: What users may give for a matrix.
+MatrixLike: TypeAlias = ArrayLike | SparseMatrix | TTMatrix | Operator
 
 
 class Diagonal(Operator):
@@ -57,7 +70,7 @@ class Diagonal(Operator):
         refuse_dense("a diagonal matrix", self.shape)
         return np.diag(self.entries().astype(np.float64))
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> SparseMatrix:
         refuse_dense("a diagonal", self.shape[:1])
         return scipy.sparse.diags_array(self.entries().copy(), format="csr")
 
@@ -89,7 +102,7 @@ class Dense(Operator):
 class Sparse(Operator):
     """A matrix in canonical CSR form."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         self.matrix = scipy.sparse.csr_array(matrix, copy=True)
         self.matrix.sum_duplicates()
         self.matrix.eliminate_zeros()
@@ -99,7 +112,7 @@ class Sparse(Operator):
         refuse_dense("a sparse matrix", self.shape)
         return np.asarray(self.matrix.toarray(), np.float64)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> SparseMatrix:
         return self.matrix
 
     def __matmul__(self, x: Array) -> Array:
@@ -152,20 +165,20 @@ def scalar_of(operator: Operator) -> float | None:
     return None
 
 
-def parse(name: str, value: Any) -> Operator | Array:
+def parse(name: str, value: MatrixLike) -> Operator | Array:
     """Return a matrix as an operator, or a scalar or vector, whose meaning depends on its place."""
     if isinstance(value, Operator):
         return value
     if isinstance(value, TTMatrix):
         return Train(value)
-    if scipy.sparse.issparse(value) and value.ndim == 2 and 0 not in value.shape:
+    if is_sparse(value) and value.ndim == 2 and 0 not in value.shape:
         entries = value.tocoo()
         data = real_array(name, entries.data).astype(np.float64)
         if not np.isfinite(data).all():
             raise InputError(f"{name} holds NaN or infinity; it must be finite")
         refuse_dense(f"the row index of {name}", value.shape[:1])
         return _simplest(Sparse(scipy.sparse.coo_array((data, entries.coords), value.shape)))
-    array = finite_array(name, value.toarray() if scipy.sparse.issparse(value) else value)
+    array = finite_array(name, value.toarray() if is_sparse(value) else value)
     if array.ndim > 2 or not array.size:
         raise InputError(f"{name} is {size_text(array.shape)}; it must be a matrix with entries")
     if array.size == 1:

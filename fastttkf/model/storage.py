@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
-from fastttkf.checks import Array, integer, real_array, refuse_dense
+from fastttkf.checks import Array, SparseMatrix, integer, real_array, refuse_dense
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
 from fastttkf.tt import TTMatrix
@@ -16,7 +17,7 @@ _CSR_PARTS = ("data", "indices", "indptr", "shape")
 PART = re.compile(r"(.+)_(core\d+|data|indices|indptr|shape)", re.IGNORECASE)
 
 
-def encode(name: str, operator: Operator | None, dtype: Any = np.float64) -> dict[str, Array]:
+def encode(name: str, operator: Operator | None, dtype: DTypeLike = np.float64) -> dict[str, Array]:
     """Return the arrays that store an operator under a name."""
     if operator is None:
         return {}
@@ -32,7 +33,9 @@ def encode(name: str, operator: Operator | None, dtype: Any = np.float64) -> dic
     return {name: np.ascontiguousarray(matrix, dtype)}
 
 
-def encode_cores(name: str, cores: Sequence[Array], dtype: Any = np.float64) -> dict[str, Array]:
+def encode_cores(
+    name: str, cores: Sequence[Array], dtype: DTypeLike = np.float64
+) -> dict[str, Array]:
     """Return the arrays that store a train under a name."""
     return {f"{name}_core{k}": core.astype(dtype) for k, core in enumerate(cores)}
 
@@ -55,7 +58,7 @@ def decode(name: str, arrays: Mapping[str, Any], train: Any = TTMatrix) -> Any:
         raise InputError(f"{name}: {error}") from None
 
 
-def _csr(data: Any, indices: Any, indptr: Any, shape: Any) -> Any:
+def _csr(data: Array, indices: Array, indptr: Array, shape: Array) -> SparseMatrix:
     data, indices, indptr, shape = (
         real_array(key, part).ravel()
         for key, part in zip(_CSR_PARTS, (data, indices, indptr, shape), strict=True)

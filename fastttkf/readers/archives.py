@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fastttkf.checks import Array, real_array, refuse_dense, size_text
+from fastttkf.checks import Array, SparseMatrix, is_sparse, real_array, refuse_dense, size_text
 from fastttkf.errors import Error, InputError
 from fastttkf.files import PathLike
 from fastttkf.host import optional, require_memory
@@ -29,17 +29,17 @@ class Entry(NamedTuple):
     """An array in a file, not read yet."""
 
     shape: tuple[int, ...]
-    load: Callable[[], Any]
+    load: Callable[[], Array | SparseMatrix]
     #: Yields pieces of this many rows, if the format lets them be read one at a time.
     stream: Callable[[int], Iterator[Array]] | None = None
     #: Returns a memory map, if the format allows one.
     map: Callable[[], Array] | None = None
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str) -> Array | SparseMatrix:
         """Return the whole array, or sparse matrix."""
         with _reading(name):
             value = self.load()
-        return value if scipy.sparse.issparse(value) else real_array(name, value)
+        return value if is_sparse(value) else real_array(name, value)
 
     def pieces(self, name: str, rows: int) -> Iterator[Array]:
         """Yield the rows in pieces."""
@@ -118,7 +118,7 @@ def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, 
                     piece
                 )
 
-    def load() -> Any:
+    def load() -> Array | SparseMatrix:
         real_array(name, np.empty(0, dtype))
         _room_for(name, shape)
         with opener() as file:
@@ -157,7 +157,7 @@ def _npz(path: PathLike) -> dict[str, Entry]:
 def _mat(path: PathLike) -> dict[str, Entry]:
     import scipy.io
 
-    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Any:
+    def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Array | SparseMatrix:
         if kind in ("cell", "struct", "object", "function", "opaque", "char"):
             raise InputError(f"{name} is a MATLAB {kind}; it must be a matrix of numbers")
         if kind != "sparse":
@@ -166,7 +166,7 @@ def _mat(path: PathLike) -> dict[str, Entry]:
             _room_for(name, shape)
         with open(path, "rb") as file:
             value = scipy.io.loadmat(checked_variable(file, position), variable_names=[name])[name]
-        if scipy.sparse.issparse(value):
+        if is_sparse(value):
             value = value.tocsc()
             value.check_format()
         return value
@@ -181,7 +181,7 @@ def _mat(path: PathLike) -> dict[str, Entry]:
 def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
     h5py = optional("h5py", "hdf5", "reading a MATLAB v7.3 file")
 
-    def values(name: str, dataset: Any) -> Any:
+    def values(name: str, dataset: Any) -> Array | SparseMatrix:
         if dataset.size > _BEST_COMPRESSION * os.path.getsize(path):
             raise InputError(f"{name} is damaged: it claims {size_text(dataset.shape)} numbers")
         _room_for(name, dataset.shape)
@@ -189,7 +189,7 @@ def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
             return np.zeros(1, complex)
         return dataset[()]
 
-    def load(name: str) -> Any:
+    def load(name: str) -> Array | SparseMatrix:
         with h5py.File(path, "r") as file:
             item = file[name]
             if "MATLAB_sparse" in item.attrs:
@@ -225,7 +225,7 @@ def _fits(path: PathLike) -> dict[str, Entry]:
             for start in range(0, units[index].shape[0], rows):
                 yield units[index].section[start : start + rows]
 
-    def load(index: int, name: str, shape: tuple[int, ...]) -> Any:
+    def load(index: int, name: str, shape: tuple[int, ...]) -> Array | SparseMatrix:
         _room_for(name, shape)
         return fits.getdata(path, index, memmap=False)
 

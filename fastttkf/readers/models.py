@@ -13,6 +13,7 @@ from fastttkf.files import PathLike
 from fastttkf.host import require_memory
 from fastttkf.model import storage
 from fastttkf.model.model import FORMAT_VERSION, Model
+from fastttkf.model.operators import MatrixLike
 from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
 from fastttkf.tt import TT, TTMatrix
@@ -62,7 +63,9 @@ def note_unused(path: PathLike, unused: list[str]) -> None:
         warnings.warn(f"{path}: these keys were not used: {', '.join(unused)}", stacklevel=3)
 
 
-def general_model(found: dict[str, Entry], Q: Any, R: Any, dt: Any) -> tuple[Model, list[str]]:
+def general_model(
+    found: dict[str, Entry], Q: MatrixLike | None, R: MatrixLike | None, dt: float | None
+) -> tuple[Model, list[str]]:
     """Return the model in a file, with Q and R replaced where they are given."""
     replaced = {name: value for name, value in (("Q", Q), ("R", R)) if value is not None}
     kept = {key: entry for key, entry in found.items() if key.split("_")[0] not in replaced}

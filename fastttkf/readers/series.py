@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from fastttkf.checks import Array, counted, refuse_dense, size_text
+from fastttkf.checks import Array, SparseMatrix, counted, is_sparse, refuse_dense, size_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.readers import archives
@@ -53,7 +52,7 @@ class Series:
         return np.concatenate(pieces)
 
 
-def read_array(path: PathLike, keys: Sequence[str] = ()) -> Any:
+def read_array(path: PathLike, keys: Sequence[str] = ()) -> Array | SparseMatrix:
     """Return a file's only array, or the first of these keys that it has, in its own shape."""
     with about(path):
         found = archives.entries(path)
@@ -199,8 +198,8 @@ def _from_entry(name: str, key: str, entry: Entry, transpose: bool) -> Series:
     refuse_dense(f"one row of {key}", (width,))
     rows = max(1, _PIECE // width)
 
-    def oriented(array: Any) -> Array:
-        if scipy.sparse.issparse(array):
+    def oriented(array: Array | SparseMatrix) -> Array:
+        if is_sparse(array):
             refuse_dense(key, array.shape)
             array = array.toarray()
         return np.moveaxis(array, -1, 0) if transpose else np.atleast_1d(array)

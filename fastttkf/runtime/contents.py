@@ -4,11 +4,13 @@ Kernels check no bounds. A plan therefore stores plain matrices, and every offse
 follows is derived from them here, when the plan is opened.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastttkf.checks import MAX_DENSE, Array, choice, integer, number, size_text
 from fastttkf.errors import InputError
@@ -30,6 +32,13 @@ class Contents:
         """The precision of the filter's arithmetic."""
         return np.dtype(self.choice("dtype", ("float32", "float64")))
 
+    def frozen(self) -> "Contents":
+        """Return the same contents in tables of their own, with arrays that cannot be written."""
+        arrays = {name: np.asarray(array).view() for name, array in self.arrays.items()}
+        for array in arrays.values():
+            array.flags.writeable = False
+        return Contents(copy.deepcopy(self.settings), arrays)
+
     def sizes(self, limit: int = MAX_DENSE) -> tuple[int, int, int]:
         """Return the number of states, outputs and inputs."""
         states, outputs = (self.integer(name, 1, limit) for name in ("states", "outputs"))
@@ -49,7 +58,7 @@ class Contents:
     def choice(self, name: str, options: tuple[str, ...]) -> str:
         return choice(name, self._setting(name), options)
 
-    def array(self, name: str, shape: Dimensions, dtype: Any = None) -> Array:
+    def array(self, name: str, shape: Dimensions, dtype: DTypeLike | None = None) -> Array:
         """Return a finite array of this shape, in which None stands for any size."""
         return checked_array(self.arrays, name, shape, self.dtype if dtype is None else dtype)
 
@@ -84,7 +93,9 @@ class Contents:
         return operator
 
 
-def checked_array(arrays: Mapping[str, Array], name: str, shape: Dimensions, dtype: Any) -> Array:
+def checked_array(
+    arrays: Mapping[str, Array], name: str, shape: Dimensions, dtype: DTypeLike
+) -> Array:
     """Return arrays[name] if it is finite, of this type and of this shape."""
     if name not in arrays:
         raise InputError(f"the array {name} is missing")

@@ -1,25 +1,17 @@
 """The running filter: one face for every method."""
 
-import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, flat_indices, real_array, size_text
-from fastttkf.errors import Diverged, Error, InputError
+from fastttkf.checks import Array, flat_indices
+from fastttkf.errors import InputError
 from fastttkf.files import PathLike
-from fastttkf.kernels import status
-from fastttkf.kernels.intake import intake
-from fastttkf.runtime.interfaces import Engine
-
-if TYPE_CHECKING:
-    from fastttkf.runtime.plan import Plan
-
-_FAILURES = {
-    status.NOT_FINITE: "the estimate stopped being finite",
-    status.NOT_POSITIVE: "the innovation variance stopped being positive",
-    status.NO_SVD: "a singular value decomposition did not converge",
-}
+from fastttkf.kernels.status import PREDICT, STEP, UPDATE
+from fastttkf.runtime.interfaces import Estimate
+from fastttkf.runtime.plan import Plan, Stored
+from fastttkf.runtime.runner import Runner
+from fastttkf.tt import TTMatrix
 
 
 class Filter:
@@ -30,162 +22,109 @@ class Filter:
     raises leaves the filter as it was.
     """
 
-    def __init__(self, plan: "Plan") -> None:
-        self._lock = threading.Lock()
-        self._plan, self._engine = plan, _ready(plan)
-        self._updated, self._has_inputs = False, plan.inputs > 0
-        self._take = intake(self._engine.y)
+    def __init__(self, plan: Plan) -> None:
+        self._runner, self._driven = Runner(plan), plan.inputs > 0
 
-    def update(self, y: Any, u: Any = None) -> Any:
+    def __getstate__(self) -> Stored:
+        return self._runner.snapshot("checkpoint")
+
+    def __setstate__(self, stored: Stored) -> None:
+        self._runner, self._driven = Runner.resumed(stored), stored.plan.inputs > 0
+
+    def update(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Condition the estimate on a measurement."""
-        return self._advance(status.UPDATE, y, u)
+        return self._advance(UPDATE, y, u)
 
-    def predict(self, u: Any = None) -> Any:
+    def predict(self, u: ArrayLike | None = None) -> Estimate:
         """Move the estimate one step ahead."""
-        return self._advance(status.PREDICT, None, u)
+        return self._advance(PREDICT, None, u)
 
-    def step(self, y: Any, u: Any = None) -> Any:
+    def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Update with y and then predict, in one call of compiled code."""
-        with self._lock:
-            engine = self._engine
+        runner = self._runner
+        with runner.lock:
             # A small filter's step takes three microseconds, so the usual call has a short way.
-            if u is None and not self._has_inputs and self._take(y):
-                if outcome := engine.run(status.STEP):
-                    raise self._failure(outcome, y, u)
-                self._updated = False
+            engine, take = runner.engine, runner.y.take
+            if u is None and not self._driven and take(y):
+                run = engine.run
+                if outcome := run(STEP):
+                    raise runner.failure(outcome, y)
+                runner.updated = False
                 return engine.mean
-        return self._advance(status.STEP, y, u)
+        return self._advance(STEP, y, u)
 
-    def _advance(self, stages: int, y: Any, u: Any) -> Any:
-        with self._lock:
-            engine = self._engine
+    def _advance(self, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> Estimate:
+        runner = self._runner
+        with runner.lock:
             if u is not None:
-                fill(engine.u, "the input u", u, "input")
-            elif engine.u.size:
-                engine.u.fill(0)
-            if stages & status.UPDATE and not self._take(y):
-                fill(engine.y, "the measurement", y, "output", self._plan._measurement_shape)
-            self._run(stages, y, u)
-            return engine.mean
-
-    def _run(self, stages: int, y: Any, u: Any) -> None:
-        """Run the stages on the engine's buffers, which were filled from y and u."""
-        if outcome := self._engine.run(stages):
-            raise self._failure(outcome, y, u)
-        self._updated = stages == status.UPDATE
-
-    def _failure(self, outcome: int, y: Any, u: Any) -> Error:
-        engine = self._engine
-        engine.y.fill(0)
-        engine.u.fill(0)
-        if outcome != status.BAD_INPUT:
-            return Diverged(f"{_FAILURES[outcome]}; {engine.advice}")
-        if y is not None:
-            finite_array("the measurement", y, missing=True)
-        if u is not None:
-            finite_array("the input u", u)
-        return InputError(f"the measurement or input is too large for {engine.y.dtype}")
+                runner.u.fill(u)
+            elif self._driven:
+                runner.engine.u.fill(0)
+            if stages & UPDATE:
+                runner.y.fill(y)
+            runner.run(stages, y, u)
+            return runner.engine.mean
 
     @property
-    def plan(self) -> "Plan":
+    def plan(self) -> Plan:
         """The plan that the filter runs."""
-        return self._plan
+        return self._runner.plan
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Estimate:
         """The present estimate, as the last call returned it."""
-        return self._engine.mean
+        return self._runner.engine.mean
 
     @property
     def log_likelihood(self) -> float:
         """The log-density of all measurements so far. Method `dense` keeps it."""
-        return float(self._kept("log_likelihood")[0])
+        kept = self._runner.engine.state.get("log_likelihood")
+        if kept is None:
+            raise InputError(f"method {self.plan.method!r} does not keep log_likelihood")
+        return float(kept[0])
 
     @property
-    def covariance(self) -> Any:
+    def covariance(self) -> Array | TTMatrix:
         """A copy of the covariance: an array for method `dense`, a TTMatrix for `tt`."""
-        with self._lock:
-            return self._engine.covariance()
+        with self._runner.lock:
+            return self._runner.engine.covariance()
 
     @property
     def discarded(self) -> dict[str, float]:
         """The relative error of each rounding in the last update and the last prediction."""
-        return self._engine.discarded()
+        return self._runner.engine.discarded()
 
-    def _kept(self, name: str) -> Array:
-        if name not in self._engine.state:
-            raise InputError(f"method {self._plan.method!r} does not keep {name}")
-        return self._engine.state[name]
-
-    def values(self, indices: Any) -> Array:
+    def values(self, indices: ArrayLike) -> Array:
         """Return the entries of the mean at these flat indices."""
-        with self._lock:
-            return self._engine.values(flat_indices(indices, self._plan.states))
+        with self._runner.lock:
+            return self._runner.engine.values(flat_indices(indices, self.plan.states))
 
-    def variance(self, indices: Any) -> Array:
+    def variance(self, indices: ArrayLike) -> Array:
         """Return the variances of the states at these flat indices."""
-        with self._lock:
-            return self._engine.variance(flat_indices(indices, self._plan.states), self._updated)
+        runner = self._runner
+        with runner.lock:
+            return runner.engine.variance(flat_indices(indices, self.plan.states), runner.updated)
 
     def retune(self, **parameters: Any) -> None:
         """Use new parameters from the next step on.
 
         Method `spectral` takes the numbers of `fastttkf.ao.model`, and `tt` takes C and R.
         """
-        if self._plan._tuner is not None:
-            self.swap(self._plan._tuner(self._plan, parameters))
-            return
-        with self._lock:
-            self._engine.retune(parameters)
+        self._runner.retune(parameters)
 
-    def swap(self, plan: "Plan") -> None:
+    def swap(self, plan: Plan) -> None:
         """Go on from the same estimate with another plan of the same model size.
 
         Another thread may call this while the loop runs. That thread takes the new buffers and
         loads the code, and the loop waits only while the estimate is copied, between two steps.
         """
-        if not isinstance(plan, type(self._plan)):
-            raise InputError(f"swap takes a Plan, not a {type(plan).__name__}")
-        for name in ("states", "outputs", "inputs"):
-            if (new := getattr(plan, name)) != (old := getattr(self._plan, name)):
-                raise InputError(f"the new plan has {new} {name} but the filter has {old}")
-        engine = _ready(plan)
-        take = intake(engine.y)
-        with self._lock:
-            engine.adopt(self._engine)
-            # The old buffers are freed on return, when the loop is running again.
-            _retired, self._engine = self._engine, engine
-            self._plan, self._take = plan, take
+        self._runner.swap(plan)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, from which `fastttkf.restore` continues bit for bit."""
-        self._save(path, {"kind": "checkpoint"}, {})
-
-    def _save(self, path: PathLike, header: dict[str, Any], extra: dict[str, Array]) -> None:
-        with self._lock:
-            plan, own = self._plan, {"updated": self._updated}
-            state = {name: array.copy() for name, array in self._engine.state.items()}
-        plan._write(path, header | own, state | extra)
-
-    def _resume(self, header: dict[str, Any], state: dict[str, Array]) -> None:
-        self._engine.resume(state)
-        self._updated = bool(header.get("updated"))
+        self.__getstate__().write(path)
 
 
-def fill(buffer: Array, name: str, value: Any, noun: str, other_shape: Any = None) -> None:
-    """Copy a vector, or an array of the one other shape that is allowed, into a buffer."""
-    if type(value) is np.ndarray and value.shape == buffer.shape and value.dtype.kind == "f":
-        buffer[...] = value
-        return
-    array, size = real_array(name, value), buffer.size
-    if array.size != size or (size not in (1, *array.shape) and list(array.shape) != other_shape):
-        found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
-        hint = f"; give {size} values or the shape {tuple(other_shape)}" if other_shape else ""
-        raise InputError(f"{name} has {found} but the model has {counted(size, noun)}{hint}")
-    buffer.reshape(array.shape)[...] = array
-
-
-def _ready(plan: "Plan") -> Engine:
-    engine = plan._layout.engine()
-    engine.run(0)
-    return engine
+def runner_of(running: Filter) -> Runner:
+    """Return what users do not see of a filter."""
+    return running._runner  # noqa: SLF001

@@ -1,14 +1,36 @@
-"""What a method provides, so that one Filter can run them all."""
+"""What a method provides, so that one compiler and one Filter serve them all."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
+from fastttkf.kernels.system import System
 from fastttkf.runtime.contents import Contents, checked_array
+from fastttkf.tt import TTMatrix
+
+#: A mean: an array, or for the methods that keep no dense one a TT, or a TTMatrix of several.
+Estimate = Any
+Progress = Callable[[str], None]
+Findings = dict[str, Any]
+
+
+def silent(_: str) -> None:
+    """Show no progress."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of `fastttkf.compile` that every method reads, checked."""
+
+    dtype: np.dtype[Any]
+    rank: int | None = None
+    state_rank: int | None = None
+    progress: Progress = silent
 
 
 class Layout(ABC):
@@ -34,9 +56,9 @@ class Engine(ABC):
     y: Array
     u: Array
     #: The model's matrices, if the mean is a dense vector.
-    system: Any = None
+    system: System | None = None
     #: The read-only view of the estimate that a step returns.
-    mean: Any
+    mean: Estimate
     #: The live arrays from which the filter continues, by name.
     state: dict[str, Array]
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
@@ -52,7 +74,7 @@ class Engine(ABC):
     def variance(self, indices: Array, updated: bool) -> Array:
         """Return entries of the covariance's diagonal, after an update or after a prediction."""
 
-    def covariance(self) -> Any:
+    def covariance(self) -> Array | TTMatrix:
         """Return a copy of the whole covariance."""
         raise InputError("this plan's method keeps no covariance; variance() gives its diagonal")
 

@@ -2,27 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.plan import Plan, Stored
 
 _OPENERS = {"plan": "fastttkf.load", "checkpoint": "fastttkf.restore"}
 _OPENERS["Volterra model"] = "fastttkf.restore or 'fastttkf volterra simulate'"
-
-
-class Stored(NamedTuple):
-    """A plan, and for a checkpoint what its filter had added."""
-
-    plan: Plan
-    header: dict[str, Any]
-    state: dict[str, Array]
 
 
 @contextmanager

@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels import packed, sparse
@@ -24,7 +26,7 @@ _CACHE_LINE = 64  # bytes, and no vector is longer
 _Parts = TypeVar("_Parts", bound=tuple[Any, ...])
 
 
-def buffer(shape: int | tuple[int, ...], dtype: Any) -> Array:
+def buffer(shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return zeros that start on a cache line, and whose pages have all been touched.
 
     Another cache line of zeros follows, so that a whole vector can be read from any entry on.
@@ -37,7 +39,7 @@ def buffer(shape: int | tuple[int, ...], dtype: Any) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def aligned(values: Array, dtype: Any) -> Array:
+def aligned(values: Array, dtype: DTypeLike) -> Array:
     """Return a copy of values in a `buffer`."""
     result = buffer(values.shape, dtype)
     result[...] = values
@@ -50,7 +52,7 @@ def all_aligned(parts: _Parts) -> _Parts:
     return type(parts)(*copies)
 
 
-def pack(operator: Operator | None, dtype: Any) -> Packed:
+def pack(operator: Operator | None, dtype: DTypeLike) -> Packed:
     """Return the operator in the form that is quickest to apply."""
     if operator is None:
         return _packed((packed.ABSENT, 0, 0, 0), [], np.empty(0), dtype)
@@ -65,15 +67,15 @@ def pack(operator: Operator | None, dtype: Any) -> Packed:
     return Packed(table, np.ascontiguousarray(operator.matrix, dtype).reshape(-1))
 
 
-def _packed(header: tuple[int, ...], parts: Any, values: Array, dtype: Any) -> Packed:
+def _packed(header: tuple[int, ...], parts: ArrayLike, values: Array, dtype: DTypeLike) -> Packed:
     return Packed(np.concatenate([header, parts]).astype(np.int32), aligned(values, dtype))
 
 
-def _pack_sparse(matrix: Any, dtype: Any) -> Packed:
+def _pack_sparse(matrix: SparseMatrix, dtype: DTypeLike) -> Packed:
     return _packed((packed.SPARSE, *matrix.shape, 0), *sparse.lay_out(matrix, dtype), dtype)
 
 
-def _pack_train(operator: Train, dtype: Any) -> Packed:
+def _pack_train(operator: Train, dtype: DTypeLike) -> Packed:
     cores = operator.train.cores
     shapes = [core.shape for core in cores]
     filled = math.prod(int(np.count_nonzero(core)) for core in cores)
@@ -89,7 +91,7 @@ def _pack_train(operator: Train, dtype: Any) -> Packed:
     return _packed(header, np.ravel(shapes), np.concatenate(values), dtype)
 
 
-def _partial_sizes(shapes: Any) -> list[int]:
+def _partial_sizes(shapes: Sequence[Sequence[int]]) -> list[int]:
     """Return the length of the product after each core of a TT-matrix has been applied."""
     size, sizes = math.prod(int(shape[2]) for shape in shapes), []
     for rank, rows, columns, next_rank in shapes:
@@ -98,7 +100,7 @@ def _partial_sizes(shapes: Any) -> list[int]:
     return sizes
 
 
-def train_cost(shapes: Any) -> int:
+def train_cost(shapes: Sequence[Sequence[int]]) -> int:
     """Return the time, in multiply-adds, of a product with a TT-matrix of these cores' shapes."""
     sizes = _partial_sizes(shapes)
     calls = 1 + sum(math.prod(shape[1] for shape in shapes[:k]) for k in range(len(shapes) - 1))
@@ -109,7 +111,9 @@ def train_cost(shapes: Any) -> int:
 def work_size(*matrices: Packed) -> int:
     """Return the length of the work buffer that applying any of the matrices needs."""
     trains = (m.table[packed.HEADER :] for m in matrices if m.table[0] == packed.TRAIN)
-    longest = max((max(_partial_sizes(train.reshape(-1, 4))) for train in trains), default=0)
+    longest = max(
+        (max(_partial_sizes(train.reshape(-1, 4).tolist())) for train in trains), default=0
+    )
     return 2 * -(-longest // _CACHE_LINE) * _CACHE_LINE
 
 

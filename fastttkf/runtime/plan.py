@@ -2,71 +2,93 @@
 
 import copy
 import importlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from fastttkf.checks import Array, bytes_text, choice, mode_sizes
 from fastttkf.files import PathLike
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.filter import Filter
-from fastttkf.runtime.interfaces import Layout
+from fastttkf.runtime.interfaces import Findings, Layout
 
-# The layouts of each method. A layout's module is imported on first use, so that loading a plan
-# pays for one only.
-_LAYOUTS = {
-    "dense": {"dense": "DenseLayout"},
-    "steady": {"steady": "SteadyLayout", "block": "SampledLayout"},
-    "tt": {"tt": "TrainLayout"},
-    "spectral": {"spectral": "SpectralLayout"},
-    "dictionary": {"dictionary": "DictionaryLayout"},
-}
+if TYPE_CHECKING:
+    from fastttkf.methods import Method
+    from fastttkf.runtime.filter import Filter
+
+
+class _Resumable(Protocol):
+    def __setstate__(self, stored: "Stored") -> None: ...
+
+
+_Owner = TypeVar("_Owner", bound=_Resumable)
+
+
+class Parts(NamedTuple):
+    """What a plan is made of, for the rest of this package."""
+
+    method: "Method"
+    contents: Contents
+    findings: Findings
+    layout: Layout
+    measurement_shape: tuple[int, ...] | None
 
 
 class Plan:
-    """A compiled model. It comes from `fastttkf.compile` or `fastttkf.load`, and never changes.
-
-    Attributes
-    ----------
-    method : str
-    states, outputs, inputs : int
-    """
-
-    #: Set from above, by the field that the plan comes from. It returns the plan that takes over
-    #: when `retune` changes the field's own parameters.
-    _tuner: Callable[["Plan", dict[str, Any]], "Plan"] | None = None
+    """A compiled model. It comes from `fastttkf.compile` or `fastttkf.load`, and never changes."""
 
     def __init__(self, method: str, contents: Contents, findings: Mapping[str, Any]) -> None:
-        self.method = choice("the method", method, _LAYOUTS)
-        self._contents, self._findings = contents, dict(findings)
-        name = choice("the layout", contents.settings.get("layout", method), _LAYOUTS[method])
-        folder = "steady.sampled" if name == "block" else name
-        module = importlib.import_module(f"fastttkf.methods.{folder}.engine")
-        self._layout: Layout = getattr(module, _LAYOUTS[method][name])(contents)
-        layout, shape = self._layout, contents.settings.get("output_shape")
-        self._measurement_shape = shape and list(mode_sizes("output_shape", shape, layout.outputs))
-        self.states, self.outputs, self.inputs = layout.states, layout.outputs, layout.inputs
+        # A file or a pickle gives only the method's name, so this one import points upward.
+        methods = importlib.import_module("fastttkf.methods").METHODS
+        row, contents = methods[choice("the method", method, methods)], contents.frozen()
+        layout, shape = row.part("engine").layout(contents), contents.settings.get("output_shape")
+        shape = mode_sizes("output_shape", shape, layout.outputs) if shape else None
+        self._parts = Parts(row, contents, copy.deepcopy(dict(findings)), layout, shape)
 
     def __repr__(self) -> str:
         return f"<Plan: {self.method}, {self.states} states, {bytes_text(self.nbytes)}>"
 
-    def __reduce__(self) -> Any:
-        return Plan, (self.method, self._contents, self._findings), {"_tuner": self._tuner}
+    def __reduce__(self) -> tuple[type["Plan"], tuple[str, Contents, Findings]]:
+        return Plan, (self.method, self._parts.contents, self._parts.findings)
+
+    def __setstate__(self, _: object) -> None:
+        """Ignore the function for `retune` that some pickles hold. The method's row names it."""
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self._parts.method.name
+
+    @property
+    def states(self) -> int:
+        """The length of the state."""
+        return self._parts.layout.states
+
+    @property
+    def outputs(self) -> int:
+        """The length of a measurement."""
+        return self._parts.layout.outputs
+
+    @property
+    def inputs(self) -> int:
+        """The length of a known input."""
+        return self._parts.layout.inputs
 
     @property
     def nbytes(self) -> int:
         """The size of the plan's arrays."""
-        return sum(array.nbytes for array in self._contents.arrays.values())
+        return sum(array.nbytes for array in self._parts.contents.arrays.values())
 
-    def filter(self) -> Filter:
+    def filter(self) -> "Filter":
         """Take all the memory of a new filter, and load its machine code."""
+        from fastttkf.runtime.filter import Filter
+
         return Filter(self)
 
     def details(self) -> dict[str, Any]:
         """Return the facts of `report` as a dictionary that JSON can hold."""
         sizes = {"states": self.states, "outputs": self.outputs, "inputs": self.inputs}
-        basics = {"method": self.method, **sizes, "dtype": self._contents.dtype.name}
-        return basics | {"bytes": self.nbytes} | copy.deepcopy(self._findings)
+        basics = {"method": self.method, **sizes, "dtype": self._parts.contents.dtype.name}
+        return basics | {"bytes": self.nbytes} | copy.deepcopy(self._parts.findings)
 
     def report(self) -> str:
         """Say what the compiler chose, and why."""
@@ -79,15 +101,40 @@ class Plan:
 
     def save(self, path: PathLike) -> None:
         """Write the plan. A file that is already there is replaced only by a whole new one."""
-        self._write(path, {"kind": "plan"}, {})
-
-    def _write(self, path: PathLike, header: dict[str, Any], state: dict[str, Array]) -> None:
-        own = {"method": self.method, "settings": self._contents.settings}
-        arrays = self._contents.arrays | {f"state/{name}": array for name, array in state.items()}
-        container.write(path, header | own | {"findings": self._findings}, arrays)
+        Stored(self, {"kind": "plan"}, {}).write(path)
 
 
-def _phrase(name: str, value: Any) -> str:
+def parts_of(plan: Plan) -> Parts:
+    """Return what users do not see of a plan."""
+    return plan._parts  # noqa: SLF001
+
+
+def with_findings(plan: Plan, findings: Findings) -> Plan:
+    """Return the same plan with another report."""
+    return Plan(plan.method, parts_of(plan).contents, findings)
+
+
+class Stored(NamedTuple):
+    """What a file or a pickle holds: a plan, and for a checkpoint what running it has added."""
+
+    plan: Plan
+    header: dict[str, Any]
+    state: dict[str, Array]
+
+    def revived(self, kind: type[_Owner]) -> _Owner:
+        """Return the object that goes on from here, as unpickling would."""
+        owner = object.__new__(kind)
+        owner.__setstate__(self)
+        return owner
+
+    def write(self, path: PathLike) -> None:
+        method, contents, findings, *_ = parts_of(self.plan)
+        own = {"method": method.name, "settings": contents.settings, "findings": findings}
+        state = {f"state/{name}": array for name, array in self.state.items()}
+        container.write(path, self.header | own, contents.arrays | state)
+
+
+def _phrase(name: str, value: object) -> str:
     if name.endswith("bytes") and type(value) is int and value < 2**80:
         return bytes_text(value)
     if isinstance(value, float):

@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ _KEPT_BYTES = 2**23
 _recent = threading.local()
 
 
-def limits(rank: Any, tol: Any) -> tuple[int, float]:
+def limits(rank: int | None, tol: float | None) -> tuple[int, float]:
     """Return a user's rank cap and tolerance, checked."""
     cap = sizes.UNCAPPED if rank is None else min(integer("rank", rank), sizes.UNCAPPED)
     return cap, 0.0 if tol is None else number("tol", tol, 0)

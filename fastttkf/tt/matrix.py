@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import (
     Array,
+    SparseMatrix,
     finite_array,
     flat_indices,
+    is_sparse,
     mode_sizes,
     real_array,
     refuse_dense,
@@ -20,6 +23,8 @@ from fastttkf.errors import InputError
 from fastttkf.tt import compute, cores
 from fastttkf.tt.sizes import Shape
 from fastttkf.tt.train import BaseTrain, rounded
+
+_Train = TypeVar("_Train", bound=BaseTrain)
 
 
 class TTMatrix(BaseTrain):
@@ -40,9 +45,9 @@ class TTMatrix(BaseTrain):
     @classmethod
     def from_dense(
         cls,
-        array: Any,
-        modes: Any,
-        column_modes: Any = None,
+        array: ArrayLike,
+        modes: ArrayLike,
+        column_modes: ArrayLike | None = None,
         rank: int | None = None,
         tol: float | None = None,
     ) -> "TTMatrix":
@@ -54,7 +59,9 @@ class TTMatrix(BaseTrain):
         return cls._from_raw(compute.decomposed(values, Shape.capped(rows, columns, cap), allowed))
 
     @classmethod
-    def from_sparse(cls, matrix: Any, modes: Any, column_modes: Any = None) -> "TTMatrix":
+    def from_sparse(
+        cls, matrix: SparseMatrix, modes: ArrayLike, column_modes: ArrayLike | None = None
+    ) -> "TTMatrix":
         """Return a SciPy sparse matrix exactly, at the lowest ranks, without making it dense."""
         entries = scipy.sparse.coo_array(matrix)
         values = finite_array("the matrix", entries.data)
@@ -62,7 +69,7 @@ class TTMatrix(BaseTrain):
         return cls(cores.from_entries(entries.row, entries.col, values, *sizes))
 
     @classmethod
-    def from_row_kronecker(cls, factors: Sequence[Any]) -> "TTMatrix":
+    def from_row_kronecker(cls, factors: Sequence[ArrayLike]) -> "TTMatrix":
         """Return the matrix whose row i is the Kronecker product of row i of each factor.
 
         All its rows are in the first core, and its ranks are the lowest possible.
@@ -95,30 +102,30 @@ class TTMatrix(BaseTrain):
 
     def multiply(
         self,
-        other: Any,
+        other: _Train,
         rank: int | None = None,
         *,
         tol: float | None = None,
         method: str = "svd",
         seed: int = 0,
-    ) -> Any:
+    ) -> _Train:
         """Return `(self @ other).round(...)` without forming the large cores of the product."""
         self._match_columns(other)
         return other._from_raw(rounded([self._raw, other._raw], rank, tol, method, seed))
 
-    def submatrix(self, rows: Any, columns: Any) -> Array:
+    def submatrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """Return the entries in these rows and columns as a dense matrix."""
         i, j = (
             flat_indices(k, n).ravel() for k, n in zip((rows, columns), self.shape, strict=True)
         )
         return compute.entries(self._raw, i[:, None], j)
 
-    def columns(self, indices: Any, rank: int | None = None) -> "TTMatrix":
+    def columns(self, indices: ArrayLike, rank: int | None = None) -> "TTMatrix":
         """Return these columns, all in the first core of a train of at most this rank."""
         return self.multiply(selection(indices, self.column_modes).T, rank)
 
 
-def selection(indices: Any, modes: tuple[int, ...]) -> TTMatrix:
+def selection(indices: ArrayLike, modes: tuple[int, ...]) -> TTMatrix:
     """Return the rows of the identity at these flat indices, all in the first core."""
     flat = flat_indices(indices, math.prod(modes)).ravel()
     if not flat.size:
@@ -128,7 +135,9 @@ def selection(indices: Any, modes: tuple[int, ...]) -> TTMatrix:
     return TTMatrix._from_raw(compute.row_kronecker(pieces))
 
 
-def _matrix_modes(shape: Any, modes: Any, columns: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _matrix_modes(
+    shape: tuple[int, ...], modes: ArrayLike, columns: ArrayLike | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
     if len(shape) != 2:
         raise InputError(f"the matrix is {size_text(shape)}; it must have two axes")
     rows = mode_sizes("modes", modes, shape[0])
@@ -138,7 +147,7 @@ def _matrix_modes(shape: Any, modes: Any, columns: Any) -> tuple[tuple[int, ...]
     return rows, columns
 
 
-def kron(*factors: Any) -> TTMatrix:
+def kron(*factors: ArrayLike | SparseMatrix | TTMatrix) -> TTMatrix:
     """Return numpy.kron of the factors as a TTMatrix, without forming it.
 
     A factor is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
@@ -148,7 +157,7 @@ def kron(*factors: Any) -> TTMatrix:
         if isinstance(factor, TTMatrix):
             parts += factor.cores
             continue
-        if scipy.sparse.issparse(factor):
+        if is_sparse(factor):
             refuse_dense(f"factor {k}", factor.shape)
             factor = factor.toarray()
         array = finite_array(f"factor {k}", factor)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from fastttkf.checks import (
     Array,
@@ -29,7 +30,7 @@ class BaseTrain:
     _AXES: ClassVar[int]
     __array_ufunc__ = None  # So that NumPy's scalars leave `scalar * train` to __rmul__.
 
-    def __init__(self, cores: Iterable[Any]) -> None:
+    def __init__(self, cores: Iterable[ArrayLike]) -> None:
         if not isinstance(cores, Iterable):
             raise InputError("cores must be a list of arrays")
         arrays = [finite_array(f"core {k}", core) for k, core in enumerate(cores)]
@@ -108,10 +109,10 @@ class BaseTrain:
         refuse_dense("the tensor train", self.shape, limit=2**27)
         return cores.expand(self._matrix_cores).reshape(self.shape)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_dense(), dtype)
 
-    def values(self, indices: Any) -> Array:
+    def values(self, indices: ArrayLike) -> Array:
         """Return the entries at these flat indices into `to_dense()`."""
         flat = flat_indices(indices, math.prod(self.shape))
         return compute.entries(self._raw, *np.divmod(flat, math.prod(self.shape[1:])))
@@ -143,7 +144,7 @@ class BaseTrain:
         """Return the same tensor, with every core but the last left-orthogonal."""
         return self.round(sizes.UNCAPPED, method="otr")
 
-    def _match(self, other: Any) -> None:
+    def _match(self, other: object) -> None:
         if not isinstance(other, self._kind()) or self._shape[:2] != other._shape[:2]:
             raise InputError(f"{self!r} and {other!r} must be of one kind, with the same modes")
 
@@ -158,12 +159,13 @@ class BaseTrain:
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __mul__(self, other: Any) -> Self:
+    def __mul__(self, other: "float | Self") -> Self:
         """Multiply by a number, or entry by entry with a train."""
         if isinstance(other, numbers.Real):
             *first, last = self._matrix_cores
             return self._from_matrix_cores([*first, last * number("the factor", other)])
         self._match(other)
+        assert isinstance(other, BaseTrain)
         return self._from_matrix_cores(
             cores.pair("aijb,cijd->acijbd", self._matrix_cores, other._matrix_cores)
         )
@@ -189,7 +191,9 @@ class BaseTrain:
         return self._from_matrix_cores(self._matrix_cores + other._matrix_cores)
 
 
-def rounded(factors: list[compute.Raw], rank: Any, tol: Any, method: Any, seed: Any) -> compute.Raw:
+def rounded(
+    factors: list[compute.Raw], rank: int | None, tol: float | None, method: str, seed: int
+) -> compute.Raw:
     """Round a train, or the product of two, with a user's settings."""
     cap, allowed = compute.limits(rank, tol)
     if method == "svd":
@@ -213,7 +217,11 @@ class TT(BaseTrain):
 
     @classmethod
     def from_dense(
-        cls, array: Any, modes: Any = None, rank: int | None = None, tol: float | None = None
+        cls,
+        array: ArrayLike,
+        modes: ArrayLike | None = None,
+        rank: int | None = None,
+        tol: float | None = None,
     ) -> "TT":
         """Return the TT-SVD of an array. `modes` defaults to its shape; see also `round`."""
         values = finite_array("the array", array)
@@ -222,7 +230,7 @@ class TT(BaseTrain):
         shape = Shape.capped(modes, (1,) * len(modes), cap)
         return cls._from_raw(compute.decomposed(values.ravel(), shape, allowed))
 
-    def refit(self, array: Any, sweeps: int = 1) -> "TT":
+    def refit(self, array: ArrayLike, sweeps: int = 1) -> "TT":
         """Return a train of these ranks for a new array, by least squares started from this one.
 
         For a stream of similar vectors this is cheaper than `from_dense`, since it takes no SVD.

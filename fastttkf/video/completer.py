@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import (
     Array,
@@ -16,7 +17,7 @@ from fastttkf.checks import (
     size_text,
 )
 from fastttkf.errors import InputError
-from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.plan import Plan
 from fastttkf.video.foreground import Foreground
 
@@ -25,7 +26,7 @@ MOST_PIXELS_ACROSS = 2**13
 _FRAMES_TO_SETTLE = 4
 
 
-def estimate_background(frames: Iterable[Any]) -> Array:
+def estimate_background(frames: Iterable[ArrayLike]) -> Array:
     """Return the mean of clean frames, which are read one at a time."""
     total, count = np.zeros(()), 0
     for frame in frames:
@@ -71,10 +72,10 @@ class Completer:
 
     def __init__(
         self,
-        background: Any,
+        background: ArrayLike,
         bandwidth: int = 10,
         *,
-        start: Any = None,
+        start: ArrayLike | None = None,
         noise_std: float = 0.0,
         change_std: float = 10.0,
         decay: float = 0.5,
@@ -100,7 +101,7 @@ class Completer:
         if start is not None:
             start = _frame("start", finite_array("start", start), self._shape)
             for running, plane in zip(self._general, _planes(start - background), strict=True):
-                running._engine.set_mean(plane)
+                runner_of(running).engine.set_mean(plane)
         self._whole = np.empty(self._background.shape[1], dtype)
         self._mask = self._fixed_mask = np.empty((0, 0), bool)
         self._seen, self._held = np.empty(0, np.int64), 0
@@ -109,7 +110,7 @@ class Completer:
     def _filters(self, plan: Plan) -> list[Filter]:
         return [plan.filter() for _ in self._background]
 
-    def step(self, damaged: Any, mask: Any) -> Array:
+    def step(self, damaged: ArrayLike, mask: ArrayLike) -> Array:
         """Return the completed frame, as a new floating-point array that is not clipped.
 
         mask is H×W, and True where the pixel was seen. The other pixels of `damaged` are not read,
@@ -163,7 +164,7 @@ class Completer:
             following = self._fixed if fits else self._general
             if following is not self._running or kept != 1:
                 for old, new in zip(self._running, following, strict=True):
-                    np.multiply(old.mean, kept, out=new._engine.state["mean"])
+                    np.multiply(old.mean, kept, out=runner_of(new).engine.state["mean"])
             self._running = following
 
 
@@ -172,7 +173,7 @@ def _planes(frame: Array) -> Array:
     return frame.reshape(frame.shape[0] * frame.shape[1], -1).T
 
 
-def _checked_mask(value: Any, shape: tuple[int, ...]) -> Array:
+def _checked_mask(value: ArrayLike, shape: tuple[int, ...]) -> Array:
     mask = real_array("the mask", value)
     if mask.shape != shape:
         raise InputError(f"the mask is {size_text(mask.shape)}; it must be {size_text(shape)}")

@@ -15,6 +15,7 @@ from fastttkf.tt import TTMatrix, kron
 from fastttkf.tt.sizes import prime_factors
 
 _FLOAT64_UP_TO = 2**15  # pixels; larger frames are bound by memory traffic
+_EXCESS = 0.01
 _THESIS_OPTIONS = {"rank": 1, "state_rank": 30}
 
 
@@ -33,17 +34,17 @@ class Foreground:
 
     def for_mask(self, seen: Array) -> Plan:
         """Return the plan for these flat indices, seen on every frame."""
-        return self._sampled(seen, True)
+        return self._sampled(seen, _EXCESS)
 
     def for_any_mask(self) -> Plan:
         """Return the plan that takes whole frames, with NaN where a pixel was not seen."""
-        return self._sampled(np.arange(self._pixels), False)
+        return self._sampled(np.arange(self._pixels), None)
 
-    def _sampled(self, seen: Array, factorise: bool) -> Plan:
+    def _sampled(self, seen: Array, excess: float | None) -> Plan:
         # A step may come here. A Model would check its Q with LAPACK, and wake that one's threads.
         down, across = self._lines
         grid = sampled.Grid(1.0, down, across, self._noise, seen)
-        return Plan("steady", *sampled.lay_out(grid, np.zeros(self._pixels, self.dtype), factorise))
+        return Plan("steady", *sampled.lay_out(grid, np.zeros(self._pixels, self.dtype), excess))
 
     def on_trains(self, options: dict[str, Any]) -> Plan:
         """Return the plan of the thesis: element or block updates of quantised tensor trains."""

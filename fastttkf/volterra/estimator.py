@@ -3,27 +3,22 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Literal, Self, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, choice, counted, integer, number, positive
+from fastttkf.checks import Array, counted, integer
 from fastttkf.errors import Diverged, InputError
 from fastttkf.files import PathLike
-from fastttkf.methods.common import silent
-from fastttkf.runtime.contents import checked_array
-from fastttkf.runtime.filter import Filter
-from fastttkf.runtime.interfaces import read_only
-from fastttkf.runtime.opening import Stored, opened
-from fastttkf.tt import TT
-from fastttkf.volterra import coefficients, validation
-from fastttkf.volterra.kernels import PEAK, SCALE, Lags
-from fastttkf.volterra.learners import (
-    LEARNERS,
-    Settings,
-    plan_for,
-    rounds_covariance,
-)
+from fastttkf.runtime.interfaces import silent
+from fastttkf.runtime.opening import opened
+from fastttkf.runtime.plan import Stored
+from fastttkf.tt import TT, access
+from fastttkf.volterra import coefficients, learners, validation
+from fastttkf.volterra.kernels import PEAK, SCALE
+from fastttkf.volterra.learners import Posterior
+from fastttkf.volterra.settings import Settings, rounds_covariance
 from fastttkf.volterra.structure import Scaling, Structure
 
 _NOISE, _PRIOR = 1e-2, 1.0  # for `update` when neither they nor a record were given
@@ -71,65 +66,56 @@ class Volterra:
         state_rank: int | None = None,
         tol: float | None = None,
     ) -> None:
-        self._structure = Structure(inputs, outputs, memory, degree, feedback)
-        self._settings = settings = Settings(
-            choice("method", method, LEARNERS),
-            None if rank is None else integer("rank", rank),
-            None if noise_var is None else positive("noise_var", noise_var),
-            None if prior_var is None else positive("prior_var", prior_var),
-            number("drift", drift, 0),
-            integer("block", block, 1, 2**11),
-            None if state_rank is None else integer("state_rank", state_rank),
-            None if tol is None else number("tol", tol, 0, 1),
-        )
-        if method != "tt" and (block != 1 or state_rank is not None or tol is not None):
-            raise InputError("block, state_rank and tol belong to method 'tt'")
-        noise, prior = settings.noise_var or _NOISE, settings.prior_var or _PRIOR
-        running = plan_for(self._structure, settings, noise, prior).filter()
-        self._install(running, Scaling.none(self._structure), noise)
-        if rounds_covariance(self._structure, settings):
+        structure = Structure(inputs, outputs, memory, degree, feedback)
+        settings = Settings(method, rank, noise_var, prior_var, drift, block, state_rank, tol)
+        variances = settings.noise_var or _NOISE, settings.prior_var or _PRIOR
+        # All the state is here, so that `fit` can replace it at one stroke.
+        self._learner = learners.started(structure, settings, Scaling.none(structure), *variances)
+        if rounds_covariance(structure, settings):
             # A regressor that is still mostly zeros gets huge coefficients, beside which rounding
             # would discard all later updates.
-            self._learner.waiting = self._structure.warm_up
+            self._learner.waiting[...] = structure.warm_up
 
-    def _install(self, running: Filter, scaling: Scaling, noise: float) -> None:
-        structure = self._structure
-        sizes = (structure.inputs, structure.outputs, structure.width, *[structure.outputs] * 2)
-        maps = (structure.first_output, scaling.centres, scaling.gains, scaling.levels)
-        self._lags = Lags(scaling.rest.copy(), *maps, *map(np.zeros, sizes))
-        self._learner = LEARNERS[self._settings.method](running, self._lags, structure)
-        self._scaling, self._noise, self._predicted = (
-            scaling,
-            noise,
-            read_only(self._lags.predicted),
-        )
+    def __getstate__(self) -> Stored:
+        return self._learner.snapshot()
+
+    def __setstate__(self, stored: Stored) -> None:
+        self._learner = learners.resumed(stored)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}={size}" for name, size in asdict(self._structure).items())
-        return f"Volterra({sizes}, method={self._settings.method!r})"
+        sizes = ", ".join(
+            f"{name}={size}" for name, size in asdict(self._learner.structure).items()
+        )
+        return f"Volterra({sizes}, method={self._learner.settings.method!r})"
 
     @property
     def inputs(self) -> int:
         """The number of inputs."""
-        return self._structure.inputs
+        return self._learner.structure.inputs
 
     @property
     def outputs(self) -> int:
         """The number of outputs."""
-        return self._structure.outputs
+        return self._learner.structure.outputs
 
     @property
     def noise_var(self) -> Array:
         """The variance of each output's noise, as given or as chosen."""
-        return self._noise * self._scaling.levels[SCALE] ** 2
+        return self._learner.noise * self._learner.scaling.levels[SCALE] ** 2
 
-    def fit(self, u: Any, y: Any, *, progress: Callable[[str], None] | None = None) -> Self:
+    def fit(
+        self, u: ArrayLike, y: ArrayLike, *, progress: Callable[[str], None] | None = None
+    ) -> Self:
         """Learn from a record, in place of all that was learnt before. NaN in y is a gap.
 
         The signals are scaled, and what was not given is chosen by cross-validation on this record.
         Samples whose regressor reaches back before the record are used only as history.
         """
-        structure, settings, progress = self._structure, self._settings, progress or silent
+        structure, settings, progress = (
+            self._learner.structure,
+            self._learner.settings,
+            progress or silent,
+        )
         u, y = structure.record(u, y)
         times = _usable_times(structure, y)
         scaled = settings.prior_var is None
@@ -154,11 +140,9 @@ class Volterra:
                 most = 1.0 if rounds_covariance(structure, settings) else 1e9
                 prior = min(prior, most * noise / lengths.mean())
 
-        fitted = object.__new__(type(self))
-        fitted._structure, fitted._settings = structure, settings
-        fitted._install(plan_for(structure, settings, noise, prior).filter(), scaling, noise)
+        fitted = learners.started(structure, settings, scaling, noise, prior)
         shown = time.monotonic()
-        for done in fitted._learner.learn_record(
+        for done in fitted.learn_record(
             lambda at: scaling.rows(structure.regressors(u, y, at)), scaling.targets(y), times
         ):
             if time.monotonic() - shown > 1 or done == len(times):
@@ -166,38 +150,67 @@ class Volterra:
                 shown = time.monotonic()
         recent = y[: -structure.feedback - 1 : -1]
         last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)
-        fitted._lags.history[:] = np.where(np.isnan(last), scaling.centres, last)
+        fitted.lags.history[:] = np.where(np.isnan(last), scaling.centres, last)
         scaling.levels[PEAK] = np.nanmax(abs(y), axis=0)
-        vars(self).update(vars(fitted))
+        self._learner = fitted
         return self
 
-    def update(self, u_t: Any, y_t: Any) -> Array:
-        """Learn from the next sample, or from a block with one sample a row.
+    def update(self, u_t: ArrayLike, y_t: ArrayLike) -> Array:
+        """Learn from the next sample, or from several, one in each row.
 
         Return what the model predicted before it saw y_t. For one sample that is a read-only view
-        which the next call overwrites.
+        which the next call overwrites. A call that raises takes none of its samples.
         """
-        lags, learner = self._lags, self._learner
+        learner = self._learner
+        lags = learner.lags
         if _fits(u_t, lags.u) and _fits(y_t, lags.y):
-            lags.u[...], lags.y[...] = u_t, y_t
-            if learner.step():
-                return self._predicted
-        u, y = self._structure.record(u_t, y_t)
+            with learner.runner.lock:
+                # Assigning a float to all of an array would first make an array of it.
+                lags.u[0 if isinstance(u_t, float) else ...] = u_t
+                lags.y[0 if isinstance(y_t, float) else ...] = y_t
+                if learner.step():
+                    return learner.predicted
+        u, y = learner.structure.record(u_t, y_t)
         predicted = np.empty_like(y)
-        learner.learn(u, y, predicted)
-        return (
-            self._predicted
-            if len(u) == 1 and np.ndim(y_t) < 2
-            else predicted.reshape(np.shape(y_t))
-        )
+        with learner.runner.lock:
+            lags.u[...], lags.y[...] = u[0], y[0]
+            if len(u) == 1 and learner.step():
+                predicted[0] = lags.predicted
+            else:
+                with learner.undo:
+                    learner.learn(u, y, predicted)
+        if len(u) == 1 and np.ndim(y_t) < 2:
+            return learner.predicted
+        return predicted.reshape(np.shape(y_t))
 
-    def simulate(self, u: Any, y_init: Any = None, *, return_variance: bool = False) -> Any:
+    def _learnt(self) -> tuple[Posterior, Scaling]:
+        learner = self._learner
+        with learner.runner.lock:
+            return learner.posterior(), learner.scaling
+
+    @overload
+    def simulate(
+        self,
+        u: ArrayLike,
+        y_init: ArrayLike | None = None,
+        *,
+        return_variance: Literal[False] = False,
+    ) -> Array: ...
+
+    @overload
+    def simulate(
+        self, u: ArrayLike, y_init: ArrayLike | None = None, *, return_variance: Literal[True]
+    ) -> tuple[Array, Array]: ...
+
+    def simulate(
+        self, u: ArrayLike, y_init: ArrayLike | None = None, *, return_variance: bool = False
+    ) -> Array | tuple[Array, Array]:
         """Run the model freely from rest, and return one output for each row of u.
 
         `y_init` gives the first outputs. The result is a vector if there is one output. With
         `return_variance`, the variance of each noise-free output, given its regressor, comes too.
         """
-        structure, scaling = self._structure, self._scaling
+        structure, (posterior, scaling) = self._learner.structure, self._learnt()
         u, lead = structure.series("u", u), structure.warm_up
         first = np.empty((0, structure.outputs))
         if y_init is not None and np.size(y_init):
@@ -213,12 +226,12 @@ class Volterra:
         def rows(start: int, stop: int) -> Array:
             return scaling.rows(structure.regressors(u, y, np.arange(start, min(stop, len(u)))))
 
-        predict, stride = self._learner.predictor(), 1 if structure.feedback else _CHUNK
+        stride = 1 if structure.feedback else _CHUNK
         peak = max(scaling.levels[PEAK].max(), abs(first).max(initial=0))
         limit = _BLOWN_UP * peak if structure.feedback and peak else np.finfo(float).max
         with np.errstate(all="ignore"):
             for t in range(lead + len(first), len(u), stride):
-                y[t : t + stride] = outputs = scaling.outputs(predict(rows(t, t + stride)))
+                y[t : t + stride] = outputs = scaling.outputs(posterior.mean(rows(t, t + stride)))
                 if not abs(outputs).max() <= limit:
                     raise Diverged(
                         f"the free run blew up at sample {t - lead}; keep the input within the "
@@ -227,7 +240,7 @@ class Volterra:
         outputs = y[lead:, 0] if structure.outputs == 1 else y[lead:]
         if not return_variance:
             return outputs
-        chunks = [self._learner.variance(rows(t, t + _CHUNK)) for t in range(lead, len(u), _CHUNK)]
+        chunks = [posterior.variance(rows(t, t + _CHUNK)) for t in range(lead, len(u), _CHUNK)]
         return outputs, np.outer(np.concatenate(chunks), scaling.levels[SCALE] ** 2).reshape(
             outputs.shape
         )
@@ -235,46 +248,31 @@ class Volterra:
     def to_tt(self, output: int = 0) -> TT:
         """Return one output's coefficients of r[t]^⊗degree, in the signals' own units."""
         output = integer("output", output, 0, self.outputs - 1)
-        return coefficients.unscaled(self._learner.train()._matrix_cores, output, self._scaling)
+        posterior, scaling = self._learnt()
+        return coefficients.unscaled(access.matrix_cores(posterior.train()), output, scaling)
 
     def kernel(self, degree: int, output: int = 0) -> Array:
         """Return the symmetric kernel of one degree, with an axis over r[t] less its 1 for each."""
-        degree = integer("degree", degree, 0, self._structure.degree)
+        degree = integer("degree", degree, 0, self._learner.structure.degree)
         return coefficients.kernel_of(self.to_tt(output), degree)
 
     def save(self, path: PathLike) -> None:
         """Write the model and its filter. `fastttkf.restore` continues from there bit for bit."""
-        keywords = asdict(self._structure) | self._settings._asdict()
-        header = {"kind": "Volterra model", "keywords": keywords, "noise": self._noise}
-        header["waiting"] = self._learner.waiting
-        arrays = self._scaling._asdict() | {"history": self._lags.history}
-        self._learner.filter._save(path, header, {f"volterra/{k}": a for k, a in arrays.items()})
+        self._learner.snapshot().write(path)
 
     @classmethod
     def restore(cls, path: PathLike) -> Self:
         """Read a model that `save` wrote."""
-        with opened(path, "Volterra model") as stored:
-            return cls._from_stored(stored)
-
-    @classmethod
-    def _from_stored(cls, stored: Stored) -> Self:
-        try:
-            model = cls(**stored.header["keywords"])
-        except (KeyError, TypeError):
-            raise InputError("its header is incomplete") from None
-        arrays = {
-            name: checked_array(stored.state, f"volterra/{name}", like.shape, np.float64)
-            for name, like in (model._scaling._asdict() | {"history": model._lags.history}).items()
-        }
-        history, running = arrays.pop("history"), stored.plan.filter()
-        running._resume(stored.header, stored.state)
-        model._install(running, Scaling(**arrays), positive("noise", stored.header.get("noise")))
-        model._lags.history[:] = history
-        model._learner.waiting = integer("waiting", stored.header.get("waiting"), 0)
-        return model
+        with opened(path, learners.KIND) as stored:
+            return stored.revived(cls)
 
 
-def _fits(value: Any, buffer: Array) -> bool:
+def structure_of(model: Volterra) -> Structure:
+    """Return the sizes of a model's regressor."""
+    return model._learner.structure  # noqa: SLF001
+
+
+def _fits(value: ArrayLike, buffer: Array) -> bool:
     """Tell whether a value is one sample, in a form that can be copied without conversion."""
     if isinstance(value, float):
         return buffer.size == 1

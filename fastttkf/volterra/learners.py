@@ -1,88 +1,97 @@
 """The two filters behind `Volterra`, with one face. They work in scaled units."""
 
-import math
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, fields
+from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.checks import Array
-from fastttkf.errors import Diverged, InputError
+from fastttkf.checks import Array, integer, positive
+from fastttkf.errors import InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.compiling import compile_model
-from fastttkf.methods.dictionary import compiler as dictionary_compiler
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
+from fastttkf.methods.dictionary.span import Span
 from fastttkf.methods.tt.engine import TrainEngine
-from fastttkf.model.model import Model
-from fastttkf.runtime.filter import Filter
-from fastttkf.runtime.plan import Plan
-from fastttkf.tt import TTMatrix, kron
-from fastttkf.tt.sizes import UNCAPPED, Shape
+from fastttkf.runtime.contents import checked_array
+from fastttkf.runtime.interfaces import read_only
+from fastttkf.runtime.plan import Stored
+from fastttkf.runtime.runner import Runner, Undo
+from fastttkf.tt import TT, TTMatrix, access
 from fastttkf.volterra import kernels, validation
-from fastttkf.volterra.kernels import CENTRE, SCALE, Lags
-from fastttkf.volterra.structure import Structure
+from fastttkf.volterra.kernels import Lags
+from fastttkf.volterra.settings import Settings, plan_for
+from fastttkf.volterra.structure import Scaling, Structure
 
-_EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
-_PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
-
-
-class Settings(NamedTuple):
-    """The keywords of `Volterra`."""
-
-    method: str
-    rank: int | None
-    noise_var: float | None
-    prior_var: float | None
-    drift: float
-    block: int
-    state_rank: int | None
-    tol: float | None
+KIND = "Volterra model"
+_ROWS_AT_ONCE = 4096
+_CANDIDATES = 16_384  # samples, among which a record's rows are chosen
 
 
-def rounds_covariance(structure: Structure, settings: Settings) -> bool:
-    """Tell whether the filter is `tt` with a cap on its covariance that can bind."""
-    modes = (structure.width,) * structure.degree
-    if settings.rank is None:
-        return settings.method == "tt" and math.prod(modes) > _EXACT_UP_TO
-    return settings.method == "tt" and settings.rank < max(
-        Shape.capped(modes, modes, UNCAPPED).ranks
-    )
+class Posterior(NamedTuple):
+    """What has been learnt, in scaled units. It stays as it is while the learner goes on."""
 
-
-def plan_for(structure: Structure, settings: Settings, noise: float, prior: float) -> Plan:
-    """Compile the filter of the coefficients."""
-    width, degree, drift = structure.width, structure.degree, settings.drift * prior
-    if settings.method == "dictionary":
-        variances = (noise, prior, drift)
-        contents, findings = dictionary_compiler.laid_out(
-            np.zeros(width), (width,), degree, variances, settings.rank, structure.outputs
-        )
-        return Plan("dictionary", contents, findings)
-    modes = (width,) * degree
-    exact = not rounds_covariance(structure, settings)
-    rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
-    return compile_model(
-        Model(1, rows, drift, noise, P0=prior, modes=modes),
-        "tt",
-        rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,
-        state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),
-        tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
-        update="matrix",
-        vectors=structure.outputs,
-        observation_rank=settings.block,
-    )
+    #: From regressors, one in each row, to the outputs' means and to their noise-free variance.
+    mean: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+    #: The coefficients, with a column for each output.
+    train: Callable[[], TT | TTMatrix]
 
 
 class Learner(ABC):
-    """A running filter of the coefficients, fed from the lags."""
+    """A running filter of the coefficients, with the lags that feed it and their units.
 
-    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
-        self.filter, self._lags, self._structure = running, lags, structure
+    Its caller holds the runner's lock.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        settings: Settings,
+        runner: Runner,
+        scaling: Scaling,
+        noise: float,
+    ) -> None:
+        self.structure, self.settings, self.runner = structure, settings, runner
+        self.scaling, self.noise = scaling, noise
+        self.lags = Lags(
+            scaling.rest.copy(),
+            structure.first_output,
+            scaling.centres,
+            scaling.gains,
+            scaling.levels,
+            u=np.zeros(structure.inputs),
+            y=np.zeros(structure.outputs),
+            row=np.zeros(structure.width),
+            target=np.zeros(structure.outputs),
+            predicted=np.zeros(structure.outputs),
+        )
+        self.predicted = read_only(self.lags.predicted)
         #: How many more samples only fill the memory. Method `tt` heeds it.
-        self.waiting = 0
+        self.waiting = np.zeros((), np.int64)
+        own = scaling._asdict() | {"history": self.lags.history}
+        runner.extra = {f"volterra/{name}": a for name, a in own.items()} | {
+            "waiting": self.waiting
+        }
+
+    @functools.cached_property
+    def undo(self) -> Undo:
+        """Makes one change of many samples. Only a caller that has those pays for its memory."""
+        state = self.runner.engine.state | self.runner.extra
+        return Undo([*state.values(), self.lags.predicted])
+
+    def snapshot(self) -> Stored:
+        """Return a copy of all the state, from which `resumed` goes on."""
+        stored = self.runner.snapshot(KIND)
+        keywords, waiting = (
+            asdict(self.structure) | asdict(self.settings),
+            stored.state.pop("waiting"),
+        )
+        stored.header.update(keywords=keywords, noise=self.noise, waiting=int(waiting))
+        return stored
 
     @abstractmethod
     def step(self) -> bool:
@@ -93,84 +102,95 @@ class Learner(ABC):
         """Take samples in order, and write what was predicted of each before it was seen."""
 
     @abstractmethod
-    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
+    def learn_record(
+        self, rows: Callable[[Array], Array], targets: Array, times: Array
+    ) -> Iterator[int]:
         """Take the samples at these times, yielding now and then how many have been taken."""
 
     @abstractmethod
-    def predictor(self) -> Callable[[Array], Array]:
-        """Return the function from regressors to the outputs' means."""
-
-    @abstractmethod
-    def variance(self, rows: Array) -> Array:
-        """Return the variance of the noise-free output at each regressor."""
-
-    @abstractmethod
-    def train(self) -> Any:
-        """Return the coefficients as a train, with a column for each output."""
+    def posterior(self) -> Posterior:
+        """Return a copy of what has been learnt."""
 
     def _check(self, outcome: int) -> None:
         if outcome:
-            raise self.filter._failure(outcome, None, None)
+            raise self.runner.failure(outcome)
 
 
 class DictionaryLearner(Learner):
-    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
-        super().__init__(running, lags, structure)
-        engine, book = running._engine, getattr(running._engine, "book", None)
+    def __init__(
+        self,
+        structure: Structure,
+        settings: Settings,
+        runner: Runner,
+        scaling: Scaling,
+        noise: float,
+    ) -> None:
+        super().__init__(structure, settings, runner, scaling, noise)
+        book = runner.engine.book if isinstance(runner.engine, DictionaryEngine) else None
         expected = (structure.width, structure.degree, structure.outputs)
         if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
-        assert isinstance(engine, DictionaryEngine)
-        self._engine = engine
-        self._learn = bind(kernels.learn, book, lags)
+        self._book, self._learn = book, bind(kernels.learn, book, self.lags)
 
     def step(self) -> bool:
         return not self._learn(0)
 
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
-        lags = self._lags
+        lags = self.lags
         for t in range(len(u)):
             lags.u[...], lags.y[...] = u[t], y[t]
             self._check(self._learn(0))
             predicted[t] = lags.predicted
 
-    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
-        book, row, target = self._engine.book, self._lags.row, self._lags.target
+    def learn_record(
+        self, rows: Callable[[Array], Array], targets: Array, times: Array
+    ) -> Iterator[int]:
+        book, row, target = self._book, self.lags.row, self.lags.target
         observe = bind(dictionary.observe_bound, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
-        candidates = rows(validation.thinned(times, 16_384))
+        candidates = rows(validation.thinned(times, _CANDIDATES))
+        chosen, _ = validation.pivots(candidates, self.structure.degree, len(book.rows) - 1)
         target[:] = np.nan
-        for row[:] in candidates[
-            validation.pivots(candidates, self._structure.degree, len(book.rows) - 1)[0]
-        ]:
+        for row[:] in candidates[chosen]:
             self._check(observe(1))
         drifts = book.variances[dictionary.DRIFT] > 0
-        for start in range(0, len(times), 4096):
-            chunk = times[start : start + 4096]
+        for start in range(0, len(times), _ROWS_AT_ONCE):
+            chunk = times[start : start + _ROWS_AT_ONCE]
             for row[:], target[:] in zip(rows(chunk), targets[chunk], strict=True):
                 self._check(observe(1))
                 if drifts:
-                    self._engine.run(status.PREDICT)
+                    self.runner.run(status.PREDICT)
             yield start + len(chunk)
 
-    def predictor(self) -> Callable[[Array], Array]:
-        kept, weights = self._engine.factors()[0], self._engine.weights()
-        return lambda rows: (rows @ kept.T) ** self._structure.degree @ weights
+    def posterior(self) -> Posterior:
+        span, degree = Span(self._book, copied=True), self.structure.degree
+        weights = functools.cache(span.weights)
 
-    def variance(self, rows: Array) -> Array:
-        kept, degree = self._engine.factors()[0], self._structure.degree
-        return self._engine.variance_along(
-            (kept @ rows.T) ** degree, (rows**2).sum(axis=1) ** degree
+        def inner(rows: Array) -> Array:
+            return (rows @ span.rows.T) ** degree
+
+        return Posterior(
+            lambda rows: inner(rows) @ weights(),
+            lambda rows: span.variance_along(inner(rows).T, (rows**2).sum(axis=1) ** degree),
+            span.train,
         )
-
-    def train(self) -> Any:
-        return self._engine.train()
 
 
 class TrainLearner(Learner):
-    def __init__(self, running: Filter, lags: Lags, structure: Structure) -> None:
-        super().__init__(running, lags, structure)
-        engine, self._block = running._engine, running.plan.outputs // structure.outputs
+    def __init__(
+        self,
+        structure: Structure,
+        settings: Settings,
+        runner: Runner,
+        scaling: Scaling,
+        noise: float,
+    ) -> None:
+        super().__init__(structure, settings, runner, scaling, noise)
+        engine, self._block, lags = (
+            runner.engine,
+            runner.plan.outputs // structure.outputs,
+            self.lags,
+        )
         rows = (self._block, (structure.width,) * structure.degree, structure.outputs)
         if not isinstance(engine, TrainEngine) or not engine.takes_rows(*rows):
             raise InputError("the filter does not fit the Volterra model")
@@ -204,32 +224,28 @@ class TrainLearner(Learner):
             self._check(self._engine.run(status.PREDICT))
 
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
-        lags = self._lags
+        lags = self.lags
         for start in range(0, len(u), self._block):
-            samples, before = range(start, min(start + self._block, len(u))), lags.history.copy()
+            samples, waiting = range(start, min(start + self._block, len(u))), int(self.waiting)
             # The update forecasts every row anyway, but a gap needs its forecast before that.
-            gaps = self.waiting or np.isnan(y[start : samples.stop]).any()
-            predict = self.predictor() if gaps else None
+            gaps = waiting or np.isnan(y[start : samples.stop]).any()
+            cores = access.matrix_cores(self._engine.mean) if gaps else None
             for k, t in enumerate(samples):
                 lags.u[...], lags.y[...] = u[t], y[t]
                 self._stage(k)
-                self._remember(predict(lags.row[None])[0] if predict else lags.target)
+                self._remember(_predicted(cores, lags.row[None])[0] if cores else lags.target)
                 predicted[t] = lags.predicted
-            try:
-                self._targets[: self.waiting] = np.nan
-                self._update(len(samples))
-                self.waiting = max(self.waiting - len(samples), 0)
-            except Diverged:
-                lags.history[:] = before
-                raise
-            if predict is None:
+            self._targets[:waiting] = np.nan
+            self._update(len(samples))
+            self.waiting[...] = max(waiting - len(samples), 0)
+            if not gaps:
                 forecast = self._forecast[: len(samples)]
-                predicted[start : samples.stop] = (
-                    lags.levels[CENTRE] + lags.levels[SCALE] * forecast
-                )
+                predicted[start : samples.stop] = self.scaling.outputs(forecast)
         lags.predicted[:] = predicted[-1]
 
-    def learn_record(self, rows: Callable[[Array], Array], targets: Array, times: Array) -> Any:
+    def learn_record(
+        self, rows: Callable[[Array], Array], targets: Array, times: Array
+    ) -> Iterator[int]:
         for start in range(0, len(times), self._block):
             chunk = times[start : start + self._block]
             self._pieces[: len(chunk)], self._targets[: len(chunk)] = (
@@ -239,26 +255,52 @@ class TrainLearner(Learner):
             self._update(len(chunk))
             yield start + len(chunk)
 
-    def predictor(self) -> Callable[[Array], Array]:
-        first, *rest = self.train()._matrix_cores
+    def posterior(self) -> Posterior:
+        mean, covariance = self._engine.mean.copy(), self._engine.covariance()
 
-        def predict(rows: Array) -> Array:
-            carried = (rows @ first.reshape(rows.shape[1], -1)).reshape(len(rows), *first.shape[2:])
-            for core in rest:
-                carried = carried @ (rows @ core[:, :, 0]).transpose(1, 0, 2)
-            return carried[:, :, 0]
+        def variance(rows: Array) -> Array:
+            carried = np.ones((len(rows), 1))
+            for core in covariance.cores:
+                carried = np.einsum("ta,aijb,ti,tj->tb", carried, core, rows, rows, optimize=True)
+            return carried[:, 0]
 
-        return predict
-
-    def variance(self, rows: Array) -> Array:
-        covariance: TTMatrix = self.filter.covariance
-        carried = np.ones((len(rows), 1))
-        for core in covariance.cores:
-            carried = np.einsum("ta,aijb,ti,tj->tb", carried, core, rows, rows, optimize=True)
-        return carried[:, 0]
-
-    def train(self) -> Any:
-        return self.filter.mean
+        return Posterior(
+            functools.partial(_predicted, access.matrix_cores(mean)), variance, lambda: mean
+        )
 
 
-LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}
+def _predicted(cores: list[Array], rows: Array) -> Array:
+    """Return the inner product of each row's Kronecker power with each column of a train."""
+    first, *rest = cores
+    carried = (rows @ first.reshape(rows.shape[1], -1)).reshape(len(rows), *first.shape[2:])
+    for core in rest:
+        carried = carried @ (rows @ core[:, :, 0]).transpose(1, 0, 2)
+    return carried[:, :, 0]
+
+
+_LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}
+
+
+def started(
+    structure: Structure, settings: Settings, scaling: Scaling, noise: float, prior: float
+) -> Learner:
+    """Return a learner that knows nothing yet."""
+    runner = Runner(plan_for(structure, settings, noise, prior))
+    return _LEARNERS[settings.method](structure, settings, runner, scaling, noise)
+
+
+def resumed(stored: Stored) -> Learner:
+    """Return the learner that goes on from a `snapshot`, all of which is checked."""
+    try:
+        keywords = stored.header["keywords"].copy()
+        structure = Structure(*(keywords.pop(field.name) for field in fields(Structure)))
+        settings = Settings(**keywords)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError("its header is incomplete") from None
+    noise = positive("noise", stored.header.get("noise"))
+    runner, scaling = Runner.resumed(stored), Scaling.none(structure)
+    learner = _LEARNERS[settings.method](structure, settings, runner, scaling, noise)
+    waiting = np.array(integer("waiting", stored.header.get("waiting"), 0), np.int64)
+    for name, live in runner.extra.items():
+        live[...] = checked_array(stored.state | {"waiting": waiting}, name, live.shape, live.dtype)
+    return learner

@@ -1,9 +1,10 @@
 """Which signals a regressor holds, and the units in which the filter sees them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, counted, finite_array, integer, size_text
 from fastttkf.errors import InputError
@@ -44,7 +45,7 @@ class Structure:
         """The samples that a record needs before its first whole regressor."""
         return max(self.memory - 1, self.feedback)
 
-    def by_entry(self, constant: float, for_inputs: Any, for_outputs: Any) -> Array:
+    def by_entry(self, constant: float, for_inputs: ArrayLike, for_outputs: ArrayLike) -> Array:
         """Return a value for each entry of the regressor, from those of each lag and signal."""
         inputs = np.broadcast_to(for_inputs, (self.memory, self.inputs))
         outputs = np.broadcast_to(for_outputs, (self.feedback, self.outputs))
@@ -57,7 +58,7 @@ class Structure:
         parts = (part.reshape(len(times), part[0].size) for part in (inputs, outputs))
         return np.hstack([np.ones((len(times), 1)), *parts])
 
-    def series(self, name: str, values: Any, *, missing: bool = False) -> Array:
+    def series(self, name: str, values: ArrayLike, *, missing: bool = False) -> Array:
         """Return samples of u or y as rows. A vector is one sample, or a series of scalars."""
         count, noun = (self.inputs, "input") if name == "u" else (self.outputs, "output")
         array = finite_array(name, values, missing=missing)
@@ -71,7 +72,7 @@ class Structure:
             )
         return array
 
-    def record(self, u: Any, y: Any) -> tuple[Array, Array]:
+    def record(self, u: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Return inputs and outputs of equal length. Outputs may be missing."""
         u, y = self.series("u", u), self.series("y", y, missing=True)
         if len(u) != len(y):

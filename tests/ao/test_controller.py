@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
 from fastttkf import ao
+from tests import reference
 from tests.allocation import assert_allocates_nothing
 from tests.optics import WIND, telescope
 from tools import closed_loop
@@ -88,6 +89,49 @@ def test_controller_survives_bad_input_and_retuning_and_allocates_nothing(bench)
     assert_allocates_nothing(lambda: controller.step(y))
     with pytest.raises(fastttkf.InputError, match="interaction is 5x5"):
         ao.Controller(plan, scipy.sparse.eye_array(5))
+
+
+@pytest.mark.parametrize("how", ["argument", "attribute"])
+def test_checkpoint_holds_the_commands_on_their_way(bench, how, tmp_path):
+    model, plan, mirror = bench
+    slopes, first = ao.simulate(model, 12)[0], ao.Controller(plan, mirror, delay=3)
+    reference.run(first, slopes[:4])
+    first.filter.retune(r0=0.1)
+    reference.run(first, slopes[4:8])
+    first.filter.save(tmp_path / "loop.ttkf")
+    restored = fastttkf.restore(tmp_path / "loop.ttkf")
+    with pytest.raises(
+        fastttkf.InputError, match="delay of 3 and 81 actuators, and this one has 2"
+    ):
+        ao.Controller(restored, mirror)
+    second = ao.Controller(restored if how == "argument" else plan, mirror, delay=3)
+    second.filter = restored
+    assert_array_equal(reference.run(second, slopes[8:]), reference.run(first, slopes[8:]))
+
+
+@pytest.mark.parametrize("method", ["dense", "steady", "spectral"])
+def test_step_whose_commands_overflow_leaves_the_controller_as_it_was(bench, method):
+    model, _, mirror = bench
+    plan, y = fastttkf.compile(model, method, dtype="float32"), ao.simulate(model, 2)[0]
+    hit, spared = (ao.Controller(plan, mirror, fit=1e30 * np.eye(81), limit=1) for _ in range(2))
+    assert_array_equal(hit.step(y[0]), spared.step(y[0]))
+    with pytest.raises(fastttkf.Diverged, match="commands"):
+        hit.step(1e12 * y[1])
+    assert_array_equal(hit.filter.variance(range(81)), spared.filter.variance(range(81)))
+    assert_array_equal(hit.step(y[1]), spared.step(y[1]))
+    assert_array_equal(hit.filter.mean, spared.filter.mean)
+
+
+def test_swap_prepares_the_controller_outside_the_loop_or_is_refused(bench, monkeypatch):
+    model, plan, mirror = bench
+    controller, y = ao.Controller(plan, mirror), np.ones(model.outputs)
+    with pytest.raises(fastttkf.InputError, match="keep to plans in float64"):
+        controller.filter.swap(fastttkf.compile(model, "spectral"))
+    assert controller.filter.plan is plan
+    controller.filter.swap(fastttkf.compile(model, "steady", dtype="float64"))
+    fresh = ao.Controller(controller.filter.plan, mirror)
+    monkeypatch.delattr("fastttkf.ao.control.controller.bind")
+    assert_array_equal(controller.step(y), fresh.step(y))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hcipy")

@@ -188,12 +188,12 @@ def test_planned_buffers_are_never_overrun(data):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tt, "buffer", guarded)
         ours = plan.filter()
-    machine = ours._engine._machine
-    machine.work.scratch[:, plan._layout.script.program._needs.scratch :] = 7
+    machine = ours._runner.engine._machine
+    machine.work.scratch[:, plan._parts.layout.script.program._needs.scratch :] = 7
     try:
         reference.run(ours, reference.with_gaps(rng, rng.standard_normal((4, model.outputs))))
     except fastttkf.Diverged:
         assert np.isfinite(np.asarray(ours.mean)).all()
     assert all((guard == 7).all() for guard in guards)
-    assert (machine.work.scratch[:, plan._layout.script.program._needs.scratch :] == 7).all()
+    assert (machine.work.scratch[:, plan._parts.layout.script.program._needs.scratch :] == 7).all()
     assert (machine.pool.dims[:, -1, -1] <= np.diff(machine.pool.starts)).all()

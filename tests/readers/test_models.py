@@ -11,11 +11,11 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from tests.model.test_series import save_mat73
 
 import fastttkf
 from fastttkf import InputError, load_model
 from tests import reference
+from tests.readers.test_series import save_mat73
 from tests.runtime.test_stored import alter
 
 MATRICES = {

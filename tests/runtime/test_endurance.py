@@ -1,3 +1,6 @@
+import copy
+import itertools
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -5,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import fastttkf
 from tests import plans, reference
+from tests.allocation import assert_allocates_nothing
 
 pytestmark = pytest.mark.parametrize("name", plans.NAMES)
 
@@ -24,6 +28,22 @@ def test_checkpoint_continues_bit_for_bit(name, tmp_path):
         fastttkf.load(tmp_path / "checkpoint.ttkf")
 
 
+@pytest.mark.parametrize(
+    "copied", [copy.copy, copy.deepcopy, lambda f: pickle.loads(pickle.dumps(f))]
+)
+def test_copy_of_a_filter_goes_on_alone(name, copied):
+    running = plans.small_plan(name).filter()
+    y = plans.measurements(running.plan, 10)
+    reference.run(running, y[:5])
+    assert_array_equal(reference.run(copied(running), y[5:]), reference.run(running, y[5:]))
+
+
+def test_step_allocates_nothing(name):
+    running = plans.small_plan(name).filter()
+    frames = itertools.cycle(list(plans.measurements(running.plan, 10)))
+    assert_allocates_nothing(lambda: running.step(next(frames)))
+
+
 def test_filters_of_one_plan_run_in_threads_without_touching_each_other(name):
     plan = plans.small_plan(name)
 
@@ -36,4 +56,4 @@ def test_filters_of_one_plan_run_in_threads_without_touching_each_other(name):
 
 def test_short_soak_does_not_drift(name):
     """bench/test_soak.py runs the same for a million steps."""
-    assert plans.soak(plans.small_plan(name), 5000) < plans.SOAK_LIMIT
+    assert plans.soak(plans.small_plan(name), 5000) < plans.SOAK_LIMITS[name]

@@ -1,12 +1,16 @@
 import pickle
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
+from fastttkf.runtime.plan import parts_of
 from tests import reference
+from tests.allocation import assert_allocates_nothing
+from tests.optics import telescope
 
 
 @pytest.fixture(params=["dense", "steady", "tt"])
@@ -103,3 +107,31 @@ def test_swap_changes_the_gain_and_refuses_another_size(rng):
     assert_allclose(running.update(np.zeros(4)), before - gain @ system["C"] @ before)
     with pytest.raises(fastttkf.InputError, match="1 states but the filter has 6"):
         running.swap(fastttkf.compile(fastttkf.Model(1, 1, 1, 1)))
+
+
+def test_nothing_changes_a_plan(plan):
+    with pytest.raises(AttributeError):
+        plan.states = 7
+    plan.details()["why"] = None
+    assert plan.details()["why"]
+    assert not any(array.flags.writeable for array in parts_of(plan).contents.arrays.values())
+
+
+def test_threads_that_retune_together_lose_no_change():
+    changes = {"r0": 0.1, "noise_std": 0.3, "wind_x": -0.2, "decay": 0.95}
+    running, gate = fastttkf.compile(telescope(6), "spectral").filter(), threading.Barrier(4)
+
+    def retune(name):
+        gate.wait()
+        running.retune(**{name: changes[name]})
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(retune, changes))
+    arrays = parts_of(running.plan).contents.arrays
+    assert {name: arrays[f"model/{name}"] for name in changes} == changes
+
+
+@pytest.mark.parametrize("make", [np.ones(1).copy, lambda: np.zeros(200), lambda: [0.0] * 200])
+def test_allocation_check_can_fail(make):
+    with pytest.raises(AssertionError):
+        assert_allocates_nothing(make)

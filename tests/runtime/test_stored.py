@@ -1,17 +1,19 @@
 """Files that released versions wrote, and what happens when they have been tampered with."""
 
 import contextlib
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
 from fastttkf.runtime import container
 from tests import plans, reference
+from tests.optics import WIND, telescope
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -39,6 +41,29 @@ def test_released_plan_and_checkpoint_still_give_their_results(path):
     assert_allclose(reference.run(fastttkf.load(path).filter(), y), expected, atol=tolerance)
     resumed = fastttkf.restore(path.with_name(path.name.replace(".plan", ".checkpoint")))
     assert_allclose(reference.run(resumed, y[4:]), expected[4:], atol=tolerance)
+
+
+@stored("*.plan.pickle")
+def test_released_pickle_of_a_plan_is_that_plan(path):
+    y, _ = record_of(path).values()
+    filters = (
+        pickle.loads(path.read_bytes()).filter(),
+        fastttkf.load(path.with_suffix(".ttkf")).filter(),
+    )
+    for running in filters:
+        if running.plan.method == "spectral":
+            running.retune(r0=0.1)
+    assert_array_equal(*(reference.run(running, y) for running in filters))
+
+
+def test_released_spectral_plan_does_not_follow_the_compilers_constants(monkeypatch):
+    path = FIXTURES / "v1" / "spectral.plan.ttkf"
+    y, _ = record_of(path).values()
+    before = reference.run(fastttkf.load(path).filter(), y)
+    monkeypatch.setattr("fastttkf.methods.spectral.compiler._RIM_SHARE", 0.01)
+    assert_array_equal(reference.run(fastttkf.load(path).filter(), y), before)
+    anew = fastttkf.compile(telescope(4, **WIND), "spectral")
+    assert not np.array_equal(reference.run(anew.filter(), y), before)
 
 
 @stored("*.volterra.ttkf")

@@ -104,7 +104,7 @@ def test_bad_frame_is_named_and_changes_nothing(frame, mask, message):
 
 
 @pytest.mark.parametrize("decay", [1, 0.8])
-def test_any_model_of_this_form_compiles_to_the_block_update(rng, decay):
+def test_any_model_of_this_form_compiles_to_a_sampled_grid(rng, decay):
     down, across = (
         np.triu(np.tril(reference.covariance(rng, 20), 2), -2) + 2 * np.eye(20),
         triangle(31, 4),

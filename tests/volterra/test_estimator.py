@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
@@ -121,16 +122,16 @@ def test_full_dictionary_keeps_learning_by_replacing_rows(rng):
 def test_replacement_is_exact_marginalisation(rng):
     model = Volterra(memory=5, degree=3, rank=12, noise_var=0.1, prior_var=1.0)
     model.update(*rng.standard_normal((2, 3000)))
-    book = model._learner._engine.book
+    book = model._learner._book
     rows, root = book.rows[:12], np.triu(book.gram_root[:12, :12])
     assert (book.born[:12] > 100).any()
     assert_allclose(root.T @ root, (rows @ rows.T) ** 3, rtol=1e-8, atol=1e-8)
     assert_allclose(book.inverse_diagonal[:12], np.linalg.inv(root.T @ root).diagonal(), rtol=1e-6)
     kept = np.delete(rows, 4, axis=0)
-    before = model._learner.predictor()(kept), model._learner.variance(kept)
+    before = model._learner.posterior().mean(kept), model._learner.posterior().variance(kept)
     exposed(lambda book: dictionary._remove(book, 4))(book)
-    assert_allclose(model._learner.predictor()(kept), before[0])
-    assert_allclose(model._learner.variance(kept), before[1])
+    assert_allclose(model._learner.posterior().mean(kept), before[0])
+    assert_allclose(model._learner.posterior().variance(kept), before[1])
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -194,14 +195,29 @@ def test_dictionary_step_allocates_nothing(rng):
     assert_allocates_nothing(lambda: model.update(*next(samples)), repeats=150)
 
 
-def test_million_samples_leave_every_variance_positive(rng):
+def test_million_samples_end_at_the_variances_of_the_batch_solution(rng):
+    model, u = (
+        Volterra(memory=2, degree=2, noise_var=1e-2, prior_var=1.0),
+        rng.standard_normal(10**6),
+    )
+    model.update(u, y := reference.with_gaps(rng, u**2, 0.01))
+    rows = regressors(u, 2)
+    features = (rows[:, :, None] * rows[:, None]).reshape(len(u), -1)
+    # Of the nine products only six differ, and the others' directions stay at their prior.
+    basis = scipy.linalg.orth(features[:100].T)
+    seen, asked = features[~np.isnan(y)] @ basis, features[:50] @ basis
+    covariance = np.linalg.inv(seen.T @ seen / 1e-2 + np.eye(6))
+    expected = (asked @ covariance * asked).sum(axis=1)
+    assert_allclose(model.simulate(u[:50], return_variance=True)[1], expected, rtol=1e-5)
+
+
+def test_million_samples_beyond_the_rank_leave_a_true_factor_and_a_useful_model(rng):
     model = Volterra(memory=4, degree=3, rank=16, noise_var=1e-6, prior_var=1e3)
-    book = model._learner._engine.book
-    u, smallest = rng.standard_normal(10**6), np.inf
-    for sample in zip(u.tolist(), reference.with_gaps(rng, cubic(u), 0.01).tolist(), strict=True):
-        model.update(*sample)
-        smallest = min(smallest, book.forecast[1])
-    assert smallest > 0
+    u, book = rng.standard_normal(10**6), model._learner._book
+    model.update(u, reference.with_gaps(rng, cubic(u), 0.01))
+    rows, root = book.rows[:16], np.triu(book.gram_root[:16, :16])
+    gram = (rows @ rows.T) ** 3
+    assert_allclose(root.T @ root, gram, atol=1e-9 * gram.max())
     assert rmse(model.simulate(u[:500]), cubic(u[:500])) < cubic(u).std()
 
 

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import scipy.sparse
 
 from fastttkf.ao.atmosphere.turbulence import Turbulence, shift
-from fastttkf.checks import number, positive
+from fastttkf.checks import SparseMatrix, number, positive
 from fastttkf.errors import InputError
 
 _SLOW_WIND = 0.1  # lenslets per step
@@ -64,11 +63,11 @@ class Conditions:
         boiling = (1.0, first, self.decay * first + self.decay2)[lag]
         return 1 - (1 - boiling) / (1 + (self.speed / _SLOW_WIND) ** 2)
 
-    def move(self, width: int) -> Any:
+    def move(self, width: int) -> SparseMatrix:
         """Return the sparse matrix of one step of the wind."""
         return scipy.sparse.kron(shift(width, self.wind_y), shift(width, self.wind_x), "csr")
 
-    def transition(self, width: int) -> Any:
+    def transition(self, width: int) -> SparseMatrix:
         """Return A. The second half of an AR-2 state is the last phase, moved by the wind."""
         companion = [self.coefficients, (1.0, 0.0)] if self.decay2 else [self.coefficients]
         return scipy.sparse.kron(companion, self.move(width), "csr")

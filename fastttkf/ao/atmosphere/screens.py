@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -31,7 +31,9 @@ def _high_pass(frequency: Array) -> Array:
     return np.expm1(-((frequency / _CROSSOVER) ** 2)) ** 2
 
 
-def _small_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) -> Iterator[Array]:
+def _small_scales(
+    turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator
+) -> Iterator[Array]:
     """Yield the high frequencies of each frame, from filtered noise on a strip along the wind."""
     speed, angle = math.hypot(layer.wind_x, layer.wind_y), math.atan2(layer.wind_y, layer.wind_x)
     y, x = (np.indices((width, width)) - (width - 1) / 2) * _SAMPLES
@@ -60,7 +62,9 @@ def _small_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) ->
             travelled -= stride
 
 
-def _large_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) -> Iterator[Array]:
+def _large_scales(
+    turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator
+) -> Iterator[Array]:
     """Yield the low frequencies of each frame, from plane waves with log-spaced frequencies."""
     edges = np.geomspace(min(0.05 / turbulence.L0, _CROSSOVER / 10), 3 * _CROSSOVER, _WAVES + 1)
     frequency = np.sqrt(edges[1:] * edges[:-1])
@@ -78,7 +82,7 @@ def _large_scales(turbulence: Turbulence, layer: Layer, width: int, rng: Any) ->
 
 
 def phases(
-    turbulence: Turbulence, layers: Sequence[Layer], width: int, rng: Any
+    turbulence: Turbulence, layers: Sequence[Layer], width: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield the flat phase on a width × width grid, frame after frame."""
     total = sum(layer.weight for layer in layers)

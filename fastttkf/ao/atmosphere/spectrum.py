@@ -12,7 +12,7 @@ from fastttkf.ao.atmosphere.conditions import Conditions
 from fastttkf.ao.atmosphere.turbulence import Turbulence, shift
 from fastttkf.ao.geometry import Sensor
 from fastttkf.checks import Array
-from fastttkf.model.model import Spectrum
+from fastttkf.model.hints import Spectrum
 
 # The wind carries what was wrongly estimated at the upwind rim across the pupil. This share of
 # the turbulence, per lenslet of wind, stands for that.

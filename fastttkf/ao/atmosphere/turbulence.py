@@ -2,13 +2,14 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.special
+from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 
 _KOLMOGOROV = (24 / 5 * math.gamma(6 / 5)) ** (5 / 6)
 
@@ -19,7 +20,7 @@ class Turbulence(NamedTuple):
     r0: float
     L0: float
 
-    def covariance(self, distance: Any) -> Array:
+    def covariance(self, distance: ArrayLike) -> Array:
         """Return the covariance, in rad², of two phases this many lenslets apart."""
         scale = _KOLMOGOROV * math.gamma(11 / 6) / (2 ** (5 / 6) * math.pi ** (8 / 3))
         x = np.maximum(2 * np.pi * np.asarray(distance) / self.L0, 1e-30)
@@ -54,7 +55,7 @@ def _unit_table(L0: float, width: int, down: float, across: float) -> Array:
     return Turbulence(1.0, L0).covariance(np.hypot(offsets[:, None] - down, offsets - across))
 
 
-def shift(width: int, distance: float) -> Any:
+def shift(width: int, distance: float) -> SparseMatrix:
     """Return the sparse matrix that moves a line of samples, interpolating linearly.
 
     What enters at the upwind end is unknown, and the end's own value is the best guess at it.

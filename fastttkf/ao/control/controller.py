@@ -1,32 +1,39 @@
 """A predictor in a closed loop with a deformable mirror."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastttkf.ao.control.kernels import Mirror, control
 from fastttkf.checks import Array, choice, finite_array, integer, number, positive, size_text
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
-from fastttkf.model.operators import Dense, Operator, parse
-from fastttkf.runtime.filter import Filter, fill
+from fastttkf.model.operators import Dense, MatrixLike, Operator, parse
+from fastttkf.runtime.contents import checked_array
+from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.interfaces import Engine, read_only
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.runner import Port, Undo
+
+_PENDING = "controller/pending"
 
 
 class Controller:
     """Takes each frame's residual slopes, and returns the mirror's next commands.
 
     It subtracts the mirror's share to rebuild open-loop slopes, steps the filter, predicts over
-    the delay, and fits the mirror to that prediction. A step allocates nothing.
+    the delay, and fits the mirror to that prediction. A step allocates nothing, and one that raises
+    leaves the controller as it was.
 
     Parameters
     ----------
     plan
-        An adaptive-optics plan of any method but `tt`.
+        An adaptive-optics plan of any method but `tt`, or a filter to go on with, such as a
+        restored one.
     interaction
         (slopes, actuators), dense or sparse: how the sensor's slopes change with each command,
         in the sensor's own units, signs and order.
@@ -45,36 +52,33 @@ class Controller:
         this share of the largest.
     limit
         Commands are clipped to this size.
-
-    Attributes
-    ----------
-    filter : Filter
-        The running filter, for `retune`, `swap` and `save`.
     """
 
     def __init__(
         self,
-        plan: Plan,
-        interaction: Any,
+        plan: Plan | Filter,
+        interaction: MatrixLike,
         *,
         delay: int = 2,
-        scale: Any = 1.0,
+        scale: ArrayLike = 1.0,
         order: str = "blocked",
         axes: str = "xy",
-        fit: Any = None,
+        fit: MatrixLike | None = None,
         cutoff: float = 0.02,
         limit: float | None = None,
     ) -> None:
-        if not isinstance(plan, Plan) or plan.outputs % 2 or plan.method == "tt":
+        given = plan.plan if isinstance(plan, Filter) else plan
+        if not isinstance(given, Plan) or given.outputs % 2 or given.method == "tt":
             raise InputError("a Controller needs an adaptive-optics Plan of any method but 'tt'")
-        p, n, dtype = plan.outputs, plan.states, plan._contents.dtype
+        contents, p, n = parts_of(given).contents, given.outputs, given.states
+        dtype = contents.dtype
         seen = _matrix("interaction", interaction, p, None)
         actuators = seen.shape[1]
         source, factors = _slope_map(p, scale, order, axes)
         if fit is None:
             in_model_units = seen.to_dense()[source] * factors[:, None]
             inverse = np.linalg.pinv(in_model_units, number("cutoff", cutoff, 0, 1))
-            fit = Dense(-(plan._contents.operator("C", p, n).T @ inverse.T).T)
+            fit = Dense(-(contents.operator("C", p, n).T @ inverse.T).T)
         matrices = pack(seen, dtype), pack(_matrix("fit", fit, actuators, n), dtype)
         self._mirror = Mirror(
             *matrices,
@@ -90,42 +94,89 @@ class Controller:
             work=buffer(work_size(*matrices), dtype),
         )
         self._commands, self._oldest = read_only(self._mirror.commands), self._mirror.pending[0]
-        self._shape = [2, p // 2] if order == "blocked" else [p // 2, 2]
-        self.filter: Filter = plan.filter()
-        self._attach(self.filter._engine)
+        shape = (2, p // 2) if order == "blocked" else (p // 2, 2)
+        self._residual = Port(self._mirror.residual, "the measurement", "output", shape)
+        self._applied = Port(self._mirror.applied, "applied", "actuator")
+        self._filter = plan if isinstance(plan, Filter) else plan.filter()
+        self.filter = self._filter
 
-    def _attach(self, engine: Engine) -> None:
-        if engine.system is None or engine.y.dtype != self._commands.dtype:
+    @property
+    def filter(self) -> Filter:
+        """The running filter, for `retune`, `swap` and `save`.
+
+        Its checkpoint holds the commands that are on their way. Set this to a restored filter, and
+        the loop goes on bit for bit.
+        """
+        return self._filter
+
+    @filter.setter
+    def filter(self, running: Filter) -> None:
+        if not isinstance(running, Filter):
+            raise InputError(f"filter must be a Filter, not a {type(running).__name__}")
+        old, new, pending = runner_of(self._filter), runner_of(running), self._mirror.pending
+        if _PENDING in new.extra and new.extra[_PENDING].shape != pending.shape:
+            delay, *actuators = new.extra[_PENDING].shape or [0]
             raise InputError(
-                f"the filter must keep to plans in {self._commands.dtype}, and not 'tt'"
+                f"the filter comes from a loop with a delay of {delay} and {size_text(actuators)} "
+                f"actuators, and this one has {len(pending)} and {pending.shape[1]}"
             )
-        self._engine = engine
-        self._run = bind(control, engine.system, self._mirror, engine.state["mean"])
+        with new.changing:
+            move = self._follow(new.engine)
+            resumed = checked_array(
+                {_PENDING: pending} | new.extra, _PENDING, pending.shape, pending.dtype
+            )
+            with old.lock:
+                if self._follow in old.followers:
+                    old.followers.remove(self._follow)
+                    old.extra[_PENDING] = pending.copy()
+            with new.lock:
+                pending[...], new.extra[_PENDING] = resumed, pending
+                new.followers.append(self._follow)
+                self._filter, self._runner = running, new
+                move()
 
-    def step(self, slopes: Any, applied: Any = None) -> Array:
+    def _follow(self, engine: Engine) -> Callable[[], None]:
+        """Bind the mirror's kernel to an engine, and return the function that turns to it."""
+        mirror = self._mirror
+        if engine.system is None or engine.y.dtype != mirror.commands.dtype:
+            raise InputError(
+                f"the filter must keep to plans in {mirror.commands.dtype}, and not 'tt'"
+            )
+        if (engine.y.size, engine.mean.size) != (mirror.residual.size, mirror.phases.shape[1]):
+            raise InputError("the filter's plan is for another sensor than the controller's")
+        run, undo = (
+            bind(control, engine.system, mirror, engine.state["mean"]),
+            Undo(engine.state.values()),
+        )
+
+        def move() -> None:
+            self._run, self._undo = run, undo
+
+        return move
+
+    def step(self, slopes: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """Return the next commands, as a read-only view that the next call overwrites.
 
         NaN marks a missing slope. `applied` are the commands that were on the mirror while these
         slopes were measured, if they were not those that this controller returned `delay` ago.
         """
-        mirror, running = self._mirror, self.filter
-        with running._lock:
-            if running._engine is not self._engine:
-                self._attach(running._engine)
-            fill(mirror.residual, "the measurement", slopes, "output", self._shape)
-            fill(
-                mirror.applied, "applied", self._oldest if applied is None else applied, "actuator"
-            )
+        runner = self._runner
+        with runner.lock:
+            self._residual.fill(slopes)
+            self._applied.fill(self._oldest if applied is None else applied)
             if self._run(status.UPDATE):
                 finite_array("applied", applied)
-                raise InputError(f"applied is too large for {mirror.applied.dtype}")
-            running._run(status.STEP, slopes, None)
-            if self._run(status.PREDICT):
-                raise Diverged("the commands stopped being finite; check scale and fit")
+                raise InputError(f"applied is too large for {self._commands.dtype}")
+            with self._undo:
+                if outcome := runner.engine.run(status.STEP):
+                    raise runner.failure(outcome, slopes)
+                if self._run(status.PREDICT):
+                    raise Diverged("the commands stopped being finite; check scale and fit")
+            runner.updated = False
         return self._commands
 
 
-def _matrix(name: str, value: Any, rows: int, columns: int | None) -> Operator:
+def _matrix(name: str, value: MatrixLike, rows: int, columns: int | None) -> Operator:
     matrix = parse(name, value)
     if not isinstance(matrix, Operator) or matrix.shape != (rows, columns or matrix.shape[1]):
         wanted = f"{rows}x{columns}" if columns else f"{rows} slopes by the number of actuators"
@@ -133,7 +184,7 @@ def _matrix(name: str, value: Any, rows: int, columns: int | None) -> Operator:
     return matrix
 
 
-def _slope_map(slopes: int, scale: Any, order: str, axes: str) -> tuple[Array, Array]:
+def _slope_map(slopes: int, scale: ArrayLike, order: str, axes: str) -> tuple[Array, Array]:
     """Return where each of the model's slopes stands among the sensor's, and its factor."""
     scales = finite_array("scale", scale).ravel()
     if len(scales) not in (1, 2) or not scales.all():

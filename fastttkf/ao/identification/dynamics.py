@@ -1,15 +1,15 @@
 """The sparse A of the turbulence, learnt from phases or from phases rebuilt out of slopes."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from fastttkf.ao.geometry import Sensor
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.identification.regression import Record, least_squares, regress
+from fastttkf.model.covariance import symmetric_factors
 from fastttkf.runtime.plan import Plan
 
 # Every row of A sums to this. A piston then stays a piston, which no slope sees, and dies out.
@@ -30,7 +30,7 @@ def _without_piston(ridge: float, gram: Array, right: Array, own: Array) -> Arra
 
 def transition(
     phases: Record, stop: int, sensor: Sensor, radius: float, lag: int, ridge: float
-) -> Any:
+) -> SparseMatrix:
     """Return the A that takes each phase in the pupil, from those near it, `lag` frames ahead."""
     positions = np.indices((sensor.width, sensor.width)).reshape(2, -1).T.astype(float)
     solver = functools.partial(_without_piston, ridge)
@@ -39,7 +39,7 @@ def transition(
     )[0][0]
 
 
-def roughness(sensor: Sensor) -> Any:
+def roughness(sensor: Sensor) -> SparseMatrix:
     """Return the square of the pupil's Laplacian: large for waffle, and nothing for a tilt."""
     line = scipy.sparse.diags_array(
         [-1.0, 1.0], offsets=[0, 1], shape=(sensor.width - 1, sensor.width)
@@ -52,11 +52,9 @@ def roughness(sensor: Sensor) -> Any:
     return (steps.T @ steps) @ (steps.T @ steps)
 
 
-def factorised(normal: Any) -> Any:
+def factorised(normal: SparseMatrix) -> Callable[[Array], Array]:
     """Return the solver of sparse normal equations, which leaves unlit points at zero."""
-    lifted = (normal + 1e-8 * scipy.sparse.eye_array(normal.shape[0])).tocsc()
-    lu = scipy.sparse.linalg.splu(lifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return lu.solve
+    return symmetric_factors(normal + 1e-8 * scipy.sparse.eye_array(normal.shape[0])).solve
 
 
 def reconstructed(slopes: Record, stop: int, sensor: Sensor) -> Record:

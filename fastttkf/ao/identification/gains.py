@@ -1,13 +1,11 @@
 """The gain of a wavefront filter from its Markov parameters: full, sparse, or in two stages."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.identification.dynamics import factorised, roughness
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.host import require_memory
 
 _COLUMNS = 128  # solved at a time
@@ -17,7 +15,11 @@ class GainProblem:
     """The least-squares problem O K = B, with a penalty on the rough phases that O hardly sees."""
 
     def __init__(
-        self, sensor: Sensor, observability: Any, parameters: Any, smoothing: float
+        self,
+        sensor: Sensor,
+        observability: SparseMatrix,
+        parameters: SparseMatrix,
+        smoothing: float,
     ) -> None:
         self._sensor = sensor
         self._normal = (observability.T @ observability + smoothing * roughness(sensor)).tocsr()
@@ -38,7 +40,7 @@ class GainProblem:
             )
         return gain
 
-    def sparse(self, distance: int) -> Any:
+    def sparse(self, distance: int) -> SparseMatrix:
         """Return the best gain in which a lenslet moves only points `distance` from its own."""
         sensor, offsets = self._sensor, np.arange(-distance, distance + 2)
         i, j = (np.add.outer(place, offsets) for place in (sensor.rows, sensor.columns))
@@ -67,7 +69,9 @@ class GainProblem:
             (values.ravel(), (np.tile(windows.ravel(), 2), columns)), shape
         )
 
-    def coarse(self, fine: Any, cells: int, alive: Array) -> tuple[Any, Array, Any]:
+    def coarse(
+        self, fine: SparseMatrix, cells: int, alive: Array
+    ) -> tuple[SparseMatrix, Array, SparseMatrix]:
         """Return (up, gain, down), whose product best makes up for what `fine` misses.
 
         Both transfers are bilinear and know only lit points, so any pupil and width will do.
@@ -87,7 +91,7 @@ class GainProblem:
         return up, _damped_solve(to_slopes.T @ to_slopes, gain.T, 1e-3).T, to_slopes.T.tocsr()
 
 
-def _bilinear(rows: Array, columns: Array, sensor: Sensor, cells: int, lit: Array) -> Any:
+def _bilinear(rows: Array, columns: Array, sensor: Sensor, cells: int, lit: Array) -> SparseMatrix:
     """Return the interpolation to these places from the coarse nodes that a lit place touches."""
     nodes = np.linspace(0, sensor.width - 1, cells + 1)
     place = [np.interp(axis, nodes, np.arange(cells + 1)) for axis in (rows, columns)]
@@ -100,6 +104,6 @@ def _bilinear(rows: Array, columns: Array, sensor: Sensor, cells: int, lit: Arra
     return matrix[:, matrix.sum(axis=0) > 0]
 
 
-def _damped_solve(gram: Any, right: Array, damping: float) -> Array:
+def _damped_solve(gram: SparseMatrix, right: Array, damping: float) -> Array:
     """Solve small normal equations, holding back the nodes that the pupil barely touches."""
     return np.linalg.solve(gram.toarray() + damping * np.eye(gram.shape[0]), right)

@@ -8,16 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastttkf.ao.geometry import Sensor
-from fastttkf.ao.identification.telemetry import HORIZON, PRECISION, Learnt, Settings, Telemetry
+from fastttkf.ao.identification.telemetry import HORIZON, PRECISION, Learnt, Orders, Telemetry
 from fastttkf.checks import choice, integer, number
 from fastttkf.errors import Diverged, InputError
 from fastttkf.identification import markov
 from fastttkf.identification.general import as_record, compressed
 from fastttkf.identification.regression import Record
-from fastttkf.methods.common import Progress, silent
-from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.interfaces import Progress, silent
+from fastttkf.runtime.plan import Plan, parts_of, with_findings
 
 _LADDERS: dict[str, tuple[Any, ...]] = {
     "transition_distance": (1.5, 2.3, 3.2, 4.3),
@@ -29,9 +30,9 @@ _MOST_CELLS, _SMOOTHING = 24, 1e-3
 
 
 def identify(
-    slopes: Any,
-    valid: Any,
-    phases: Any = None,
+    slopes: ArrayLike,
+    valid: ArrayLike,
+    phases: ArrayLike | None = None,
     *,
     method: str = "two-stage",
     gain: str | None = None,
@@ -97,7 +98,7 @@ def identify(
         if reach is not None:
             given[name] = number(name, reach, 1, 2 * lenslets)
     gain_distance = 2 + (cell > 6) if gain_distance is None else gain_distance
-    settings = Settings(
+    settings = Orders(
         method="auto" if two_stage else method,
         gain="full" if gain == "compressed" else gain,
         gain_distance=integer("gain_distance", gain_distance, 0, 16),
@@ -117,13 +118,13 @@ def identify(
     return _finished(telemetry, telemetry.learn(settings), settings, gain, progress)
 
 
-def _first_pass(settings: Settings) -> Settings:
+def _first_pass(settings: Orders) -> Orders:
     return settings._replace(
         gain="two-stage", lag=1, transition_distance=max(settings.distance, 1.5)
     )
 
 
-def _frames_needed(record: Record, settings: Settings) -> int:
+def _frames_needed(record: Record, settings: Orders) -> int:
     def within(radius: float) -> int:
         offsets = np.arange(-int(radius), int(radius) + 1)
         return min(
@@ -148,14 +149,14 @@ def _patch(sensor: Sensor, slopes: Record, phases: Record | None) -> Telemetry:
     return Telemetry(Sensor(index_map >= 0), part, phases and phases.columns(points), silent)
 
 
-def _choose(patch: Telemetry, settings: Settings, free: list[str], progress: Progress) -> Settings:
+def _choose(patch: Telemetry, settings: Orders, free: list[str], progress: Progress) -> Orders:
     """Climb each free setting's ladder for as long as the held-out error falls."""
 
-    def affordable(candidate: Settings) -> bool:
+    def affordable(candidate: Orders) -> bool:
         return _frames_needed(patch.slopes, candidate) <= len(patch.slopes.values)
 
     @functools.cache
-    def error(candidate: Settings) -> float:
+    def error(candidate: Orders) -> float:
         if not affordable(candidate):
             return math.inf
         try:
@@ -169,7 +170,7 @@ def _choose(patch: Telemetry, settings: Settings, free: list[str], progress: Pro
         progress(f"{tried}: held-out error {measured:.4g}")
         return measured
 
-    def climb(best: Settings, name: str) -> Settings:
+    def climb(best: Orders, name: str) -> Orders:
         for value in _LADDERS[name][_LADDERS[name].index(getattr(best, name)) + 1 :]:
             candidate = best._replace(**{name: value})
             if math.isfinite(error(best)) and not error(candidate) < 0.995 * error(best):
@@ -188,13 +189,13 @@ def _choose(patch: Telemetry, settings: Settings, free: list[str], progress: Pro
 
 
 def _finished(
-    telemetry: Telemetry, learnt: Learnt, settings: Settings, gain: str, progress: Progress
+    telemetry: Telemetry, learnt: Learnt, settings: Orders, gain: str, progress: Progress
 ) -> Plan:
     plan, found = learnt.plan, {"gain": gain, "spectral_radius": learnt.radius}
     if gain == "compressed" and learnt.gain is not None:
         request = replace(PRECISION, progress=progress)
         plan = compressed(plan, learnt.model, learnt.gain, telemetry.slopes, request)
-        found |= plan._findings
+        found |= parts_of(plan).findings
     elif gain != "full":
         found["gain_distance"] = settings.gain_distance
     if gain == "two-stage":
@@ -213,5 +214,4 @@ def _finished(
     }
     if telemetry.measured_phases:
         found["held_out_phase_error"] = telemetry.phase_error(plan)
-    plan._findings = found
-    return plan
+    return with_findings(plan, found)

@@ -1,24 +1,26 @@
 """One pass from telemetry to a plan, for given orders and distances."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from fastttkf.ao.description import wavefront_hints
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.identification import dynamics
 from fastttkf.ao.identification.gains import GainProblem
-from fastttkf.checks import Array
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import Diverged
 from fastttkf.identification import markov
 from fastttkf.identification.regression import Record
-from fastttkf.methods.common import Progress, Request, system
+from fastttkf.methods.common import system
 from fastttkf.methods.steady.compiler import without_low_rank
 from fastttkf.methods.steady.loop import spectral_radius
-from fastttkf.model.model import Focus, Model
+from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Operator, Sparse
 from fastttkf.model.storage import encode
+from fastttkf.runtime.interfaces import Progress, Request
 from fastttkf.runtime.plan import Plan
 
 PRECISION = Request(np.dtype(np.float32))
@@ -27,7 +29,7 @@ _GROWTH = 0.5  # lenslets, by which each further lag reaches further
 _RIDGES = (1e-6, 1e-4, 1e-2, 1.0)  # on A, tried in turn until the loop is stable
 
 
-class Settings(NamedTuple):
+class Orders(NamedTuple):
     """The choices of `identify`. Distances are in lenslets."""
 
     method: str  # of the Markov parameters: "juang", "mark", or "auto" for MARK at order 1 only
@@ -75,11 +77,11 @@ class Telemetry:
         self._transition = functools.lru_cache(4)(self._fit_transition)
         self._parameters = functools.lru_cache(2)(self._fit_parameters)
 
-    def _fit_transition(self, radius: float, lag: int, ridge: float) -> Any:
+    def _fit_transition(self, radius: float, lag: int, ridge: float) -> SparseMatrix:
         self._progress("fitting A to the phases")
         return dynamics.transition(self.phases, self.stop, self.sensor, radius, lag, ridge)
 
-    def _fit_parameters(self, method: str, radii: tuple[float, ...], lag: int) -> Any:
+    def _fit_parameters(self, method: str, radii: tuple[float, ...], lag: int) -> SparseMatrix:
         self._progress(f"fitting the Markov parameters by method {method!r}")
         positions = np.tile(np.c_[self.sensor.rows, self.sensor.columns], (2, 1)).astype(float)
         options = {"stride": lag, "dtype": np.float32}
@@ -104,7 +106,7 @@ class Telemetry:
         variances = [np.nanvar(error) for error in errors if not np.isnan(error).all()]
         return float(np.mean(variances)) if variances else None
 
-    def learn(self, settings: Settings, power_steps: int = 1500) -> Learnt:
+    def learn(self, settings: Orders, power_steps: int = 1500) -> Learnt:
         """Return the plan of these settings, with as much of a ridge on A as stability takes."""
         parameters = self._parameters(settings.estimator, settings.radii, settings.lag)
         for attempt, ridge in enumerate(_RIDGES):
@@ -122,7 +124,7 @@ class Telemetry:
                 return Learnt(_plan(model, stages), model, dense, radius ** (1 / settings.lag))
         raise Diverged("every identified filter is unstable; check the slopes' order and the mask")
 
-    def _stages(self, problem: GainProblem, settings: Settings) -> dict[str, Operator]:
+    def _stages(self, problem: GainProblem, settings: Orders) -> dict[str, Operator]:
         if settings.gain == "full":
             return {"gain": Dense(problem.full())}
         fine = problem.sparse(settings.gain_distance)
@@ -137,7 +139,7 @@ class Telemetry:
             "down": Sparse(down),
         }
 
-    def _model(self, A: Any, lag: int) -> Model:
+    def _model(self, A: SparseMatrix, lag: int) -> Model:
         """Return the model whose state is the next `lag` phases, each with a filter of its own."""
         n, C = A.shape[0], self.C.copy()
         if lag > 1:
@@ -145,8 +147,7 @@ class Telemetry:
         C.resize((C.shape[0], lag * n))
         model = Model(A, C, 1, 1, modes=(lag * self.sensor.width, self.sensor.width))
         inside = np.pad(self.sensor.in_pupil, (0, (lag - 1) * n)).astype(float)
-        model._focus = Focus(inside, inside[:, None], "piston-free prediction error in the pupil")
-        model._measurement_shape = (2, self.sensor.lit)
+        model.hints = wavefront_hints(self.sensor, model.states, inside[:, None])
         return model
 
 
@@ -169,7 +170,7 @@ def _plan(model: Model, stages: dict[str, Operator]) -> Plan:
             operator = Sparse(scipy.sparse.vstack([operator.to_sparse(), empty]))
         contents.arrays |= encode(name, operator, PRECISION.dtype)
     contents.arrays |= without_low_rank(model, PRECISION.dtype)
-    assert model._focus is not None
-    inside = model._focus.weights
+    assert model.hints.focus is not None
+    inside = model.hints.focus.weights
     contents.arrays["piston"] = (inside / np.linalg.norm(inside)).astype(PRECISION.dtype)
     return Plan("steady", contents, {})

@@ -2,12 +2,22 @@
 
 import numpy as np
 
+from fastttkf.checks import counted
 from fastttkf.host import require_memory
-from fastttkf.methods.common import Findings, Request, system
+from fastttkf.methods.common import system
 from fastttkf.model.covariance import root
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings, Request
+
+_AUTO_UP_TO = 512  # states + outputs, where a step takes a few milliseconds
+
+
+def suits(model: Model) -> str | None:
+    if model.states + model.outputs > _AUTO_UP_TO:
+        return None
+    return f"with {counted(model.states, 'state')} the exact filter is affordable"
 
 
 def build(model: Model, request: Request) -> tuple[Contents, Findings]:

@@ -28,6 +28,10 @@ def _root(contents: Contents, name: str, size: int) -> Array:
     return np.atleast_2d(contents.array(name, (size,) if diagonal else (size, size)))
 
 
+def layout(contents: Contents) -> Layout:
+    return DenseLayout(contents)
+
+
 class DenseEngine(Engine):
     def __init__(self, layout: DenseLayout) -> None:
         n, p, dtype = layout.states, layout.outputs, layout.matrices.dtype

@@ -4,11 +4,11 @@ import numpy as np
 
 from fastttkf.checks import Array, integer
 from fastttkf.errors import InputError
-from fastttkf.methods.common import Findings, Request
 from fastttkf.methods.dictionary.engine import MOST_ROWS, MOST_VECTORS, row_factors
 from fastttkf.model.model import Model
 from fastttkf.model.operators import scalar_of
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings, Request
 
 DEFAULT_RANK = 256
 

@@ -5,20 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from fastttkf.checks import Array, mode_sizes, refuse_dense
+from fastttkf.checks import Array, mode_sizes
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.dictionary import kernels
-from fastttkf.methods.dictionary.kernels import CLOCK, COUNT, DRIFT, NOISE, PRIOR
+from fastttkf.methods.dictionary.kernels import NOISE
+from fastttkf.methods.dictionary.span import Span
 from fastttkf.model.conversion import as_train
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
-from fastttkf.tt import TT, TTMatrix, compute
+from fastttkf.tt import access
 
 MOST_ROWS, MOST_VECTORS, MOST_MODES = 2**14, 2**11, 128
 
@@ -57,26 +57,8 @@ def row_factors(C: Operator, modes: tuple[int, ...]) -> Array:
     return np.concatenate([core.ravel() for core in train.cores])
 
 
-class _Follower:
-    """A train that is worked out from the engine whenever it is read."""
-
-    _engine: "DictionaryEngine"
-
-    @property
-    def _raw(self) -> compute.Raw:
-        return self._engine.train()._raw
-
-    @classmethod
-    def _kind(cls) -> Any:
-        return TT if issubclass(cls, TT) else TTMatrix
-
-
-class _Mean(_Follower, TT):
-    pass
-
-
-class _Means(_Follower, TTMatrix):
-    pass
+def layout(contents: Contents) -> Layout:
+    return DictionaryLayout(contents)
 
 
 class DictionaryEngine(Engine):
@@ -110,64 +92,18 @@ class DictionaryEngine(Engine):
             "variances",
         )
         self.state = {name: getattr(book, name) for name in kept} | {"row": row}
-        self.mean = object.__new__(_Mean if vectors == 1 else _Means)
-        self.mean._engine = self
+        self.mean = access.following(lambda: Span(book).train(), vectors)
         self.run = bind(kernels.step, book, row, self.y)
 
-    def _solve(self, right: Array, transposed: bool = False) -> Array:
-        count = self.book.counters[COUNT]
-        factor = self.book.gram_root[:count, :count]
-        return scipy.linalg.solve_triangular(factor, right, int(transposed)) if count else right
-
-    def factors(self) -> list[Array]:
-        """Return the factors of the rows, mode by mode."""
-        count = self.book.counters[COUNT]
-        pieces = np.split(self.book.rows[:count], np.cumsum(self._layout.pieces)[:-1], axis=1)
-        return pieces * self._layout.power
-
-    def weights(self) -> Array:
-        """Return each row's weight in each mean."""
-        return self._solve(self.book.mean[:, : self.book.counters[COUNT]].T)
-
-    def train(self) -> Any:
-        """Return the mean, as a train with diagonal cores."""
-        factors, weights = self.factors(), self.weights()
-        if not len(weights):
-            factors, weights = (
-                [np.zeros((1, f.shape[1])) for f in factors],
-                np.zeros((1, len(self.y))),
-            )
-        refuse_dense("the mean's cores", (len(weights), len(weights), sum(self._layout.modes)))
-        first, *rest = TTMatrix._from_raw(compute.row_kronecker(factors)).T.cores
-        cores = [np.einsum("anib,iv->anvb", first, weights), *rest]
-        return (TT if len(self.y) == 1 else TTMatrix)._from_matrix_cores(cores)
-
-    def _entries(self, indices: Array) -> Array:
-        """Return the entries of every row at these flat indices, as (rows, indices)."""
-        rest, entries = indices.ravel(), np.ones((self.book.counters[COUNT], indices.size))
-        for factor in reversed(self.factors()):
-            rest, digit = np.divmod(rest, factor.shape[1])
-            entries *= factor[:, digit]
-        return entries
-
     def values(self, indices: Array) -> Array:
-        found = self._entries(indices).T @ self.weights()
+        span = Span(self.book)
+        found = span.entries(indices).T @ span.weights()
         return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
 
     def variance(self, indices: Array, updated: bool) -> Array:
-        return self.variance_along(self._entries(indices), np.ones(indices.size)).reshape(
-            indices.shape
-        )
-
-    def variance_along(self, inner: Array, lengths: Array) -> Array:
-        """Return the variance along directions, from their inner products with the rows."""
-        book, count = self.book, self.book.counters[COUNT]
-        coordinates = self._solve(inner, transposed=True)
-        prior = book.variances[PRIOR] + book.counters[CLOCK] * book.variances[DRIFT]
-        outside = np.maximum(lengths - (coordinates**2).sum(axis=0), 0)
-        return ((np.triu(book.root[:count, :count]) @ coordinates) ** 2).sum(
-            axis=0
-        ) + prior * outside
+        span = Span(self.book)
+        variances = span.variance_along(span.entries(indices), np.ones(indices.size))
+        return variances.reshape(indices.shape)
 
     def resume(self, state: Mapping[str, Array]) -> None:
         count, clock = checked_array(state, "counters", (2,), np.int64)

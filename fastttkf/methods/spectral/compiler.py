@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from fastttkf.checks import integer
+from fastttkf.checks import counted, integer
 from fastttkf.errors import InputError
-from fastttkf.methods.common import Findings, Request, system
+from fastttkf.methods.common import system
 from fastttkf.methods.spectral.engine import MOST_ITERATIONS
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings, Request
 
 # The iterations after which the error stops falling, up to a signal-to-noise ratio of _QUIET dB.
 # The quieter the sensor, the more digits of the solve show in the result.
@@ -22,14 +23,19 @@ _QUIET, _PER_DECIBEL = 20, 1.6
 _RIM_THRESHOLD, _RIM_SHARE = 0.09, 0.3
 
 
+def suits(model: Model) -> str | None:
+    return f"{counted(model.states, 'state')} are too many for a dense covariance"
+
+
 def build(
     model: Model, request: Request, *, iterations: int | None = None
 ) -> tuple[Contents, Findings]:
     """Return the contents of a `spectral` plan."""
-    spectrum = model._spectrum()
-    if spectrum is None or not isinstance(model.R, Diagonal):
+    hints = model.hints
+    if hints.spectrum is None or not isinstance(model.R, Diagonal):
         raise InputError("method 'spectral' needs an adaptive-optics model; see fastttkf.ao.model")
     contents, dtype = system(model, request.dtype), request.dtype
+    spectrum = hints.spectrum()
     width = len(spectrum.basis)
     rim, rim_spectrum = spectrum.inflow or (np.empty((0, width)), np.empty((0, width)))
     contents.arrays |= encode("Ct", model.C.T, dtype) | {
@@ -41,7 +47,7 @@ def build(
         "coefficients": np.array(spectrum.coefficients),
     }
     # The model itself, from which retune compiles the next plan.
-    contents.arrays |= {f"model/{key}": np.asarray(value) for key, value in model._arrays().items()}
+    contents.arrays |= {f"model/{key}": value for key, value in (hints.description or {}).items()}
     if iterations is None:
         count = _WINDY_ITERATIONS if spectrum.inflow else _CALM_ITERATIONS
         count += _PER_DECIBEL * max(spectrum.snr - _QUIET, 0)

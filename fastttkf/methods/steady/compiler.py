@@ -1,12 +1,14 @@
 """Compiling a fixed gain: solve the Riccati equation, compress, and check the loop."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array, number
+from fastttkf.checks import Array, counted, number
+from fastttkf.errors import caution
 from fastttkf.host import require_memory
-from fastttkf.methods.common import Findings, Request, basic_settings, dense_start, system
+from fastttkf.methods.common import basic_settings, dense_start, system
 from fastttkf.methods.steady import riccati
 from fastttkf.methods.steady.compression import Candidate, compress
 from fastttkf.methods.steady.fit import quantise
@@ -15,6 +17,19 @@ from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings, Request
+
+_AUTO_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
+_ROUNDING = 1e-9  # an excess error that counts as none
+
+
+def suits(model: Model) -> str | None:
+    if sampled.recognise(model):
+        return "C selects points of a grid, whose gain is one sparse solve and a blur"
+    if model.states > _AUTO_UP_TO:
+        return None
+    states = counted(model.states, "state")
+    return f"a fixed gain is the fastest filter for {states} that do not change their law"
 
 
 def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Contents, Findings]:
@@ -22,7 +37,9 @@ def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Cont
     n, p = model.states, model.outputs
     excess = number("excess", excess, 0)
     if grid := sampled.recognise(model):
-        contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype))
+        contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype), excess)
+        if not findings.get("expected_excess_error", math.inf) <= max(excess, _ROUNDING):
+            caution(f"this plan does not keep to excess={excess:g}: its gain is {findings['gain']}")
         contents.settings |= basic_settings(model, request.dtype)
         return contents, findings
     advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
@@ -61,7 +78,7 @@ def fixed_gain(
             arrays |= {f"gain_{name}{k}": a.astype(dtype) for name, a in core._asdict().items()}
         if parts.banded:
             findings["band_reach"], findings["cosines"] = parts.banded[0].sizes
-        contents.settings["one_unit"] = model._focus is not None
+        contents.settings["one_unit"] = model.hints.one_unit
         findings |= {"ranks": parts.ranks, "low_rank_terms": len(scales)} | candidate.findings()
     return contents, findings | {"dense_gain_bytes": gain.size * dtype.itemsize}
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.methods.common import Findings, Request
 from fastttkf.methods.steady import band_forms
 from fastttkf.methods.steady.fit import Compressed, Fit
 from fastttkf.methods.steady.loop import Loop, Statistics, spectral_radius
@@ -17,6 +16,7 @@ from fastttkf.methods.steady.low_rank import GROUP
 from fastttkf.methods.steady.riccati import back_projection
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Operator
+from fastttkf.runtime.interfaces import Findings, Request
 from fastttkf.runtime.packing import train_cost
 from fastttkf.tt.sizes import Shape, split_size
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, choice
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.steady import banded, kernels, low_rank
@@ -41,6 +41,18 @@ class SteadyLayout(Layout):
 
     def engine(self) -> Engine:
         return SteadyEngine(self)
+
+
+def layout(contents: Contents) -> Layout:
+    # Files call a sampled grid "block".
+    if (
+        choice("the layout", contents.settings.get("layout", "steady"), ("steady", "block"))
+        == "block"
+    ):
+        from fastttkf.methods.steady.sampled.engine import SampledLayout
+
+        return SampledLayout(contents)
+    return SteadyLayout(contents)
 
 
 def _banded(contents: Contents, rows: int, columns: int) -> banded.Banded:

@@ -1,7 +1,7 @@
 """What a change of gain does to a running filter: its excess error and its stability."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +9,8 @@ import scipy.linalg
 from fastttkf.checks import Array
 from fastttkf.methods.steady.riccati import counted_errors
 from fastttkf.model.covariance import root, upper_root
-from fastttkf.model.model import Focus, Model
+from fastttkf.model.hints import Focus, Trial
+from fastttkf.model.model import Model
 
 #: Takes innovations, one in each column, to corrections of the state.
 Gain = Callable[[Array], Array]
@@ -28,18 +29,20 @@ class Sensitivity(NamedTuple):
 class Statistics(NamedTuple):
     """What is known of a filter's innovations and of its error."""
 
-    draw: Callable[[int, Any], Array]  # this many innovations, as columns, from this generator
+    draw: Callable[
+        [int, np.random.Generator], Array
+    ]  # this many innovations, as columns, from this generator
     colour: Callable[[Array], Array]  # the product with their covariance
     focus: Focus
     error: float | None  # the expected error that counts, or None to take the trial's
-    trial: list[tuple[Array, Array]]  # as from Model._trial
+    trial: Trial
 
 
 def steady_statistics(model: Model, prior: Array) -> Statistics:
     """Return the statistics of the filter whose predictions have this covariance."""
-    C, focus = model.C, model._focus or _every_state(prior.diagonal())
+    C, focus = model.C, model.hints.focus or _every_state(prior.diagonal())
 
-    def draw(count: int, rng: Any) -> Array:
+    def draw(count: int, rng: np.random.Generator) -> Array:
         lifted = prior.copy()  # A singular one would need its eigenvectors.
         lifted.flat[:: model.states + 1] *= 1 + 1e-10
         errors = upper_root(lifted).T @ rng.standard_normal((model.states, count))
@@ -49,7 +52,11 @@ def steady_statistics(model: Model, prior: Array) -> Statistics:
         return C @ (prior @ (C.T @ outputs)) + model.R @ outputs
 
     return Statistics(
-        draw, colour, focus, float(counted_errors(focus, prior).sum()), model._trial()
+        draw,
+        colour,
+        focus,
+        float(counted_errors(focus, prior).sum()),
+        model.hints.trial() if model.hints.trial else [],
     )
 
 
@@ -164,7 +171,7 @@ def spectral_radius(model: Model, gain: Gain, steps: int, exact_up_to: int = 600
     It is exact for a small model, and from `steps` steps of the power method for a large one.
     """
     n = model.states
-    ignored = np.linalg.qr(model._focus.ignored)[0] if model._focus else np.empty((n, 0))
+    ignored = np.linalg.qr(model.hints.focus.ignored)[0] if model.hints.focus else np.empty((n, 0))
 
     def advance(errors: Array) -> Array:
         errors = model.A @ (errors - gain(model.C @ errors))

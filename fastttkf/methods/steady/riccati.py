@@ -16,9 +16,10 @@ from scipy.linalg import lapack
 
 from fastttkf.checks import Array
 from fastttkf.errors import Diverged
-from fastttkf.methods.common import Progress
-from fastttkf.model.model import Focus, Model
+from fastttkf.model.hints import Focus
+from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Formula, Operator, Sparse
+from fastttkf.runtime.interfaces import Progress
 
 # A doubling step costs about ten plain ones. Up to this size that buys full precision.
 _SMALL = 1000
@@ -102,9 +103,9 @@ def _start(model: Model, noise: Array) -> Array:
 def _errors(model: Model, covariance: Array) -> Array:
     if not np.isfinite(covariance.diagonal()).all():
         raise no_steady_state()
-    if model._focus is None:
+    if model.hints.focus is None:
         return covariance.diagonal().copy()
-    return counted_errors(model._focus, covariance)
+    return counted_errors(model.hints.focus, covariance)
 
 
 def counted_errors(focus: Focus, covariance: Array) -> Array:
@@ -119,7 +120,7 @@ def counted_errors(focus: Focus, covariance: Array) -> Array:
 def _compare(model: Model, covariance: Array, before: Array) -> tuple[Array, float]:
     errors = _errors(model, covariance)
     moved, size = abs(errors - before), np.maximum(abs(errors), abs(before))
-    if model._focus is not None:
+    if model.hints.focus is not None:
         return errors, float(moved.sum() / size.sum())
     # States come in any units, so the least settled one decides.
     return errors, float((moved / (size + 1e-12 * size.max() + 1e-300)).max())

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import choice, integer, number
+from fastttkf.checks import choice, counted, integer, number
 from fastttkf.errors import InputError
-from fastttkf.methods.common import Findings, Request, basic_settings
+from fastttkf.methods.common import basic_settings
 from fastttkf.methods.tt.engine import TrainLayout, noise_table
 from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS
 from fastttkf.model.conversion import as_train, selected_entries, vector_as_train
@@ -14,12 +14,17 @@ from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, scalar_of
 from fastttkf.model.storage import encode_cores
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings, Request
 from fastttkf.tt import TTMatrix, sizes
 from fastttkf.tt.sizes import UNCAPPED, Shape, in_first_core
 
 _EXACT_UP_TO = 128  # states, for which ranks are uncapped unless they are given
 _RANK, _STATE_RANK, _INVERSE_RANK = 4, 16, 16
 _FEW_OUTPUTS = 32
+
+
+def suits(model: Model) -> str | None:
+    return f"{counted(model.states, 'state')} are too many for a dense covariance"
 
 
 def build(
@@ -97,7 +102,7 @@ def build(
     }
 
 
-def _form(model: Model, modes: tuple[int, ...], update: str, block: Any, vectors: int) -> str:
+def _form(model: Model, modes: tuple[int, ...], update: str, block: int, vectors: int) -> str:
     p, diagonal = model.outputs, isinstance(model.R, Diagonal)
     if p > MOST_OUTPUTS or model.inputs > MOST_IN_BLOCK:
         raise InputError(

@@ -18,9 +18,9 @@ from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
-from fastttkf.tt import TT, TTMatrix, compute
+from fastttkf.tt import TT, TTMatrix, access, compute
 from fastttkf.tt.pool import fill_row_kronecker
-from fastttkf.tt.sizes import row_kronecker_shape
+from fastttkf.tt.sizes import Shape, row_kronecker_shape
 
 
 class TrainLayout(Layout):
@@ -48,6 +48,10 @@ class TrainLayout(Layout):
     def engine(self) -> Engine:
         self.check_memory()
         return TrainEngine(self)
+
+
+def layout(contents: Contents) -> Layout:
+    return TrainLayout(contents)
 
 
 class TrainEngine(Engine):
@@ -90,12 +94,12 @@ class TrainEngine(Engine):
             self.run = bind(kernels.step, machine, slots, inputs, form)
         for name, slot in self._kept.items():
             self.state[f"{name}_dims"], self.state[name] = program.held(machine.pool, slot)
-        self.mean = (TT if script.vectors == 1 else TTMatrix)._from_raw(self._held("mean"))
+        self.mean = access.wrapped((TT if script.vectors == 1 else TTMatrix), self._held("mean"))
 
     def _held(self, name: str) -> compute.Raw:
         return program.held(self._machine.pool, self._kept[name])
 
-    def _room(self, name: str) -> Any:
+    def room(self, name: str) -> Shape:
         return self._script.program.shapes[self._kept[name]]
 
     def values(self, indices: Array) -> Array:
@@ -108,7 +112,7 @@ class TrainEngine(Engine):
         return compute.entries(self._held("covariance"), indices, indices)
 
     def covariance(self) -> TTMatrix:
-        return TTMatrix._from_raw(self._held("covariance")).copy()
+        return access.wrapped(TTMatrix, self._held("covariance")).copy()
 
     def discarded(self) -> dict[str, float]:
         lines = zip(
@@ -124,7 +128,7 @@ class TrainEngine(Engine):
         script, rows = self._script, row_kronecker_shape(count, modes)
         if (script.form, script.modes, script.vectors) != ("matrix", modes, vectors):
             return False
-        return script.outputs == count and all(map(int.__le__, rows.ranks, self._room("C").ranks))
+        return script.outputs == count and all(map(int.__le__, rows.ranks, self.room("C").ranks))
 
     def observe_rows(self, pieces: Array) -> None:
         """Make each row of C the Kronecker product of its pieces, without allocating."""
@@ -138,7 +142,7 @@ class TrainEngine(Engine):
 
     def resume(self, state: Mapping[str, Array]) -> None:
         for name in self._kept:
-            room = self._room(name)
+            room = self.room(name)
             dims = checked_array(state, f"{name}_dims", room.dims().shape, np.int64)
             program.check_fits(name, (dims, np.empty(0)), room)
             if name == "last_Y" and compute.shape_of(dims) != room:
@@ -149,7 +153,7 @@ class TrainEngine(Engine):
         super().resume(state)
 
     def adopt(self, other: Engine) -> None:
-        if isinstance(other, TrainEngine) and other._room("mean")[:2] == self._room("mean")[:2]:
+        if isinstance(other, TrainEngine) and other.room("mean")[:2] == self.room("mean")[:2]:
             self._replace("covariance", other.covariance(), self._script.rank)
             self._replace("mean", other.mean, self._script.state_rank)
         else:
@@ -161,7 +165,7 @@ class TrainEngine(Engine):
         self._replace("mean", TT.from_dense(values, self._script.modes), self._script.state_rank)
 
     def _replace(self, name: str, train: TT | TTMatrix, rank: int) -> None:
-        program.write(self._machine.pool, self._kept[name], train.round(rank)._raw)
+        program.write(self._machine.pool, self._kept[name], access.raw_of(train.round(rank)))
 
     def retune(self, arrays: Mapping[str, Any]) -> None:
         if unknown := arrays.keys() - {"C", "R"}:
@@ -174,17 +178,17 @@ class TrainEngine(Engine):
             changes |= self._noise(measurement_noise(arrays["R"], script.outputs))
         for name, value in changes.items():
             if isinstance(value, TTMatrix):
-                program.write(self._machine.pool, self._kept[name], value._raw)
+                program.write(self._machine.pool, self._kept[name], access.raw_of(value))
             else:
                 self.state[name][...] = value
 
     def _fitting(self, name: str, operator: Operator, setting: str) -> TTMatrix:
-        room = self._room(name)
+        room = self.room(name)
         train = as_train(name, operator, room.rows, room.columns)
         if any(map(int.__gt__, train.ranks, room.ranks)):
             train = train.round()
         try:
-            program.check_fits(name, train._raw, room)
+            program.check_fits(name, access.raw_of(train), room)
         except InputError as error:
             raise InputError(f"{error}; compile with a higher {setting}") from None
         return train

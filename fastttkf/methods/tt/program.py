@@ -9,7 +9,7 @@ import numpy as np
 from fastttkf.errors import InputError
 from fastttkf.methods.tt import interpreter
 from fastttkf.methods.tt.interpreter import Machine
-from fastttkf.tt import compute, rounding, sizes
+from fastttkf.tt import TTMatrix, access, compute, rounding, sizes
 from fastttkf.tt.pool import Pool
 from fastttkf.tt.sizes import Needs, Shape
 from fastttkf.tt.terms import NONE
@@ -44,9 +44,9 @@ class Program:
             self._starts[len(self.shapes) - 1] = start
         return len(self.shapes) - 1
 
-    def constant(self, train: Any) -> int:
+    def constant(self, train: TTMatrix) -> int:
         """Add a slot that holds this train and no other."""
-        return self.slot(train._shape, train._raw)
+        return self.slot(compute.shape_of(access.raw_of(train)[0]), access.raw_of(train))
 
     def reserve(self, needs: Needs) -> None:
         """Make the work space large enough for something else too."""

@@ -13,7 +13,7 @@ from fastttkf.methods.tt.program import Program, Term
 from fastttkf.model import storage
 from fastttkf.model.conversion import identity
 from fastttkf.runtime.contents import Contents
-from fastttkf.tt import TTMatrix, rounding, sizes
+from fastttkf.tt import TTMatrix, access, rounding, sizes
 from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
 FORMS = ("matrix", "block", "spread")
@@ -41,8 +41,8 @@ class Script:
 
         program, columns = self.program, in_first_core(self.vectors, len(modes))
         x, P = Shape.capped(modes, columns, self.state_rank), Shape.capped(modes, modes, self.rank)
-        mean = program.slot(x, self._train("x0", modes, columns)._raw)
-        covariance = program.slot(P, self._train("P0", modes, modes)._raw)
+        mean = program.slot(x, access.raw_of(self._train("x0", modes, columns)))
+        covariance = program.slot(P, access.raw_of(self._train("P0", modes, modes)))
         self._x, self._P = program.slot(x), program.slot(P)
         #: The fields of the kernel's Blocks or Spread that are slots and routines.
         self.named: dict[str, Any] = {}
@@ -57,7 +57,10 @@ class Script:
 
     def _train(self, name: str, rows: tuple[int, ...], columns: tuple[int, ...]) -> TTMatrix:
         train = storage.decode(name, self._contents.arrays)
-        if not isinstance(train, TTMatrix) or train._shape[:2] != (rows, columns):
+        if not isinstance(train, TTMatrix) or (train.row_modes, train.column_modes) != (
+            rows,
+            columns,
+        ):
             raise InputError(f"{name} is not a train with the modes {rows} and {columns}")
         return train
 
@@ -69,7 +72,7 @@ class Script:
         # Rows that are Kronecker products have the rank of their number, useful or not.
         by_rows = sizes.row_kronecker_shape(min(cap, rows[0]), columns)
         ranks = map(max, Shape.capped(rows, columns, cap).ranks, train.ranks, by_rows.ranks)
-        return self.program.slot(Shape(rows, columns, tuple(ranks)), train._raw)
+        return self.program.slot(Shape(rows, columns, tuple(ranks)), access.raw_of(train))
 
     def _exactly(self, *terms: Term) -> int:
         """Add a product or sum, at ranks no larger than orthogonalising leaves."""

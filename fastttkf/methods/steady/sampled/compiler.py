@@ -1,23 +1,32 @@
-"""Compiling a grid whose points are measured directly into one sparse block update."""
+"""Compiling a grid whose points are measured directly into sparse solves and a blur."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
+from numpy.typing import DTypeLike
 
-from fastttkf.checks import Array
-from fastttkf.methods.common import Findings
+from fastttkf.checks import Array, SparseMatrix
+from fastttkf.methods.steady.sampled.fractions import Fractions, Scalar, fitted
 from fastttkf.model.conversion import selected_entries
+from fastttkf.model.covariance import symmetric_factors
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Train, scalar_of
 from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Findings
 
-_MOST_ENTRIES = 2_500_000  # of the block; its factor has several times as many
+_MOST_ENTRIES = 2_500_000  # of the seen points' covariance; its factor has several times as many
 _RIDGE, _ITERATIONS = 0.01, 10
 _RICCATI_UP_TO = 4000  # states, below which a noisy, decaying model gets the general treatment
+_GAIN_TOLERANCE = 2e-3  # of any mode, unless a smaller excess asks for less
+_NEGLIGIBLE = 1e-12  # a mode's process noise, over the largest
+_ITERATED: Findings = {
+    "gain": f"a separable blur after {_ITERATIONS} conjugate-gradient iterations, since the seen "
+    "points are too many or too close to factorise",
+    "accuracy": "not bounded",
+}
 
 
 class Grid(NamedTuple):
@@ -31,7 +40,7 @@ class Grid(NamedTuple):
 
 
 def recognise(model: Model) -> Grid | None:
-    """Return the model's parts if it has the form that the block update solves."""
+    """Return the model's parts if it has the form of a sampled grid."""
     decay, noise = scalar_of(model.A), scalar_of(model.R)
     if decay is None or noise is None or abs(decay) > 1 or model.inputs:
         return None
@@ -48,14 +57,27 @@ def recognise(model: Model) -> Grid | None:
     return Grid(decay, down, across, noise, entries[0])
 
 
-def lay_out(grid: Grid, start: Array, factorise: bool = True) -> tuple[Contents, Findings]:
-    """Return the contents of a `steady` plan in the block layout, in the precision of start."""
-    dtype, points = start.dtype, len(grid.selected)
+def lay_out(grid: Grid, start: Array, excess: float | None) -> tuple[Contents, Findings]:
+    """Return the contents of the grid's plan, in the precision of start.
+
+    With no bound on the excess error nothing is factorised, as suits a mask that changes.
+    """
+    dtype, points, state = start.dtype, len(grid.selected), Scalar(grid.decay, grid.noise)
     variance = float(grid.down.diagonal().mean() * grid.across.diagonal().mean())
-    covariance = _seen_covariance(grid) if factorise else None
-    found = (
-        None if covariance is None else _factors(covariance, _fractions(grid, covariance), dtype)
+    covariance, found, findings = (
+        None if excess is None else _seen_covariance(grid),
+        None,
+        _ITERATED,
     )
+    if covariance is not None and excess is not None:
+        fractions = _fractions(state, covariance, excess, dtype)
+        if found := _factors(covariance, fractions, dtype):
+            findings = {
+                "gain": "a separable blur after a factored sparse block",
+                "sparse_solves": len(fractions.shifts),
+                "gain_error": fractions.gain_error,
+                "expected_excess_error": fractions.excess,
+            }
     order, starts, rows, values, scales = found or _no_factors(points)
     arrays = {
         "x0": start,
@@ -69,14 +91,11 @@ def lay_out(grid: Grid, start: Array, factorise: bool = True) -> tuple[Contents,
         "factor_scales": scales.astype(dtype),
     }
     # With noise, this ridge gives a point that stands alone its steady gain.
-    ridge = _RIDGE * variance + variance * (1 / _steady_gain(grid, np.array(variance)) - 1)
+    ridge = _RIDGE * variance + variance * (1 / state.gain(np.array(variance)) - 1)
     settings = {"states": len(start), "outputs": points, "inputs": 0, "dtype": dtype.name}
     settings |= {"layout": "block", "decay": grid.decay, "noise": grid.noise}
     settings |= {"ridge": float(ridge), "iterations": _ITERATIONS}
-    solve = f"{_ITERATIONS} conjugate-gradient iterations, since the block is too large or too"
-    solve = "a factored sparse block" if found else f"{solve} nearly singular to factorise"
-    findings: Findings = {"gain": f"a separable blur after {solve}", "factor_entries": len(rows)}
-    return Contents(settings, arrays), findings | ({"expected_excess_error": 0.0} if found else {})
+    return Contents(settings, arrays), findings | {"factor_entries": len(rows)}
 
 
 def _band(matrix: Array) -> Array:
@@ -88,7 +107,7 @@ def _band(matrix: Array) -> Array:
     return band
 
 
-def _seen_covariance(grid: Grid) -> Any:
+def _seen_covariance(grid: Grid) -> SparseMatrix:
     """Return Q's rows and columns of the selected points, unless they hold too many entries."""
     down, across = (scipy.sparse.csr_array(factor) for factor in (grid.down, grid.across))
     height, width = len(grid.down), len(grid.across)
@@ -105,50 +124,38 @@ def _seen_covariance(grid: Grid) -> Any:
     return (scipy.sparse.csr_array(columns, shape) @ scipy.sparse.csr_array(rows, shape).T).tocsc()
 
 
-def _steady_gain(grid: Grid, variance: Array) -> Array:
-    """Return the steady gain of a scalar state with this process noise."""
-    half = (variance - grid.noise * (1 - grid.decay**2)) / 2
-    prior = half + np.sqrt(half**2 + variance * grid.noise)
-    return prior / (prior + grid.noise)
-
-
-def _fractions(grid: Grid, covariance: Any) -> list[tuple[float, float]]:
-    """Return the fewest (weight, shift) whose sum of weight · w / (w + shift) is the gain at w."""
-    if not grid.noise:
-        return [(1.0, 0.0)]
-    w = abs(covariance).sum(axis=0).max() * np.logspace(-5, 0, 100)
-
-    def misfit(logs: Array) -> Array:
-        weights, shifts = np.split(np.exp(logs), 2)
-        return (w[:, None] / (w[:, None] + shifts)) @ weights - _steady_gain(grid, w)
-
-    for count in range(1, 7):
-        start = np.log(
-            [*np.full(count, 1 / count), *min(grid.noise, w[-1]) * 0.15 ** np.arange(count)]
-        )
-        fit = scipy.optimize.least_squares(misfit, start, bounds=(start - 30, start + 30))
-        if abs(fit.fun).max() < 2e-3:
-            break
-    return list(zip(*np.split(np.exp(fit.x), 2), strict=True))
+def _fractions(
+    state: Scalar, covariance: SparseMatrix, excess: float, dtype: np.dtype[np.floating]
+) -> Fractions:
+    """Return fractions that give each mode of the seen points its steady gain."""
+    if not state.noise:
+        return Fractions(np.ones(1), np.zeros(1))
+    highest, eps = abs(covariance).sum(axis=0).max(), float(np.finfo(dtype).eps)
+    # Inverse iteration finds the lowest mode well enough, since a margin costs little.
+    lifted = covariance + _NEGLIGIBLE * highest * scipy.sparse.eye_array(covariance.shape[0])
+    solve, mode = symmetric_factors(lifted).solve, np.random.default_rng(0).random(lifted.shape[0])
+    for _ in range(20):
+        mode = solve(mode / abs(mode).max())
+    lowest = max(0.1 / abs(mode).max(), _NEGLIGIBLE * highest)
+    # A gain that is wrong by a share d adds at most d² to the error.
+    tolerance = max(min(_GAIN_TOLERANCE, math.sqrt(excess)), eps ** (2 / 3))
+    return fitted(state, lowest, highest, tolerance)
 
 
 def _factors(
-    covariance: Any, fractions: list[tuple[float, float]], dtype: Any
+    covariance: SparseMatrix, fractions: Fractions, dtype: DTypeLike
 ) -> tuple[Array, ...] | None:
     """Return the arrays of the kernel's Factors, or None if this precision cannot hold them."""
     lowers, scales, order = [], [], None
-    for weight, shift in fractions:
+    resolved = 2000 * np.finfo(dtype).eps  # A smaller pivot would leave under three digits.
+    for weight, shift in zip(fractions.weights, fractions.shifts, strict=True):
         shifted = (covariance + shift * scipy.sparse.eye_array(covariance.shape[0])).tocsc()
         try:
-            lu = scipy.sparse.linalg.splu(
-                shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-            )
+            lu = symmetric_factors(shifted)
         except RuntimeError:
             return None
         pivots = lu.U.diagonal()
-        if (lu.perm_r != lu.perm_c).any() or pivots.min() < 2000 * np.finfo(
-            dtype
-        ).eps * pivots.max():
+        if (lu.perm_r != lu.perm_c).any() or pivots.min() < resolved * pivots.max():
             return None
         lower = scipy.sparse.tril(lu.L, -1, "csc")
         if order is None:  # Every shift leaves the pattern, and so the order, the same.
@@ -172,7 +179,7 @@ def _factors(
     return order, starts, rows, values, np.array(scales)
 
 
-def _postorder(covariance: Any) -> Array:
+def _postorder(covariance: SparseMatrix) -> Array:
     """Return the columns with each branch of the elimination tree together (Liu's algorithm).
 
     That changes no entry of the factor, but neighbouring columns then have much the same rows.

@@ -1,0 +1,43 @@
+"""Frozen-flow turbulence, as a sensor sees it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.ao.atmosphere import screens
+from fastttkf.ao.atmosphere.conditions import Conditions
+from fastttkf.ao.atmosphere.screens import Layer
+from fastttkf.ao.geometry import Sensor
+from fastttkf.checks import Array
+from fastttkf.host import require_memory
+
+
+class Sky(NamedTuple):
+    """A sensor, and the turbulence and noise under which it works."""
+
+    sensor: Sensor
+    conditions: Conditions
+
+    @property
+    def own_layers(self) -> list[Layer]:
+        """The one layer that has the conditions' wind."""
+        return [Layer(self.conditions.wind_x, self.conditions.wind_y)]
+
+    def frames(
+        self, layers: Sequence[Layer], rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield (noisy slopes, flat phase), without end."""
+        sensor, conditions, C = *self, self.sensor.slope_matrix()
+        for phase in screens.phases(conditions.turbulence, layers, sensor.width, rng):
+            yield C @ phase + rng.normal(0, conditions.noise_std, 2 * sensor.lit), phase
+
+    def record(self, layers: Sequence[Layer], steps: int, seed: int) -> tuple[Array, Array]:
+        """Return the slopes and the phases of some frames, one in each row."""
+        outputs, points = 2 * self.sensor.lit, self.sensor.width**2
+        require_memory("the simulation", 8 * steps * (points + outputs), "take fewer steps")
+        slopes, phases = np.empty((steps, outputs)), np.empty((steps, points))
+        source = self.frames(layers, np.random.default_rng(seed))
+        for k in range(steps):
+            slopes[k], phases[k] = next(source)
+        return slopes, phases

@@ -1,0 +1,156 @@
+"""The one holder of running state. A filter, a controller and a Volterra model each have one.
+
+It keeps three promises for them all. A checkpoint is the state between two calls, whichever thread
+takes it. A change of plan is prepared outside the loop, and none is lost to another. And a call
+that raises can put everything back.
+"""
+
+import importlib
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from fastttkf.checks import Array, counted, finite_array, real_array, size_text
+from fastttkf.errors import Diverged, Error, InputError
+from fastttkf.kernels import status
+from fastttkf.kernels.intake import intake
+from fastttkf.runtime.interfaces import Engine
+from fastttkf.runtime.plan import Plan, Stored, parts_of
+
+_FAILURES = {
+    status.NOT_FINITE: "the estimate stopped being finite",
+    status.NOT_POSITIVE: "the innovation variance stopped being positive",
+    status.NO_SVD: "a singular value decomposition did not converge",
+}
+
+#: Does the slow part of moving to a new engine, or refuses it, and returns the quick part.
+Follower = Callable[[Engine], Callable[[], None]]
+
+
+class Port:
+    """A buffer that callers' vectors are copied into."""
+
+    def __init__(
+        self, buffer: Array, name: str, noun: str, other_shape: tuple[int, ...] | None = None
+    ) -> None:
+        self._buffer, self._name, self._noun, self._other_shape = buffer, name, noun, other_shape
+        #: The short way, which takes only a plain vector of floats and says whether it did.
+        self.take = intake(buffer)
+
+    def fill(self, value: ArrayLike | None) -> None:
+        """Copy a vector, or an array of the one other shape that is allowed."""
+        if self.take(value):
+            return
+        array, size, other = real_array(self._name, value), self._buffer.size, self._other_shape
+        if array.size != size or (size not in (1, *array.shape) and array.shape != other):
+            found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
+            hint = f"; give {size} values or the shape {other}" if other else ""
+            expected = counted(size, self._noun)
+            raise InputError(f"{self._name} has {found} but the model has {expected}{hint}")
+        self._buffer.reshape(array.shape)[...] = array
+
+
+class Undo:
+    """A `with` block that puts arrays back as they were if it raises. It takes its memory now."""
+
+    def __init__(self, arrays: Iterable[Array]) -> None:
+        self._pairs = [(array, array.copy()) for array in arrays]
+
+    def __enter__(self) -> None:
+        for live, kept in self._pairs:
+            kept[...] = live
+
+    def __exit__(self, raised: object, _: object, __: object) -> None:
+        if raised is not None:
+            for live, kept in self._pairs:
+                live[...] = kept
+
+
+class Runner:
+    """A plan's engine, and whatever else must stay in step with it."""
+
+    def __init__(self, plan: Plan) -> None:
+        #: Held by whoever reads or changes the state. A step holds it, so never hold it for long.
+        self.lock = threading.Lock()
+        self.plan, (self.engine, self.y, self.u) = plan, _ready(plan)
+        #: Whether the last stage was an update.
+        self.updated = False
+        #: The live arrays of the owner's own state, which a checkpoint holds too.
+        self.extra: dict[str, Array] = {}
+        self.followers: list[Follower] = []
+        #: Held from reading the plan until the next one has taken its place.
+        self.changing = threading.RLock()
+
+    @classmethod
+    def resumed(cls, stored: Stored) -> Self:
+        """Return the runner that goes on from a `snapshot`. The owner must check `extra`."""
+        runner = cls(stored.plan)
+        runner.engine.resume(stored.state)
+        runner.updated = bool(stored.header.get("updated"))
+        own = runner.engine.state
+        runner.extra = {name: a.copy() for name, a in stored.state.items() if name not in own}
+        return runner
+
+    def snapshot(self, kind: str) -> Stored:
+        """Return a copy of all the state."""
+        with self.lock:
+            state = {name: a.copy() for name, a in (self.engine.state | self.extra).items()}
+            return Stored(self.plan, {"kind": kind, "updated": self.updated}, state)
+
+    def run(self, stages: int, y: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
+        """Run the stages, under the lock, on buffers that were filled from y and u."""
+        if outcome := self.engine.run(stages):
+            raise self.failure(outcome, y, u)
+        self.updated = stages == status.UPDATE
+
+    def failure(
+        self, outcome: int, y: ArrayLike | None = None, u: ArrayLike | None = None
+    ) -> Error:
+        """Return the error that a kernel's status stands for, and clear what caused it."""
+        engine = self.engine
+        engine.y.fill(0)
+        engine.u.fill(0)
+        if outcome != status.BAD_INPUT:
+            return Diverged(f"{_FAILURES[outcome]}; {engine.advice}")
+        if y is not None:
+            finite_array("the measurement", y, missing=True)
+        if u is not None:
+            finite_array("the input u", u)
+        return InputError(f"the measurement or input is too large for {engine.y.dtype}")
+
+    def retune(self, parameters: Mapping[str, Any]) -> None:
+        """Use new parameters from the next step on."""
+        with self.changing:
+            if tuner := parts_of(self.plan).method.tuner:
+                self.swap(importlib.import_module(tuner).retuned(self.plan, parameters))
+                return
+            with self.lock:
+                self.engine.retune(parameters)
+
+    def swap(self, plan: Plan) -> None:
+        """Go on from the same estimate with another plan."""
+        if not isinstance(plan, Plan):
+            raise InputError(f"swap takes a Plan, not a {type(plan).__name__}")
+        for name in ("states", "outputs", "inputs"):
+            if (new := getattr(plan, name)) != (old := getattr(self.plan, name)):
+                raise InputError(f"the new plan has {new} {name} but the filter has {old}")
+        with self.changing:
+            engine, y, u = _ready(plan)
+            moves = [follower(engine) for follower in self.followers]
+            with self.lock:
+                engine.adopt(self.engine)
+                # The old buffers are freed on return, when the loop is running again.
+                _retired = self.engine
+                self.plan, self.engine, self.y, self.u = plan, engine, y, u
+                for move in moves:
+                    move()
+
+
+def _ready(plan: Plan) -> tuple[Engine, Port, Port]:
+    parts = parts_of(plan)
+    engine = parts.layout.engine()
+    engine.run(0)
+    y = Port(engine.y, "the measurement", "output", parts.measurement_shape)
+    return engine, y, Port(engine.u, "the input u", "input")

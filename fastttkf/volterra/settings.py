@@ -1,0 +1,79 @@
+"""The keywords of a Volterra model, and the plan that they call for."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastttkf.checks import choice, integer, number, positive
+from fastttkf.errors import InputError
+from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.dictionary.compiler import laid_out
+from fastttkf.model.model import Model
+from fastttkf.runtime.plan import Plan
+from fastttkf.tt import kron
+from fastttkf.tt.sizes import UNCAPPED, Shape
+from fastttkf.volterra.structure import Structure
+
+_EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
+_PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
+
+
+@dataclass
+class Settings:
+    """The keywords of `Volterra` that choose its filter, checked."""
+
+    method: str
+    rank: int | None
+    noise_var: float | None
+    prior_var: float | None
+    drift: float
+    block: int
+    state_rank: int | None
+    tol: float | None
+
+    def __post_init__(self) -> None:
+        self.method = choice("method", self.method, ("dictionary", "tt"))
+        checks = {"rank": integer, "noise_var": positive, "prior_var": positive}
+        for name, check in (checks | {"state_rank": integer}).items():
+            if getattr(self, name) is not None:
+                setattr(self, name, check(name, getattr(self, name)))
+        self.drift = number("drift", self.drift, 0)
+        self.block = integer("block", self.block, 1, 2**11)
+        self.tol = None if self.tol is None else number("tol", self.tol, 0, 1)
+        if self.method != "tt" and (self.block, self.state_rank, self.tol) != (1, None, None):
+            raise InputError("block, state_rank and tol belong to method 'tt'")
+
+
+def rounds_covariance(structure: Structure, settings: Settings) -> bool:
+    """Tell whether the filter is `tt` with a cap on its covariance that can bind."""
+    modes = (structure.width,) * structure.degree
+    if settings.rank is None:
+        return settings.method == "tt" and math.prod(modes) > _EXACT_UP_TO
+    return settings.method == "tt" and settings.rank < max(
+        Shape.capped(modes, modes, UNCAPPED).ranks
+    )
+
+
+def plan_for(structure: Structure, settings: Settings, noise: float, prior: float) -> Plan:
+    """Compile the filter of the coefficients."""
+    width, degree, drift = structure.width, structure.degree, settings.drift * prior
+    if settings.method == "dictionary":
+        variances = (noise, prior, drift)
+        contents, findings = laid_out(
+            np.zeros(width), (width,), degree, variances, settings.rank, structure.outputs
+        )
+        return Plan("dictionary", contents, findings)
+    modes = (width,) * degree
+    exact = not rounds_covariance(structure, settings)
+    rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
+    return compile_model(
+        Model(1, rows, drift, noise, P0=prior, modes=modes),
+        "tt",
+        rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,
+        state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),
+        tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
+        update="matrix",
+        vectors=structure.outputs,
+        observation_rank=settings.block,
+    )
