@@ -2,9 +2,10 @@ import itertools
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import fastttkf
-from bench.conftest import duration, seconds
+from bench.conftest import by_width, duration, seconds
 from bench.isolation import isolated
 from fastttkf import ao
 from tests import optics
@@ -31,12 +32,22 @@ def test_accuracy_at_35_metres(pupil, case, note):
     assert ratios.max() <= limit
 
 
-def test_step_against_the_dense_recursion(gate):
-    model = telescope(PUPILS["square"], air=THESIS_AIR)
-    frames = itertools.cycle(ao.simulate(model, 50, layers=[(1, 0)])[0])
-    ours, theirs = fastttkf.compile(model, "spectral").filter(), InformationFilter(model)
+def test_step_with_the_wind_in_A_against_the_dense_recursion(gate, note):
+    model = telescope(PUPILS["square"], air=THESIS_AIR, **WIND)
+    frames = itertools.cycle(ao.simulate(model, 50)[0])
+    ours = fastttkf.compile(model, "spectral", dtype="float64").filter()
+    theirs = InformationFilter(model)
     steps = (lambda: ours.step(next(frames)), lambda: theirs.step(next(frames)))
-    gate(*steps, 3000, rounds=2000, baseline_rounds=2)
+    gate(*steps, by_width(2000, 2000, 1000), rounds=400, baseline_rounds=2)
+
+    # What a user whose conditions do not change would take instead, all in float32.
+    single = itertools.cycle(ao.simulate(model, 50)[0].astype(np.float32))
+    gain = np.ones((model.states, model.outputs), np.float32)
+    others = {"the dense fixed gain": lambda y: gain @ y}
+    others |= {name: fastttkf.compile(model, name).filter().step for name in ("spectral", "steady")}
+    with threadpool_limits(1):
+        for name, step in others.items():
+            note(f"{name} {duration(np.median(seconds(lambda: step(next(single)), 100)))}")  # noqa: B023
 
 
 def largest():

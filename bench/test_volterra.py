@@ -1,12 +1,13 @@
+import copy
 import itertools
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from fastttkf import TT
+from bench.conftest import by_width
 from fastttkf.volterra import Volterra
-from tests.systems import MIXER, PUBLISHED_MIXER, mixer, regressors, rmse
+from tests.systems import MIXER, PUBLISHED_MIXER, aperiodic_mixer, mixer, regressors, rmse
 
 PRIOR, TOL = 1000.0, 0.1
 
@@ -59,40 +60,69 @@ class Paper:
         self.P = rounded(added(self.P, -1 / s, outer))
 
 
-@pytest.mark.parametrize(("method", "at_least"), [("tt", 5), ("dictionary", 50)])
-def test_step_on_the_mixer(method, at_least, gate, note):
-    u, clean, y = mixer(17)
-    rows, noise = regressors(u, 10), np.var(y - clean)
-    ours, theirs = Volterra(**MIXER, method=method, noise_var=noise, prior_var=PRIOR), Paper(noise)
-    ours.update(u[:5900], y[:5900])
-    for t in range(9, 5900):
+def least_squares(rows, y, fresh):
+    """The predictions of the best simple model, which is told that the true degree is 2."""
+    pairs = np.triu_indices(rows.shape[1])
+    known, asked = (r[:, pairs[0]] * r[:, pairs[1]] for r in (rows, fresh))
+    return asked @ np.linalg.lstsq(known, y)[0]
+
+
+@pytest.fixture(scope="module")
+def aperiodic():
+    """A record, and the paper's filter after its first 6000 samples."""
+    u, clean, y = aperiodic_mixer(17)
+    rows, theirs = regressors(u, 10), Paper(np.var(y - clean))
+    for t in range(9, 6000):
         theirs.update(rows[t], y[t])
-    plain = rmse(np.array([contracted(theirs.mean, row) for row in rows[-100:]]), clean[-100:])
-    note(
-        f"RMSE {rmse(ours.simulate(u)[-100:], clean[-100:]):.3f}, the "
-        f"baseline's {plain:.3f}; ranks {max(ours.to_tt().ranks)} and {max(TT(theirs.mean).ranks)}"
+    return u, clean, y, rows, theirs
+
+
+@pytest.mark.parametrize(
+    ("method", "at_least"), [("tt", by_width(5, 5, 3)), ("dictionary", by_width(50, 50, 30))]
+)
+def test_step_on_aperiodic_input(aperiodic, method, at_least, gate, note):
+    u, clean, y, rows, theirs = aperiodic
+    papers = {"noise_var": theirs.noise, "prior_var": PRIOR} if method == "tt" else {}
+    ours, theirs = (
+        Volterra(**MIXER, method=method, **papers).fit(u[:6000], y[:6000]),
+        copy.deepcopy(theirs),
     )
-    samples = itertools.cycle(zip(u[5900:], y[5900:].tolist(), strict=True))
-    pairs = itertools.cycle(zip(rows[5900:], y[5900:], strict=True))
+    predictions = {
+        "ours": ours.simulate(u)[6000:],
+        "the paper's filter": np.array([contracted(theirs.mean, row) for row in rows[6000:]]),
+        "least squares of degree 2": least_squares(rows[9:6000], y[9:6000], rows[6000:]),
+        "zero": 0.0,
+    }
+    errors = {name: rmse(each, clean[6000:]) for name, each in predictions.items()}
+    note("RMSE: " + ", ".join(f"{name} {error:.3f}" for name, error in errors.items()))
+    assert errors["ours"] <= 1.2 * errors["the paper's filter"]
+    if method == "dictionary":
+        assert max(ours.to_tt().ranks) >= 256
+    samples = itertools.cycle(zip(u[6000:], y[6000:].tolist(), strict=True))
+    pairs = itertools.cycle(zip(rows[6000:], y[6000:], strict=True))
     steps = (lambda: ours.update(*next(samples)), lambda: theirs.update(*next(pairs)))
     gate(*steps, at_least, rounds=1000, baseline_rounds=1000)
 
 
 @pytest.mark.parametrize("snr", PUBLISHED_MIXER)
-def test_accuracy_on_the_mixer(snr, note):
+def test_accuracy_on_the_periodic_mixer(snr, note):
     u, clean, y = mixer(snr)
     papers = {"method": "tt", "noise_var": np.var(y - clean), "prior_var": PRIOR}
     default, chosen, given = (
         rmse(Volterra(**MIXER, **options).fit(u[:5900], y[:5900]).simulate(u)[5900:], clean[5900:])
         for options in ({}, {"method": "tt"}, papers)
     )
-    note(f"default {default:.4f}; tt {chosen:.4f}, and {given:.4f} with the paper's settings")
-    assert default <= PUBLISHED_MIXER[snr] / 5
+    mean = rmse(y[:5900].reshape(-1, 50).mean(axis=0), clean[:50])
+    note(
+        f"default {default:.4f}; tt {chosen:.4f}, and {given:.4f} with the paper's settings; "
+        f"the mean over periods {mean:.4f}"
+    )
+    assert default <= min(PUBLISHED_MIXER[snr] / 5, 1.1 * mean)
     assert max(chosen, given) <= 1.2 * PUBLISHED_MIXER[snr]
 
 
 def test_memory_is_flat_over_a_million_samples(note):
-    u, _, y = mixer(17)
+    u, clean, y = mixer(17)
     model, samples = Volterra(**MIXER), itertools.cycle(list(zip(u, y.tolist(), strict=True)))
     for sample in itertools.islice(samples, 6000):
         model.update(*sample)
@@ -103,4 +133,4 @@ def test_memory_is_flat_over_a_million_samples(note):
     tracemalloc.stop()
     note(f"the heap grew by at most {peak} bytes")
     assert peak < 10_000
-    assert (model.simulate(u, return_variance=True)[1] > 0).all()
+    assert rmse(model.simulate(u)[50:], clean[50:]) < PUBLISHED_MIXER[17]

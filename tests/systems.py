@@ -3,18 +3,32 @@
 import functools
 
 import numpy as np
+import scipy.signal
 
 PUBLISHED_MIXER = {12: 0.178, 17: 0.097, 26: 0.034}
 MIXER = {"inputs": 2, "memory": 10, "degree": 7}
 
 
 def mixer(snr, seed=0):
-    """The inputs, the clean output and the noisy output of Batselier's double balanced mixer."""
+    """The inputs, the clean output and the noisy output of Batselier's double balanced mixer.
+
+    It repeats every 50 samples.
+    """
     t = np.arange(6000) / 5000
     u = np.stack([np.sin(200 * np.pi * t), np.sign(np.sin(600 * np.pi * t + np.pi / 8))], 1)
     clean = u.prod(axis=1)
     noise = np.random.default_rng(seed).normal(0, clean.std() * 10 ** (-snr / 20), 6000)
     return u, clean, clean + noise
+
+
+def aperiodic_mixer(snr, seed=0):
+    """The same product of a drifting oscillator and a random signal, so that no sample repeats."""
+    rng = np.random.default_rng(seed)
+    phase = np.cumsum(2 * np.pi * (0.02 + 0.004 * rng.standard_normal(8000)))
+    signal = scipy.signal.lfilter([0.6], [1, -0.8], rng.standard_normal(8000))
+    u = np.stack([np.sin(phase), np.tanh(signal)], 1)
+    clean = u.prod(axis=1)
+    return u, clean, clean + rng.normal(0, clean.std() * 10 ** (-snr / 20), 8000)
 
 
 def regressors(u, memory, y=None, feedback=0):

@@ -14,9 +14,10 @@ def test_silverbox_beats_the_best_published_free_run(shell, data):
     record = [data / "SNLS80mV.csv", "-u", "V1", "-y", "V2", "--rows"]
     structure = ["--memory", 8, "--degree", 3, "--feedback", 8, "--rank", 256]
     shell("volterra", "fit", *record, "40650:105712", *structure, "-o", "box.ttkf")
-    for rows in ("105712:127400", "100:32100"):
+    # The multisine, and the part of the arrow that stays within the training record's range.
+    for rows, published in (("105712:127400", 0.301e-3), ("100:32100", 0.259e-3)):
         printed = shell("volterra", "simulate", "box.ttkf", *record, rows, "--initial", 50)
-        assert printed_error(printed) <= 0.30e-3
+        assert printed_error(printed) <= published
 
 
 def test_cascaded_tanks_without_feedback(shell, data):
