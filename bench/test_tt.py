@@ -22,11 +22,11 @@ def train(modes, rank):
     ("modes", "high", "low", "method", "at_least"),
     [
         pytest.param(FRAME, 50, 30, "svd", by_width(2, 2, 1.2), id="frame"),
-        pytest.param([21] * 7, 15, 14, "svd", 2, id="volterra"),
-        pytest.param([4] * 10, 8, 4, "svd", 10, id="small"),
-        pytest.param(FRAME, 50, 30, "rto", 4, id="frame-rto"),
-        pytest.param(FRAME, 50, 30, "otr", 1.5, id="frame-otr"),
-        pytest.param(FRAME, 50, 30, "tsr", 1.5, id="frame-tsr"),
+        pytest.param([21] * 7, 15, 14, "svd", by_width(2.5, 2, 2), id="volterra"),
+        pytest.param([4] * 10, 8, 4, "svd", 11, id="small"),
+        pytest.param(FRAME, 50, 30, "rto", by_width(8, 6, 4), id="frame-rto"),
+        pytest.param(FRAME, 50, 30, "otr", by_width(4, 3.5, 2), id="frame-otr"),
+        pytest.param(FRAME, 50, 30, "tsr", by_width(4, 3.5, 2.5), id="frame-tsr"),
     ],
 )
 def test_rounding_against_teneva(modes, high, low, method, at_least, gate, note):

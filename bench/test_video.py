@@ -48,7 +48,7 @@ def scene():
 
 @pytest.mark.parametrize(
     ("changing", "at_least"),
-    [(False, by_width(4, 4, 2.5)), (True, by_width(1, 1, 0.7))],
+    [(False, by_width(4, 4, 3)), (True, 1)],
     ids=["fixed", "changing"],
 )
 def test_frame_against_scipy(scene, changing, at_least, gate, note):

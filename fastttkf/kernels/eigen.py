@@ -49,6 +49,19 @@ def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, bas
 
 
 @kernel
+def _reverse(diagonal: Floats, off: Floats, basis: Floats, spare: Floats) -> None:
+    """Put the tridiagonal's rows and columns in the opposite order."""
+    n = len(basis)
+    copy(basis, spare)
+    for k in range(n):
+        copy(spare[k], basis[n - 1 - k])
+    for k in range(n // 2):
+        diagonal[k], diagonal[n - 1 - k] = diagonal[n - 1 - k], diagonal[k]
+    for k in range((n - 1) // 2):
+        off[k], off[n - 2 - k] = off[n - 2 - k], off[k]
+
+
+@kernel
 def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) -> bool:
     """Turn the rows of basis until the tridiagonal is diagonal, by QL with Wilkinson's shift."""
     n, negligible = len(basis), 0.0
@@ -95,6 +108,8 @@ def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
         return bool(lapack.syevd((*problem, work, floats, work[floats:], integers)) == 0)
     basis, diagonal, off = view(work, 0, (n, n)), work[n * n :], work[n * n + n :]
     _tridiagonalise(a, diagonal, off, off[n:], basis)
+    if abs(diagonal[0]) > abs(diagonal[n - 1]):  # QL takes fewer sweeps from the small end.
+        _reverse(diagonal, off, basis, a)
     if not _diagonalise(diagonal, off, view(off, n, (n, 2)), basis):
         return False
     for k in range(n):
