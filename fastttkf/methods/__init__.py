@@ -15,6 +15,8 @@ class Method(NamedTuple):
     """A method, and what it can do."""
 
     name: str
+    #: It is compiled from a model. If not, its compiler.py only lays out what a field has learnt.
+    from_model: bool = True
     #: It takes any model, so `auto` and a sweep try it unless the model's hints name others.
     general: bool = False
     #: It reads `rank`, so a sweep tries several.
@@ -36,6 +38,7 @@ _METHODS = (
     Method("tt", general=True, ranked=True),
     Method("spectral", single=True, tuner="fastttkf.ao.tuning"),
     Method("dictionary", ranked=True),
+    Method("controller", from_model=False),
 )
 #: By name, in the order in which `auto` prefers them.
 METHODS = {method.name: method for method in _METHODS}

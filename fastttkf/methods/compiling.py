@@ -12,7 +12,7 @@ from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Progress, Request, silent
 from fastttkf.runtime.plan import Plan
 
-CHOICES = ("auto", *METHODS)
+CHOICES = ("auto", *(name for name, method in METHODS.items() if method.from_model))
 
 
 def compile_model(

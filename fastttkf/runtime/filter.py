@@ -59,7 +59,7 @@ class Filter:
             if u is not None:
                 runner.u.fill(u)
             elif self._driven:
-                runner.engine.u.fill(0)
+                runner.engine.u.fill(runner.engine.absent_input)
             if stages & UPDATE:
                 runner.y.fill(y)
             runner.run(stages, y, u)

@@ -63,6 +63,8 @@ class Engine(ABC):
     state: dict[str, Array]
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
     run: Callable[[int], int]
+    #: What stands in u when no input is given.
+    absent_input: ClassVar[float] = 0.0
     #: What to change when the filter diverges.
     advice: ClassVar[str] = "check that the model fits the data, or compile with dtype float64"
 

@@ -6,6 +6,7 @@ that raises can put everything back.
 """
 
 import importlib
+import math
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
@@ -117,7 +118,7 @@ class Runner:
         if y is not None:
             finite_array("the measurement", y, missing=True)
         if u is not None:
-            finite_array("the input u", u)
+            finite_array("the input u", u, missing=math.isnan(engine.absent_input))
         return InputError(f"the measurement or input is too large for {engine.y.dtype}")
 
     def retune(self, parameters: Mapping[str, Any]) -> None:

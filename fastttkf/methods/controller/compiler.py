@@ -1,0 +1,127 @@
+"""The parts of a controller as its designer gives them, and the plan that they make."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.signal
+import scipy.sparse
+
+from fastttkf.checks import Array, SparseMatrix, is_sparse
+from fastttkf.model.operators import Dense, Sparse
+from fastttkf.model.storage import encode
+from fastttkf.runtime.contents import Contents
+
+# A missing slope is held, and pulled slowly toward what the mirror cancels. Pulled faster, a region
+# without light would feed on its own predictions and ring.
+_GAP_PULL = 0.1
+_FADING = 0.95
+
+
+class Bank(NamedTuple):
+    """The filters z ← transition @ z + inflow · s that are run on each signal s."""
+
+    transition: Array
+    inflow: Array
+    filled: Array  # the share of each that the first frame sets
+
+    @classmethod
+    def of(cls, poles: tuple[float, ...], lags: int = 0) -> "Bank":
+        """Return leaky averages, the first of them s itself, after which come its last values."""
+        transition = np.diag([*poles, *[0.0] * lags])
+        for k in range(len(poles), len(poles) + lags):
+            transition[k, k - 1 if k > len(poles) else 0] = 1
+        inflow = np.pad(1 - np.array(poles), (0, lags))
+        # A very slow average would remember the first frame's noise for too long.
+        return cls(transition, inflow, (transition.diagonal() < 0.99).astype(float))
+
+    def run(self, signals: Array, resting: Array) -> Array:
+        """Return the fields of (signals, frames), as (signals, fields, frames)."""
+        fields = np.empty((len(signals), len(self.inflow), signals.shape[1]))
+        for j, pole in enumerate(self.transition.diagonal()):
+            first = self.filled[j] * signals[:, :1] + (1 - self.filled[j]) * resting[:, None]
+            if self.inflow[j]:
+                fields[:, j] = scipy.signal.lfilter(
+                    [1 - pole], [1, -pole], signals, zi=pole * first
+                )[0]
+            else:
+                fields[:, j] = np.hstack([first, fields[:, self.transition[j].argmax(), :-1]])
+        return fields
+
+
+class LocalMap(NamedTuple):
+    """Stencils from the fields to slopes, and the iteration from those to the commands."""
+
+    lenslets: int
+    slots: Array  # of each signal: 2 · lenslet + axis
+    gains: Array
+    cells: Array  # the lenslets whose slopes are predicted
+    kinds: Array
+    stencils: Array  # (kinds, 2, rows, columns · axes · fields)
+    solve: dict[str, Array | SparseMatrix]  # the matrices of kernels.Solve
+
+
+class Lines(NamedTuple):
+    """The matrices of kernels.Resonators."""
+
+    transition: Array
+    inflow: Array
+    outflow: Array
+    filled: Array
+
+
+class Design(NamedTuple):
+    """A controller in the user's units."""
+
+    interaction: Array | SparseMatrix
+    reference: Array
+    delay: float
+    limit: Array
+    runaway: Array
+    front: Array | None
+    bank: Bank
+    resting: Array
+    map: Array | SparseMatrix | LocalMap  # (commands, fields · signals)
+    basis: Array | None = None  # (commands, signals), if the map gives signals instead
+    lines: Lines | None = None
+
+
+def in_units(design: Design, units: Array) -> Design:
+    """Return the same controller for commands that are its own times `units`."""
+    forth, back = scipy.sparse.diags_array(units), scipy.sparse.diags_array(1 / units)
+    if isinstance(map_ := design.map, LocalMap):
+        changed = {name: forth @ map_.solve[name] for name in ("fine", "up")}
+        map_ = map_._replace(solve=map_.solve | changed | {"normal": map_.solve["normal"] @ back})
+    elif design.basis is None:
+        map_ = forth @ map_
+    else:
+        design = design._replace(basis=forth @ design.basis)
+    lines = design.lines and design.lines._replace(outflow=design.lines.outflow * units)
+    return design._replace(interaction=design.interaction @ back, map=map_, lines=lines)
+
+
+def laid_out(design: Design) -> Contents:
+    """Return the contents of a `controller` plan."""
+    p, m = design.interaction.shape
+    settings = {"states": m, "outputs": p, "inputs": m, "dtype": "float32", "delay": design.delay}
+    settings |= {"gap_pull": _GAP_PULL, "fading": _FADING}
+    lines = design.lines or Lines(*(np.empty((0, size)) for size in (0, p, m, p)))
+    parts = {
+        name: getattr(design, name)
+        for name in ("interaction", "reference", "front", "basis", "resting")
+    }
+    parts |= design.bank._asdict() | {f"line_{name}": a for name, a in lines._asdict().items()}
+    most = np.finfo(np.float32).max
+    parts |= {"limit": np.minimum(design.limit, most), "runaway": np.minimum(design.runaway, most)}
+    arrays = {}
+    if isinstance(local := design.map, LocalMap):
+        settings["lenslets"] = local.lenslets
+        parts |= local.solve | {"gains": local.gains, "stencils": local.stencils}
+        arrays = {
+            name: getattr(local, name).astype(np.int64) for name in ("slots", "cells", "kinds")
+        }
+    else:
+        parts["map"] = design.map
+    for name, part in parts.items():
+        if part is not None:
+            arrays |= encode(name, Sparse(part) if is_sparse(part) else Dense(part), np.float32)
+    return Contents(settings, arrays)
