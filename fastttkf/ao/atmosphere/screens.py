@@ -63,7 +63,7 @@ def _small_scales(
 
 
 def _large_scales(
-    turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator
+    turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator, samples: int = 1
 ) -> Iterator[Array]:
     """Yield the low frequencies of each frame, from plane waves with log-spaced frequencies."""
     edges = np.geomspace(min(0.05 / turbulence.L0, _CROSSOVER / 10), 3 * _CROSSOVER, _WAVES + 1)
@@ -73,7 +73,7 @@ def _large_scales(
     amplitude = np.sqrt(power) * (rng.standard_normal(_WAVES) + 1j * rng.standard_normal(_WAVES))
     angle = rng.uniform(0, 2 * np.pi, _WAVES)
     kx, ky = 2 * np.pi * frequency * np.cos(angle), 2 * np.pi * frequency * np.sin(angle)
-    down, across = (np.exp(1j * np.outer(np.arange(width), k)) for k in (ky, kx))
+    down, across = (np.exp(1j * np.outer(np.arange(width) / samples, k)) for k in (ky, kx))
     turn = np.exp(-1j * (kx * layer.wind_x + ky * layer.wind_y))
     while True:
         # Real parts of products, as one real product: Re(a b) = [Re a, Im a] . [Re b, -Im b].
@@ -93,3 +93,35 @@ def phases(
     ]
     while True:
         yield np.sum([factor * next(source) for factor, source in sources], axis=0).ravel()
+
+
+def fine_phases(
+    turbulence: Turbulence,
+    layers: Sequence[Layer],
+    lenslets: int,
+    samples: int,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """Yield the flat phase at several points a lenslet, corners included, frame after frame.
+
+    All layers share one transform, for speed. So their small scales repeat after a few pupils.
+    """
+    width, total = samples * lenslets + 1, sum(layer.weight for layer in layers)
+    size = scipy.fft.next_fast_len(samples * (lenslets + _REACH), real=True)
+    down, across = samples * scipy.fft.fftfreq(size)[:, None], samples * scipy.fft.rfftfreq(size)
+    frequency = np.hypot(down, across)
+    response = samples * np.sqrt(turbulence.spectrum(frequency)) * _high_pass(frequency)
+    shares = [math.sqrt(layer.weight / total) for layer in layers]
+    noises = scipy.fft.rfft2(rng.standard_normal((len(layers), size, size)))
+    waves = (noises * response * np.reshape(shares, (-1, 1, 1))).astype(np.complex64)
+    turns = np.array(
+        [np.exp(-2j * np.pi * (x * across + y * down)) for x, y, _ in layers], waves.dtype
+    )
+    streams = zip(layers, rng.spawn(len(layers)), strict=True)
+    large = [_large_scales(turbulence, layer, width, own, samples) for layer, own in streams]
+    while True:
+        small = scipy.fft.irfft(scipy.fft.ifft(waves.sum(axis=0), axis=0)[:width], size)[:, :width]
+        yield sum(
+            (share * next(own) for share, own in zip(shares, large, strict=True)), small
+        ).ravel()
+        waves *= turns
