@@ -1,0 +1,76 @@
+"""Finding a large mirror's commands from slopes, by one iteration a frame.
+
+    x ← x + M (Dᵀ slopes - N x),  N = DᵀD + a little smoothing
+
+Open-loop slopes are hundreds of times the residual, so no approximation may act on them.
+M acts only on what has changed since the last frame, and the fixed point does not depend on it.
+It is an exact solve on a coarse grid, plus a short stencil for the rest.
+"""
+
+import numpy as np
+import scipy.interpolate
+import scipy.sparse
+
+from fastttkf.checks import Array, SparseMatrix
+
+_CELL = 4  # actuators between coarse nodes
+_RADIUS = 3.2  # of the stencil, in actuators; at 2.3 the iteration can diverge
+
+
+def roughness(actuators: Array) -> SparseMatrix:
+    """Return the sum of squared second differences on a grid, which a tilt does not raise."""
+    sides = [scipy.sparse.eye_array(n) for n in actuators.shape]
+    first, second = (
+        [
+            scipy.sparse.diags_array(taps, offsets=range(len(taps)), shape=(n - len(taps) + 1, n))
+            for n in actuators.shape
+        ]
+        for taps in ([-1.0, 1.0], [1.0, -2.0, 1.0])
+    )
+    pairs = (second[0], sides[1]), (sides[0], second[1]), (2**0.5 * first[0], first[1])
+    bends = scipy.sparse.vstack([scipy.sparse.kron(*pair) for pair in pairs], "csr")
+    inside = actuators.ravel()
+    bends = bends[abs(bends) @ ~inside == 0][:, inside]
+    return bends.T @ bends
+
+
+def approximate_inverse(normal: SparseMatrix, actuators: Array) -> dict[str, Array | SparseMatrix]:
+    """Return M = fine + up @ coarse @ down. Commands past those of the grid are coarse ones."""
+    places, count = np.argwhere(actuators), normal.shape[0]
+    splines = [_splines(n) for n in actuators.shape]
+    smooth = scipy.sparse.kron(*splines, "csr")[actuators.ravel()]
+    smooth = smooth[:, smooth.max(axis=0).toarray().ravel() > 0.02]
+    up = scipy.sparse.block_diag([smooth, scipy.sparse.eye_array(count - len(places))], "csr")
+    seen = (normal @ up).tocsr()
+    small = (up.T @ seen).toarray()
+    coarse = np.linalg.inv(small + 1e-7 * np.diag(small.diagonal()))
+
+    # Each column of fine is the best within its window, in the norm of N.
+    reach = int(_RADIUS)
+    offsets = np.argwhere(np.ones((2 * reach + 1,) * 2)) - reach
+    offsets = offsets[np.hypot(*offsets.T) <= _RADIUS]
+    index = np.full(np.add(actuators.shape, 2 * reach), -1)
+    index[*(places + reach).T] = np.arange(len(places))
+    windows = index[*(places[:, None] + reach + offsets).transpose(2, 0, 1)]
+    values = np.zeros(windows.shape)
+    for start in range(0, len(places), 256):
+        some, own = windows[start : start + 256], np.arange(start, min(start + 256, len(places)))
+        inside, size = some >= 0, len(offsets)
+        local = normal[np.repeat(some, size, 1).ravel(), np.tile(some, size).ravel()].reshape(
+            -1, size, size
+        )
+        local = np.where(inside[:, :, None] & inside[:, None], local, np.eye(size))
+        solved = (seen @ (up[own] @ coarse.T).T)[some, own[:, None] - start]
+        values[own] = np.linalg.solve(
+            local, (((some == own[:, None]) - solved) * inside)[..., None]
+        )[..., 0]
+    entries = (values[windows >= 0], (windows[windows >= 0], np.nonzero(windows >= 0)[0]))
+    fine = scipy.sparse.csr_array(entries, (count, count))
+    return {"fine": fine, "down": up.T.tocsr(), "coarse": coarse, "up": up}
+
+
+def _splines(size: int) -> SparseMatrix:
+    """Return quadratic B-splines on a line of actuators, one in each column."""
+    cells = max(round((size - 1) / _CELL), 1)
+    knots = np.arange(-2, cells + 3) * (size - 1 + 1e-9) / cells
+    return scipy.interpolate.BSpline.design_matrix(np.arange(size), knots, 2)

@@ -1,0 +1,120 @@
+"""Narrow lines in the spectrum of the wavefront, and resonators that cancel them.
+
+The rest of the controller answers a line too, wrongly. Its answer is measured, and the resonators'
+outputs are fitted to what is missing from it, in every command.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+import scipy.signal
+
+from fastttkf.ao.control.routes import open_response
+from fastttkf.checks import Array
+from fastttkf.methods.controller.compiler import Design, Lines
+
+_SEGMENT = 512  # frames, of the spectra
+_MODES, _MOST_LINES = 12, 4
+_PROMINENCE = 8.0  # of a line over the spectrum around it
+_SLOWEST, _HALF_WIDTH = 8, 4  # bins; below the first the turbulence itself has peaks
+_DAMPINGS = (0.9, 0.975)  # of two resonators, which between them fit a line of any width
+
+
+class Vibration(NamedTuple):
+    """A line, and the one or two shapes that move at it."""
+
+    bin: int
+    shapes: Array  # (shapes, commands)
+
+    @property
+    def frequency(self) -> float:
+        """In cycles a frame."""
+        return self.bin / _SEGMENT
+
+
+def _spectra(signals: Array) -> tuple[Array, Array]:
+    """Return the spectrum of each column, and the same without its lines."""
+    spectra = scipy.signal.welch(
+        signals, nperseg=min(_SEGMENT, len(signals)), nfft=_SEGMENT, axis=0, detrend="linear"
+    )[1]
+    return spectra, scipy.ndimage.median_filter(spectra, (8 * _HALF_WIDTH + 1, 1), mode="nearest")
+
+
+def find(commands: Array) -> list[Vibration]:
+    """Return the strongest lines in frames of reconstructed commands."""
+    commands = (commands - commands.mean(axis=0)).astype(np.float32)
+    # A line that matters is in the modes that move most.
+    sample = commands[:: max(len(commands) // 500, 1) | 1]
+    spectra, floors = _spectra(commands @ np.linalg.svd(sample, full_matrices=False)[2][:_MODES].T)
+    excess = ((spectra - floors) * (spectra > _PROMINENCE * floors)).sum(axis=1)
+    peaks = [
+        k for k in scipy.signal.find_peaks(excess, distance=2 * _HALF_WIDTH)[0] if k >= _SLOWEST
+    ]
+    found, frames = [], np.arange(len(commands))
+    for peak in sorted(peaks, key=lambda k: -excess[k])[:_MOST_LINES]:
+        band = np.arange(peak - 1.5, peak + 1.5, _SEGMENT / len(frames)) / _SEGMENT
+        waves = np.exp(2j * np.pi * np.outer(band, frames)) * scipy.signal.get_window(
+            "hann", len(frames)
+        )
+        passed = np.vstack([waves.real, waves.imag]).astype(np.float32) @ commands
+        _, sizes, shapes = np.linalg.svd(passed, full_matrices=False)
+        found.append(Vibration(int(peak), shapes[:2][sizes[:2] > 0.05 * sizes[0]]))
+    return found
+
+
+def cancelled(design: Design, slopes: Array, vibrations: list[Vibration], lead: float) -> Design:
+    """Return the design with resonators that cancel these slopes' lines, `lead` frames later."""
+    parts = []
+    for vibration in vibrations:
+        patterns = -(design.interaction @ vibration.shapes.T).T
+        for shape, pattern, probe in zip(
+            vibration.shapes, patterns, np.linalg.pinv(patterns).T, strict=True
+        ):
+            parts.append(_resonators(design, slopes, vibration, lead, shape, pattern, probe))
+    transitions, *others = zip(*parts, strict=True)
+    return design._replace(
+        lines=Lines(scipy.linalg.block_diag(*transitions), *map(np.vstack, others))
+    )
+
+
+def _resonators(
+    design: Design,
+    slopes: Array,
+    vibration: Vibration,
+    lead: float,
+    shape: Array,
+    pattern: Array,
+    probe: Array,
+) -> Lines:
+    """Return the resonators of a shape with the slopes `pattern` and the size probe · slopes."""
+    angle = 2 * np.pi * vibration.frequency
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    # The last state holds the size. The others take its change, which turbulence hardly has.
+    transition = scipy.linalg.block_diag(*(damping * turn for damping in _DAMPINGS), 0)
+    inflow = np.array([*[1.0, 0.0] * len(_DAMPINGS), 1.0])
+    transition[:-1, -1] = -inflow[:-1]
+    angles = np.linspace(0, np.pi, _SEGMENT // 2 + 1)
+    delayed = np.exp(-1j * angles)[:, None, None] * transition
+    responses = np.linalg.solve(np.eye(len(inflow)) - delayed, inflow[:, None])[:, :-1, 0]
+
+    spectrum, floor = (each[:, 0] for each in _spectra(slopes @ probe[:, None]))
+    line = np.maximum(spectrum - floor, 0) * (
+        abs(np.arange(len(angles)) - vibration.bin) <= _HALF_WIDTH
+    )
+    impulse = np.outer(np.arange(_SEGMENT + 1) == 1, pattern)
+    answer = np.fft.rfft(open_response(design, impulse)[1:], axis=0)
+    missing = np.outer(np.exp(1j * angles * lead), shape) - answer
+    gram, cross = (
+        (responses.conj().T * weight) @ each
+        for weight, each in ((spectrum, responses), (line, missing))
+    )
+    outflow = np.linalg.lstsq(gram.real, cross.real)[0]
+    constant = np.eye(len(inflow))[-1]
+    return Lines(
+        transition,
+        np.outer(inflow, probe),
+        np.pad(outflow, ((0, 1), (0, 0))),
+        np.outer(constant, probe),
+    )
