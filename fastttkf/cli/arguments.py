@@ -7,6 +7,7 @@ from fastttkf import __version__
 from fastttkf.errors import InputError
 from fastttkf.methods import METHODS
 
+_COMPILED = [name for name, method in METHODS.items() if method.from_model]
 _SERIES = ".npy, .npz, .mat, FITS or text, with one row a step"
 
 
@@ -73,14 +74,19 @@ def _series_options(add: Any) -> None:
 
 
 def _plans(commands: Any) -> None:
-    add = _command(commands, "demo", "demo.run", "compile and run a wavefront predictor")
+    add = _command(commands, "demo", "demo.run", "run a wavefront predictor, and close a loop")
     add("-o", "--output", help="folder for its files (fastttkf-demo)")
-    add("--lenslets", type=int, default=40, help="lenslets across the pupil (%(default)s)")
+    add(
+        "--lenslets",
+        type=int,
+        default=40,
+        help="across the pupil (%(default)s; the loop: 16 at most)",
+    )
 
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
     _model_file(add)
     add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
-    add("--method", default="auto", help=f"auto (default), {', '.join(METHODS)}")
+    add("--method", default="auto", help=f"auto (default), {', '.join(_COMPILED)}")
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
     add("--state-rank", type=int, help="cap on the TT rank of the mean")
     add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")
@@ -158,6 +164,18 @@ def _optics(commands: Any) -> None:
     add("--gain-distance", type=int, help="that the sparse gain reaches")
     add("--cells", type=int, help="across the coarse grid")
     add("--lag", type=int, default=1, help="frames over which A is fitted (%(default)s)")
+    _series_options(add)
+
+    add = _command(optics, "learn", "optics.learn", "learn a whole controller from telemetry")
+    add("slopes", nargs="+", help=f"{_SERIES}; the x and the y slopes may be two files")
+    add("--commands", help="those sent after each frame (default: the loop was open)")
+    add("--interaction", required=True, help="slopes x commands, as measured")
+    add("-o", "--output", help="the plan (default: beside the slopes, with the suffix .ttkf)")
+    add("--valid", help="the mask or index map of a Shack-Hartmann sensor")
+    add("--actuators", help="the mask of the actuators on a grid")
+    add("--delay", type=float, default=2, help="in frames (%(default)s)")
+    add("--reference", help="a file of the slopes to steer toward (default: zero)")
+    add("--limit", type=float, help="clip the commands to this size")
     _series_options(add)
 
 

@@ -1,25 +1,36 @@
-"""The command demo: the main job, from a model file to a picture."""
+"""The command demo: a predictor from a model file, and a controller from telemetry."""
 
+import functools
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from fastttkf import ao, api
+from fastttkf.ao.control import loops
+from fastttkf.ao.control.scene import Scene
 from fastttkf.ao.geometry import Sensor
 from fastttkf.checks import Array, bytes_text
 from fastttkf.cli import output, plots
 from fastttkf.errors import Error, InputError
+from fastttkf.runtime.interfaces import Progress
 from fastttkf.runtime.plan import Plan
 
 _STEPS, _SETTLING = 600, 100
+_LOOP_LENSLETS, _RECORDED, _FRESH, _NOISE, _DELAY = 16, 6000, 1500, 0.3, 2
 
 
 def run(arguments: Namespace) -> None:
     show, folder = output.progress(arguments), _folder(arguments.output)
-    valid = ao.pupil(arguments.lenslets, obscuration=0.28)
+    _predict(arguments.lenslets, folder, show)
+    _close_loop(min(arguments.lenslets, _LOOP_LENSLETS), folder, show)
+
+
+def _predict(lenslets: int, folder: Path, show: Progress) -> None:
+    valid = ao.pupil(lenslets, obscuration=0.28)
     air = {"pitch": 0.5, "r0": 0.15, "L0": 25.0}
     model = ao.model(valid, noise_std=ao.slope_noise(10, **air), wind_x=0.5, wind_y=0.25, **air)
     model.save(folder / "model.npz")
@@ -42,15 +53,50 @@ def run(arguments: Namespace) -> None:
         size = bytes_text(plans[name].nbytes)
         print(f"{name:12}{error:12.3f}{median:11.0f} µs{tail:14.0f} µs{size:>10}")
 
-    sensor, picture = Sensor(valid), folder / "wavefront.png"
+    sensor = Sensor(valid)
     maps = (phases[-1], results["compiled"][0][-2], sensor.in_pupil)
+    _draw(plots.wavefronts, folder / "wavefront.png", *(m.reshape(sensor.width, -1) for m in maps))
+
+
+def _close_loop(lenslets: int, folder: Path, show: Progress) -> None:
+    show(f"a closed loop: {lenslets}x{lenslets} lenslets at 1 kHz, under three layers of wind")
+    scene = Scene(lenslets)
+    interaction, fresh = scene.interaction, scene.expose(scene.phases(seed=1), _FRESH, _NOISE, 1)
+    error = functools.partial(scene.error, fresh)
+    integrator, _ = loops.best_integrator(fresh.slopes, interaction, _DELAY, error)
+
+    show(f"recording {_RECORDED} frames under the best integrator, of gain {integrator.gain}")
+    earlier = scene.expose(scene.phases(), _RECORDED, _NOISE)
+    telemetry = loops.closed(integrator.stepper(interaction), earlier.slopes, interaction, _DELAY)
+    masks = {"valid": scene.valid, "actuators": scene.actuators}
+    plan = ao.learn(*telemetry, interaction, **masks, delay=_DELAY, progress=show)
+    plan.save(folder / "controller.ttkf")
+    show(f"wrote {folder / 'controller.ttkf'}; running both on {_FRESH} frames of new turbulence")
+
+    steps = {"integrator": integrator.stepper(interaction), "learnt": plan.filter().step}
+    left = {}
+    print(f"\n{'':12}{'error, rad²':>12}{'Strehl':>9}{'median step':>14}")
+    for name, step in steps.items():
+        seconds: list[float] = []
+        commands = loops.closed(_timing(step, seconds), fresh.slopes, interaction, _DELAY)[1]
+        applied = loops.on_mirror(commands, _DELAY)
+        # At 1.65 µm, for phases that are counted at 0.5 µm.
+        strehl = np.exp(-(error(applied) + fresh.fitting_error) * (0.5 / 1.65) ** 2)
+        print(f"{name:12}{error(applied):12.3f}{strehl:9.3f}{1e6 * np.median(seconds):11.0f} µs")
+        wrong = (scene.shapes @ (applied[-1] - fresh.best[-1])).reshape(scene.in_pupil.shape)
+        left[name] = scene.errors(fresh, applied), wrong
+    print("The error is what the mirror could have removed. The Strehl ratio is at 1.65 µm.")
+    _draw(plots.loops, folder / "closed-loop.png", left, scene.in_pupil)
+
+
+def _draw(plot: Callable[..., None], picture: Path, *contents: object) -> None:
     try:
         plots.check(picture)
     except Error as error:
-        print(f"\nno picture was drawn: {error}")
+        print(f"\nno picture was drawn: {error}\n")
         return
-    plots.wavefronts(picture, *(image.reshape(sensor.width, -1) for image in maps))
-    print(f"\nwrote {picture}")
+    plot(picture, *contents)
+    print(f"\nwrote {picture}\n")
 
 
 def _folder(chosen: str | None) -> Path:
@@ -66,12 +112,17 @@ def _folder(chosen: str | None) -> Path:
     return folder
 
 
-def _timed_run(plan: Plan, slopes: Array) -> tuple[Array, Array]:
-    running = plan.filter()
-    predictions, seconds = np.empty((len(slopes), plan.states)), np.empty(len(slopes))
-    for k, measured in enumerate(slopes):
+def _timing(step: Callable[[Array], Array], seconds: list[float]) -> Callable[[Array], Array]:
+    def timed(measured: Array) -> Array:
         start = time.perf_counter()
-        prediction = running.step(measured)
-        seconds[k] = time.perf_counter() - start
-        predictions[k] = prediction
-    return predictions, seconds
+        result = step(measured)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    return timed
+
+
+def _timed_run(plan: Plan, slopes: Array) -> tuple[Array, list[float]]:
+    seconds: list[float] = []
+    step = _timing(plan.filter().step, seconds)
+    return np.array([np.array(step(measured), float) for measured in slopes]), seconds

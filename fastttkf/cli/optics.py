@@ -11,7 +11,7 @@ from fastttkf import ao, api
 from fastttkf.ao.description import sky_of
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.simulation import frames
-from fastttkf.checks import Array, integer, is_sparse
+from fastttkf.checks import Array, counted, integer, is_sparse, size_text
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
@@ -26,9 +26,18 @@ def _valid(arguments: Namespace) -> Array:
         return ao.pupil(arguments.lenslets, arguments.obscuration)
     if arguments.obscuration:
         raise InputError("--obscuration goes with --lenslets; a mask has its own shadow")
-    mask = read_array(arguments.valid, ["valid", "mask"])
-    with about(arguments.valid):
-        return Sensor(mask.toarray() if is_sparse(mask) else mask).stored
+    return _mask(arguments.valid)
+
+
+def _mask(path: str) -> Array:
+    mask = _dense(path, "valid", "mask")
+    with about(path):
+        return Sensor(mask).stored
+
+
+def _dense(path: str, *keys: str) -> Array:
+    array = read_array(path, list(keys))
+    return array.toarray() if is_sparse(array) else array
 
 
 def describe(arguments: Namespace) -> None:
@@ -81,6 +90,35 @@ def identify(arguments: Namespace) -> None:
     settings = {name: getattr(arguments, name) for name in (*names, "lag")}
     plan = ao.identify(
         slopes, sensor.stored, phases, progress=output.progress(arguments), **settings
+    )
+    plan.save(target)
+    print(plan.report(), f"wrote {target}", sep="\n")
+
+
+def learn(arguments: Namespace) -> None:
+    target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
+    names = ("commands", "interaction", "valid", "actuators", "reference")
+    output.check_outputs([target], [*arguments.slopes, *(getattr(arguments, n) for n in names)])
+    interaction = read_array(arguments.interaction, ["interaction"])
+    if interaction.ndim != 2:
+        size = size_text(interaction.shape)
+        raise InputError(f"{arguments.interaction}: is {size}; it must be slopes x commands")
+    (p, m), commands = interaction.shape, None
+    sizes = f"the interaction has {counted(p, 'row')} and {counted(m, 'column')}"
+    slopes = read_measurements(arguments, arguments.slopes, (p,), sizes).array()
+    if arguments.commands:
+        series = open_series(arguments.commands, keys=["commands"], transpose=arguments.transpose)
+        commands = fitted(series, m, sizes).array()
+    plan = ao.learn(
+        slopes,
+        commands,
+        interaction,
+        valid=_mask(arguments.valid) if arguments.valid else None,
+        actuators=_dense(arguments.actuators, "actuators", "mask") if arguments.actuators else None,
+        delay=arguments.delay,
+        reference=_dense(arguments.reference, "reference") if arguments.reference else None,
+        limit=arguments.limit,
+        progress=output.progress(arguments),
     )
     plan.save(target)
     print(plan.report(), f"wrote {target}", sep="\n")

@@ -108,7 +108,7 @@ def _read_record(arguments: Namespace, plan: Plan) -> Series:
     if arguments.inputs:
         known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
         return join([series, fitted(known, inputs, f"the model has {counted(inputs, 'input')}")])
-    if inputs:
+    if inputs and plan.method != "controller":  # whose inputs are by default its own commands
         warnings.warn("the model's inputs were taken as zero; --inputs gives them", stacklevel=1)
     return series
 

@@ -44,6 +44,23 @@ def wavefronts(path: PathLike, truth: Array, prediction: Array, in_pupil: Array)
             axes.set_axis_off()
 
 
+def loops(path: PathLike, left: dict[str, tuple[Array, Array]], in_pupil: Array) -> None:
+    """Draw each controller's error over time, and the last phase that it could have removed."""
+    with _figure(path, 12, 3.4) as figure:
+        course, *maps = figure.subplots(1, 1 + len(left), width_ratios=[2] + [1] * len(left))
+        limit = max(3 * phase[in_pupil].std() for _, phase in left.values())
+        for axes, (name, (errors, phase)) in zip(maps, left.items(), strict=True):
+            course.plot(errors, linewidth=0.8, label=name)
+            shown = np.where(in_pupil, phase - phase[in_pupil].mean(), np.nan)
+            image = axes.imshow(shown, "RdBu_r", vmin=-limit, vmax=limit)
+            axes.set_title(f"{name}: {np.nanstd(shown):.2f} rad rms")
+            axes.set_axis_off()
+        figure.colorbar(image, label="rad")
+        top = max(2 * np.median(errors) for errors, _ in left.values())
+        course.set(xlabel="frame", ylabel="error, rad²", ylim=(0, top))
+        course.legend()
+
+
 def signals(path: PathLike, measured: Array | None, simulated: Array) -> None:
     """Draw each of the first eight simulated outputs, over the measured one and the error."""
     count = min(simulated.shape[1], 8)
