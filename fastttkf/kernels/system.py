@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import all_finite
+from fastttkf.kernels.arrays import add, all_finite
 from fastttkf.kernels.jit import Floats, inline, spliced
 from fastttkf.kernels.packed import Packed, add_input, apply
 from fastttkf.kernels.simd import cover, cover_in_groups, vectorised
@@ -16,6 +16,7 @@ class System(NamedTuple):
     B: Packed
     C: Packed
     D: Packed
+    offset: Floats  # of the measurements, or empty
     y: Floats
     u: Floats
     work: Floats
@@ -47,9 +48,10 @@ def _subtract_from_seen(y: Reals, out: Reals) -> None:
 
 @spliced
 def innovate(system: System, mean: Floats, out: Floats) -> None:
-    """Set out to y - C mean - D u, and to zero where y is missing."""
+    """Set out to y - C mean - D u - offset, and to zero where y is missing."""
     apply(system.C, mean, system.work, out)
     add_input(system.D, system.u, system.work, system.spare, out)
+    add(1.0, system.offset, out)
     _subtract_from_seen(system.y, out)
 
 

@@ -124,6 +124,11 @@ class Matrices:
         self.states, self.outputs, self.inputs = n, p, q = contents.sizes()
         self.dtype = contents.dtype
         self.start = contents.array("x0", (n,))
+        self._offset = (
+            contents.array("offset", (p,))
+            if "offset" in contents.arrays
+            else np.empty(0, self.dtype)
+        )
         found = (
             contents.operator("A", n, n),
             contents.optional_operator("B", n, q),
@@ -141,4 +146,4 @@ class Matrices:
             buffer(n, self.dtype) for n in (self.outputs, self.inputs, work, spare)
         )
         A, B, C, D = self._packed
-        return System(A, B, C, D, y, u, scratch, extra)
+        return System(A, B, C, D, self._offset, y, u, scratch, extra)

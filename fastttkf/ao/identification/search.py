@@ -11,9 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.geometry import Sensor
-from fastttkf.ao.identification.telemetry import HORIZON, PRECISION, Learnt, Orders, Telemetry
+from fastttkf.ao.identification import calibration
+from fastttkf.ao.identification.calibration import Calibration
+from fastttkf.ao.identification.telemetry import (
+    ADVICE,
+    HORIZON,
+    PRECISION,
+    Learnt,
+    Orders,
+    Telemetry,
+)
 from fastttkf.checks import choice, integer, number
-from fastttkf.errors import Diverged, InputError
+from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.identification import markov
 from fastttkf.identification.general import as_record, compressed
 from fastttkf.identification.regression import Record
@@ -22,7 +31,7 @@ from fastttkf.runtime.plan import Plan, parts_of, with_findings
 
 _LADDERS: dict[str, tuple[Any, ...]] = {
     "transition_distance": (1.5, 2.3, 3.2, 4.3),
-    "order": (1, 2, 3, 4, 5, 6),
+    "order": (1, 2, 3, 4, 5, 6, 9, 13, 20),
     "distance": (1.5, 2.3, 3.2, 4.3),
 }
 _PATCH = 16  # lenslets across; the settings are local, so a patch is enough to choose them
@@ -47,7 +56,8 @@ def identify(
     """Learn a stable predictor from open-loop slopes. No Q, R or wind is needed.
 
     The last 15% of the record is held out. It chooses the order and the distances that are not
-    given, and the plan's report has the error on it.
+    given, and the plan's report has the error on it. Static offsets and unequal gains are found,
+    and the plan takes them out of the slopes that it is given.
 
     Parameters
     ----------
@@ -109,13 +119,16 @@ def identify(
     )
     if (needed := _frames_needed(record, settings)) > len(record.values):
         raise markov.too_short(record, needed)
+    calibration.check_axes(record, sensor)
+    faults = calibration.estimate(record, truth, sensor, markov.training_frames(record))
+    record = faults.removed(record)
     if free := [name for name in _LADDERS if name not in given]:
         settings = _choose(_patch(sensor, record, truth), settings, free, progress)
 
     telemetry = Telemetry(sensor, record, truth, progress)
     if truth is None:
         telemetry.refine(telemetry.learn(_first_pass(settings), 300).plan)
-    return _finished(telemetry, telemetry.learn(settings), settings, gain, progress)
+    return _finished(telemetry, telemetry.learn(settings), settings, gain, faults, progress)
 
 
 def _first_pass(settings: Orders) -> Orders:
@@ -189,7 +202,12 @@ def _choose(patch: Telemetry, settings: Orders, free: list[str], progress: Progr
 
 
 def _finished(
-    telemetry: Telemetry, learnt: Learnt, settings: Orders, gain: str, progress: Progress
+    telemetry: Telemetry,
+    learnt: Learnt,
+    settings: Orders,
+    gain: str,
+    faults: Calibration,
+    progress: Progress,
 ) -> Plan:
     plan, found = learnt.plan, {"gain": gain, "spectral_radius": learnt.radius}
     if gain == "compressed" and learnt.gain is not None:
@@ -209,9 +227,16 @@ def _finished(
     found |= {
         "dead_slopes": int(np.count_nonzero(~telemetry.slopes.alive)),
         "dropped_frames": int(np.count_nonzero(~telemetry.slopes.present)),
+        "slope_offsets": float(np.sqrt(np.mean(faults.offsets**2))),
+        "gain_scatter": float(faults.gains.std()),
         "held_out_error": errors[0],
         "last_frame_error": errors[1],
     }
     if telemetry.measured_phases:
         found["held_out_phase_error"] = telemetry.phase_error(plan)
-    return with_findings(plan, found)
+    if errors[0] > errors[1]:
+        caution(
+            f"on the held-out frames this predictor has {errors[0] / errors[1]:.2f} times the "
+            f"error of repeating the last frame; {ADVICE}"
+        )
+    return faults.restored(with_findings(plan, found))

@@ -25,8 +25,10 @@ from fastttkf.runtime.plan import Plan
 
 PRECISION = Request(np.dtype(np.float32))
 HORIZON = 2  # Markov parameters; the second shows the waffle that the sensor alone cannot see
-_GROWTH = 0.5  # lenslets, by which each further lag reaches further
-_RIDGES = (1e-6, 1e-4, 1e-2, 1.0)  # on A, tried in turn until the loop is stable
+ADVICE = "it needs open-loop slopes in the order of the mask; for a closed loop use ao.learn"
+_GROWTH, _GROWING = 0.5, 5  # lenslets by which a further lag reaches further, and for how many
+# A ridge on A, and a factor on both A and the gain, tried in turn until the loop is stable.
+_DAMPINGS = ((1e-6, 1), (1e-4, 1), (1e-2, 1), (1.0, 1), (1.0, 0.9), (1.0, 0.7), (1.0, 0.4))
 
 
 class Orders(NamedTuple):
@@ -44,7 +46,7 @@ class Orders(NamedTuple):
 
     @property
     def radii(self) -> tuple[float, ...]:
-        return tuple(self.distance + _GROWTH * i for i in range(self.order))
+        return tuple(self.distance + _GROWTH * min(i, _GROWING) for i in range(self.order))
 
     @property
     def estimator(self) -> str:
@@ -107,13 +109,15 @@ class Telemetry:
         return float(np.mean(variances)) if variances else None
 
     def learn(self, settings: Orders, power_steps: int = 1500) -> Learnt:
-        """Return the plan of these settings, with as much of a ridge on A as stability takes."""
+        """Return the plan of these settings, with as much damping as stability takes."""
         parameters = self._parameters(settings.estimator, settings.radii, settings.lag)
-        for attempt, ridge in enumerate(_RIDGES):
-            A = self._transition(settings.transition_distance, settings.lag, ridge)
+        for attempt, (ridge, factor) in enumerate(_DAMPINGS):
+            A = factor * self._transition(settings.transition_distance, settings.lag, ridge)
             seen = markov.observability(A, self.C, self.slopes.alive, HORIZON)
             self._progress(f"solving for the {settings.gain} gain")
-            problem = GainProblem(self.sensor, seen, parameters, settings.smoothing * 4**attempt)
+            problem = GainProblem(
+                self.sensor, seen, factor**2 * parameters, settings.smoothing * 4 ** min(attempt, 3)
+            )
             stages = self._stages(problem, settings)
             self._progress("checking that the loop is stable")
             apply = functools.partial(_apply, stages)
@@ -122,7 +126,7 @@ class Telemetry:
                 model, main = self._model(A, settings.lag), stages["gain"]
                 dense = main.matrix if isinstance(main, Dense) else None
                 return Learnt(_plan(model, stages), model, dense, radius ** (1 / settings.lag))
-        raise Diverged("every identified filter is unstable; check the slopes' order and the mask")
+        raise Diverged(f"every identified filter is unstable; {ADVICE}")
 
     def _stages(self, problem: GainProblem, settings: Orders) -> dict[str, Operator]:
         if settings.gain == "full":

@@ -1,0 +1,64 @@
+"""`ao.identify` on the slopes of a sensor that is not ideal."""
+
+import numpy as np
+import pytest
+
+import fastttkf
+from fastttkf import Caution, InputError, ao
+from tests import reference
+from tests.optics import prediction_error, telescope
+from tests.telescopes import kapao, keck
+
+MODEL = telescope(10, 20, wind_x=0.4, wind_y=0.2)
+
+
+@pytest.fixture(scope="module")
+def sky():
+    """Slopes and phases to learn from, and others to judge on."""
+    return *ao.simulate(MODEL, 4000), *ao.simulate(MODEL, 400, seed=1)
+
+
+def error(sky, sense, known=False, **options):
+    plan = ao.identify(sense(sky[0]), MODEL.valid, sky[1] if known else None, **options)
+    return prediction_error(MODEL, sky[3], reference.run(plan.filter(), sense(sky[2])))
+
+
+@pytest.mark.parametrize(("offset", "scatter"), [(0.3, 0), (1, 0), (0, 0.2), (5, 0.2)])
+@pytest.mark.parametrize("known", [False, True])
+def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known):
+    offsets, gains = rng.standard_normal((2, MODEL.outputs)) * [[offset * sky[0].std()], [scatter]]
+    faulty = error(sky, lambda slopes: slopes * (1 + gains) + offsets, known)
+    assert faulty < 1.25 * error(sky, lambda slopes: slopes, known)
+
+
+def test_the_calibration_is_stored_with_the_plan(sky, tmp_path):
+    plan = ao.identify(sky[0] + np.arange(MODEL.outputs), MODEL.valid)
+    plan.save(tmp_path / "plan.ttkf")
+    loaded = fastttkf.load(tmp_path / "plan.ttkf")
+    np.testing.assert_array_equal(*(each.filter().step(sky[2][0]) for each in (plan, loaded)))
+
+
+@pytest.mark.parametrize(
+    ("sense", "named"),
+    [
+        (lambda both: both * [[1], [-1]], "have one axis flipped"),
+        (lambda both: both[:, ::-1], "have x and y swapped;"),
+        (lambda both: both[:, ::-1] * [[-1], [1]], "swapped, and one axis flipped"),
+        (lambda both: both.mT, "interleaved;"),
+    ],
+)
+def test_other_axes_are_named(sky, sense, named):
+    with pytest.raises(InputError, match=named):
+        ao.identify(sense(sky[0].reshape(4000, 2, -1)).reshape(4000, -1), MODEL.valid)
+
+
+def test_losing_to_the_last_frame_is_said(rng):
+    wandering = rng.standard_normal((1500, MODEL.outputs)).cumsum(axis=0)
+    with pytest.warns(Caution, match="repeating the last frame"):
+        ao.identify(wandering, MODEL.valid)
+
+
+@pytest.mark.parametrize(("read", "valid"), [(kapao, ao.pupil(11)), (keck, [[1]])])
+def test_real_records_give_plans_that_beat_the_last_frame(data, read, valid):
+    found = ao.identify(read(data), valid).details()
+    assert found["held_out_error"] < 0.7 * found["last_frame_error"]
