@@ -9,8 +9,9 @@ import fastttkf
 from fastttkf import ao
 from tests import reference
 from tests.allocation import assert_allocates_nothing
-from tests.optics import WIND, telescope
+from tests.optics import WIND, drift, telescope
 from tools import closed_loop
+from tools.optical_bench import L0, PITCH, PIXELS, R0, Telescope
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +137,24 @@ def test_swap_prepares_the_controller_outside_the_loop_or_is_refused(bench, monk
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hcipy")
 def test_closed_loop_in_hcipy_beats_the_best_integrator():
-    results = closed_loop.compare(lenslets=10, frames=100, gains=(0.4, 0.55, 0.7, 0.85))
-    assert results.predictor.strehl > results.integrator.strehl > 0.1
-    assert 0.4 < results.gain < 0.85
+    optics = Telescope(10)
+    interaction, scale = optics.interaction(), optics.scale()
+    screens = list(optics.turbulence(170, [(PITCH / 8, 0, 1)], seed=1))
+    down, across = drift(*(screen.reshape(10 * PIXELS, -1) for screen in screens[:2]), PIXELS // 8)
+    noise = abs(scale[0]) * optics.slopes(0, np.random.default_rng(0)).std()
+    wind = {"wind_x": across / 8, "wind_y": down / 8}
+    model = ao.model(optics.valid, PITCH, R0, L0, noise_std=noise, decay=0.999, **wind)
+    controller = ao.Controller(fastttkf.compile(model), interaction, scale=scale)
+    theirs = closed_loop.best_integrator(optics, screens, interaction)[1]
+    assert closed_loop.run(optics, screens, controller.step).strehl > theirs.strehl > 0.1
+
+
+@pytest.mark.parametrize("unit", [300, 1 / 300])
+def test_a_tip_tilt_mirror_in_other_units_is_scaled_before_the_cutoff(bench, unit):
+    model, plan, mirror = bench
+    slopes, tilts = ao.simulate(model, 60)[0], np.kron(np.eye(2), np.ones((model.outputs // 2, 1)))
+    made = []
+    for both in (mirror.toarray(), np.hstack([mirror.toarray(), unit * tilts])):
+        commands = close_loop(ao.Controller(plan, both), lambda y: y, slopes, both, 2)
+        made.append(commands @ both.T)
+    assert np.var(made[1] - made[0]) < 1e-3 * np.var(made[0])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.control.kernels import Mirror, control
+from fastttkf.ao.control.recording import is_global
 from fastttkf.checks import Array, choice, finite_array, integer, number, positive, size_text
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status
@@ -20,6 +21,7 @@ from fastttkf.runtime.plan import Plan, parts_of
 from fastttkf.runtime.runner import Port, Undo
 
 _PENDING = "controller/pending"
+_OTHER_UNITS = 2.0  # times the usual norm of a column
 
 
 class Controller:
@@ -49,7 +51,7 @@ class Controller:
         slopes are matched to the phase's by least squares.
     cutoff
         That default leaves out the mirror's modes whose singular value in `interaction` is below
-        this share of the largest.
+        this share of the largest, once mirrors in other units have been scaled alike.
     limit
         Commands are clipped to this size.
     """
@@ -70,6 +72,8 @@ class Controller:
         given = plan.plan if isinstance(plan, Filter) else plan
         if not isinstance(given, Plan) or given.outputs % 2 or given.method == "tt":
             raise InputError("a Controller needs an adaptive-optics Plan of any method but 'tt'")
+        if given.method == "controller":
+            raise InputError("this plan is a whole controller already; step plan.filter() instead")
         contents, p, n = parts_of(given).contents, given.outputs, given.states
         dtype = contents.dtype
         seen = _matrix("interaction", interaction, p, None)
@@ -77,7 +81,7 @@ class Controller:
         source, factors = _slope_map(p, scale, order, axes)
         if fit is None:
             in_model_units = seen.to_dense()[source] * factors[:, None]
-            inverse = np.linalg.pinv(in_model_units, number("cutoff", cutoff, 0, 1))
+            inverse = _scaled_inverse(in_model_units, number("cutoff", cutoff, 0, 1))
             fit = Dense(-(contents.operator("C", p, n).T @ inverse.T).T)
         matrices = pack(seen, dtype), pack(_matrix("fit", fit, actuators, n), dtype)
         self._mirror = Mirror(
@@ -182,6 +186,22 @@ def _matrix(name: str, value: MatrixLike, rows: int, columns: int | None) -> Ope
         wanted = f"{rows}x{columns}" if columns else f"{rows} slopes by the number of actuators"
         raise InputError(f"{name} is {size_text(matrix.shape)}; it must be {wanted}")
     return matrix
+
+
+def _scaled_inverse(interaction: Array, cutoff: float) -> Array:
+    """Return the truncated inverse, with the columns that are in other units scaled like the rest.
+
+    A column that is only somewhat weak, as at a mirror's rim, or is only noise, stays as it is.
+    """
+    norms = np.linalg.norm(interaction, axis=0)
+    usual = np.median(norms[norms > 0]) if norms.any() else 1.0
+    scales = np.ones(len(norms))
+    for k in np.flatnonzero(
+        (norms > 0) & ((norms > _OTHER_UNITS * usual) | (norms < usual / _OTHER_UNITS))
+    ):
+        if norms[k] > usual or is_global(interaction[:, k]):
+            scales[k] = usual / norms[k]
+    return scales[:, None] * np.linalg.pinv(interaction * scales, cutoff)
 
 
 def _slope_map(slopes: int, scale: ArrayLike, order: str, axes: str) -> tuple[Array, Array]:
