@@ -1,15 +1,19 @@
 """One small plan of each method and layout."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
 
 import fastttkf
 from fastttkf import ao
+from fastttkf.ao.control import frozen_flow
+from fastttkf.ao.control.scene import Scene
 from tests import reference
 from tests.optics import WIND, telescope
 from tests.scenes import triangle
+from tests.telescopes import Night
 
 
 def _general(method, outputs=2, **options):
@@ -41,6 +45,17 @@ def _dictionary():
     return fastttkf.compile(fastttkf.Model(1, row, 0.1, 0.5), "dictionary", rank=3)
 
 
+def _controller(masks):
+    return Night(Scene(4), frames=1500, fresh=50).learn(masks, limit=1e3)
+
+
+def _stencils():
+    with mock.patch.object(frozen_flow, "_WHOLE_UP_TO", 0):
+        plan = Night(Scene(12), frames=3000, fresh=50).learn(limit=1e3)
+    assert plan.details()["map"].startswith("stencils")
+    return plan
+
+
 _MAKERS = {
     "dense": lambda: _general("dense"),
     "steady": lambda: _general("steady"),
@@ -53,6 +68,9 @@ _MAKERS = {
     "tt-spread": lambda: _selecting(update="spread"),
     "spectral": lambda: fastttkf.compile(telescope(4, **WIND), "spectral"),
     "dictionary": _dictionary,
+    "controller": lambda: _controller(("valid", "actuators")),
+    "controller-stencils": _stencils,
+    "controller-modes": lambda: _controller(()),
 }
 NAMES = list(_MAKERS)
 # A truncated conjugate-gradient solve in float32 repeats to about a thousandth, and never closer.
@@ -75,9 +93,10 @@ def soak(plan, steps):
     A filter that neither drifts nor decays answers each repetition as it did the one before.
     """
     record, running, ends = measurements(plan, 1000), plan.filter(), []
+    flat = np.zeros(plan.inputs) if plan.inputs else None
     for repetition in range(steps // 1000):
         for y in record:
-            running.step(y)
+            running.step(y, flat)
         if repetition in (2, steps // 1000 - 1):
             ends.append(np.array(running.mean, float))
     return np.linalg.norm(ends[1] - ends[0]) / np.linalg.norm(ends[0])
