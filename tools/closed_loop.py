@@ -38,10 +38,11 @@ class Run(NamedTuple):
 
 
 def run(telescope, screens, control):
+    """The turbulence fades in, since a pyramid cannot lock onto all of it at once."""
     rng, slopes, commands, errors, images = np.random.default_rng(0), [], [], [], []
     pending = collections.deque([np.zeros(telescope.shapes.shape[1])] * DELAY)
     for frame, phase in enumerate(screens):
-        residual = phase + telescope.shapes @ pending.popleft()
+        residual = min(2 * frame / SETTLING, 1) * phase + telescope.shapes @ pending.popleft()
         slopes.append(telescope.slopes(residual, rng))
         commands.append(np.array(control(slopes[-1]), float))
         pending.append(commands[-1])

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from fastttkf.ao.geometry import Sensor
 
-PITCH, R0, L0 = 0.25, 0.15, 25.0  # metres, at the sensor's wavelength
+PITCH, R0, L0 = 0.25, 0.225, 25.0  # metres; r0 is at the sensor's wavelength, and 0.15 at 0.5 µm
 SENSING, SCIENCE = 0.7e-6, 1.0e-6
 PIXELS, PHOTONS = 8, 300  # for each lenslet
 #: Metres a frame, degrees, and the share of the turbulence: 10, 15 and 25 m/s at 1 kHz.
@@ -33,7 +33,7 @@ class ShackHartmann:
 
 
 class Pyramid:
-    """Modulated by 2 λ/D, with as many pixels across each pupil as there are lenslets."""
+    """Modulated by 3 λ/D, with as many pixels across each pupil as there are lenslets."""
 
     def __init__(self, grid, valid):
         self._valid, diameter = valid, len(valid) * PITCH
@@ -42,7 +42,7 @@ class Pyramid:
             grid, camera, diameter, diameter, SENSING, q=2, num_airy=len(valid)
         )
         self._optics = hcipy.ModulatedPyramidWavefrontSensorOptics(
-            pyramid, 2 * SENSING / diameter, 8
+            pyramid, 3 * SENSING / diameter, 12
         )
 
     def image(self, wavefront):
