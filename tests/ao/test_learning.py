@@ -64,6 +64,13 @@ def test_other_delays(delay, least):
     assert night.gain(night.learn().filter().step) > least
 
 
+@pytest.mark.parametrize(("true", "given"), [(3, 2), (2, 3), (1, 2)])
+def test_a_wrong_delay_is_named(true, given):
+    night = small_night(delay=true)
+    with pytest.warns(Caution, match=f"a delay of {true} better than {given}"):
+        ao.learn(*night.telemetry(), night.measured(), delay=given, **night.masks)
+
+
 @pytest.mark.parametrize(("masks", "route"), [(["actuators"], "any sensor"), ([], "modes")])
 def test_routes_that_know_less(masks, route):
     plan = small_night().learn(masks)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fastttkf.ao.control import autoregression, frozen_flow
+from fastttkf.ao.control import autoregression, frozen_flow, timing
 from fastttkf.ao.control.assessment import Verdict, assess
 from fastttkf.ao.control.recording import Recording, checked
 from fastttkf.ao.control.registration import register
@@ -75,6 +75,12 @@ def learn(
     limits = np.full(m, np.inf) if limit is None else finite_array("limit", limit).ravel()
     if limits.size not in (1, m) or not (limits > 0).all():
         raise InputError(f"limit must be above 0, and one number or one for each of {m} commands")
+
+    if likelier := timing.likelier_delay(recording):
+        caution(
+            f"the record fits a delay of {likelier:g} better than {delay:g}; "
+            "with a wrong one the loop may be unstable"
+        )
 
     verdicts, passed_over = list[Verdict](), list[str]()
     for route in _routes(recording, sensor, grid, passed_over, progress):

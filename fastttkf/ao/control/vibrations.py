@@ -37,7 +37,7 @@ class Vibration(NamedTuple):
 def _spectra(signals: Array) -> tuple[Array, Array]:
     """Return the spectrum of each column, and the same without its lines."""
     spectra = scipy.signal.welch(
-        signals, nperseg=min(_SEGMENT, len(signals)), nfft=_SEGMENT, axis=0, detrend="linear"
+        signals, nperseg=min(_SEGMENT, len(signals) // 3), nfft=_SEGMENT, axis=0, detrend="linear"
     )[1]
     return spectra, scipy.ndimage.median_filter(spectra, (8 * _HALF_WIDTH + 1, 1), mode="nearest")
 
