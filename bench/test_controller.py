@@ -11,7 +11,7 @@ from fastttkf.ao.control.scene import Scene
 from tests.telescopes import Night
 from tools import closed_loop
 
-GATES = {16: by_width(0.15, 0.15, 0.1), 40: by_width(4, 4, 2), 80: by_width(15, 15, 10)}
+GATES = {16: 0.1, 40: by_width(1.5, 1.5, 1), 80: by_width(17, 15, 10)}
 
 
 def learnt(path):

@@ -38,7 +38,7 @@ def test_step_with_the_wind_in_A_against_the_dense_recursion(gate, note):
     ours = fastttkf.compile(model, "spectral", dtype="float64").filter()
     theirs = InformationFilter(model)
     steps = (lambda: ours.step(next(frames)), lambda: theirs.step(next(frames)))
-    gate(*steps, by_width(2000, 2000, 1000), rounds=400, baseline_rounds=2)
+    gate(*steps, by_width(2200, 2200, 1000), rounds=400, baseline_rounds=2)
 
     # What a user whose conditions do not change would take instead, all in float32.
     single = itertools.cycle(ao.simulate(model, 50)[0].astype(np.float32))

@@ -18,7 +18,7 @@ from tests.optics import WIND, prediction_error, telescope
 
 # Of the dense recursion: at 80×80, twice as many as the compiler takes.
 STEPS = 10
-GATES = {20: by_width(3, 3, 1.5), 40: by_width(10, 10, 5), 80: by_width(120, 80, 45)}
+GATES = {20: by_width(3, 3, 1.7), 40: by_width(12, 10, 5.5), 80: by_width(120, 80, 50)}
 
 
 def compiled(lenslets, snr):
