@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from bench import baselines
-from bench.conftest import seconds
+from bench.conftest import by_width, seconds
 from bench.isolation import isolated
 from fastttkf import ao
 from fastttkf.ao.simulation import frames
@@ -104,7 +104,11 @@ def test_two_stage_step_against_the_dense_product(ninety, gate, note):
     dense, running = np.ones((model.states, model.outputs), np.float32), plan.filter()
     y = itertools.cycle(fresh.astype(np.float32))
     gate(
-        lambda: running.step(next(y)), lambda: dense @ next(y), 25, rounds=2000, baseline_rounds=40
+        lambda: running.step(next(y)),
+        lambda: dense @ next(y),
+        by_width(90, 90, 65),
+        rounds=2000,
+        baseline_rounds=40,
     )
 
 
