@@ -23,6 +23,11 @@ def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
     return bool(scipy.sparse.issparse(value))
 
 
+def densified(value: Array | SparseMatrix) -> Array:
+    """Return a sparse matrix as an array, and an array as it is."""
+    return value.toarray() if is_sparse(value) else value
+
+
 def size_text(shape: Iterable[int]) -> str:
     """Write a shape as people say it: 200x200."""
     return "x".join(str(size) for size in shape) or "a scalar"

@@ -11,7 +11,7 @@ from fastttkf import ao, api
 from fastttkf.ao.description import sky_of
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.simulation import frames
-from fastttkf.checks import Array, counted, integer, is_sparse, size_text
+from fastttkf.checks import Array, counted, densified, integer, size_text
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
@@ -36,8 +36,7 @@ def _mask(path: str) -> Array:
 
 
 def _dense(path: str, *keys: str) -> Array:
-    array = read_array(path, list(keys))
-    return array.toarray() if is_sparse(array) else array
+    return densified(read_array(path, list(keys)))
 
 
 def describe(arguments: Namespace) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastttkf.checks import (
     Array,
     SparseMatrix,
+    densified,
     finite_array,
     is_sparse,
     real_array,
@@ -178,7 +179,7 @@ def parse(name: str, value: MatrixLike) -> Operator | Array:
             raise InputError(f"{name} holds NaN or infinity; it must be finite")
         refuse_dense(f"the row index of {name}", value.shape[:1])
         return _simplest(Sparse(scipy.sparse.coo_array((data, entries.coords), value.shape)))
-    array = finite_array(name, value.toarray() if is_sparse(value) else value)
+    array = finite_array(name, densified(value))
     if array.ndim > 2 or not array.size:
         raise InputError(f"{name} is {size_text(array.shape)}; it must be a matrix with entries")
     if array.size == 1:

@@ -76,6 +76,11 @@ class Learner(ABC):
         runner.extra = {f"volterra/{name}": a for name, a in own.items()} | {
             "waiting": self.waiting
         }
+        self._attach(structure, runner)
+
+    @abstractmethod
+    def _attach(self, structure: Structure, runner: Runner) -> None:
+        """Check that the runner's engine fits, and bind the kernels to it and to the lags."""
 
     @functools.cached_property
     def undo(self) -> Undo:
@@ -117,15 +122,7 @@ class Learner(ABC):
 
 
 class DictionaryLearner(Learner):
-    def __init__(
-        self,
-        structure: Structure,
-        settings: Settings,
-        runner: Runner,
-        scaling: Scaling,
-        noise: float,
-    ) -> None:
-        super().__init__(structure, settings, runner, scaling, noise)
+    def _attach(self, structure: Structure, runner: Runner) -> None:
         book = runner.engine.book if isinstance(runner.engine, DictionaryEngine) else None
         expected = (structure.width, structure.degree, structure.outputs)
         if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
@@ -177,15 +174,7 @@ class DictionaryLearner(Learner):
 
 
 class TrainLearner(Learner):
-    def __init__(
-        self,
-        structure: Structure,
-        settings: Settings,
-        runner: Runner,
-        scaling: Scaling,
-        noise: float,
-    ) -> None:
-        super().__init__(structure, settings, runner, scaling, noise)
+    def _attach(self, structure: Structure, runner: Runner) -> None:
         engine, self._block, lags = (
             runner.engine,
             runner.plan.outputs // structure.outputs,

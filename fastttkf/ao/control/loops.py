@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from fastttkf.checks import Array, SparseMatrix, is_sparse
+from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 from fastttkf.model.covariance import symmetric_factors
 
 _LEAK = 0.999
@@ -44,7 +44,7 @@ def solver(normal: Array | SparseMatrix) -> Callable[[Array], Array]:
     """Return the function that solves with a positive matrix."""
     if is_sparse(normal) and normal.shape[0] > 1000:
         return symmetric_factors(normal).solve
-    inverse = scipy.linalg.inv(normal.toarray() if is_sparse(normal) else normal)
+    inverse = scipy.linalg.inv(densified(normal))
     return inverse.__matmul__
 
 
@@ -56,7 +56,7 @@ class Integrator(NamedTuple):
 
     def stepper(self, interaction: Array | SparseMatrix) -> Callable[[Array], Array]:
         """Return its step, which is one float32 product."""
-        matrix = interaction.toarray() if is_sparse(interaction) else interaction
+        matrix = densified(interaction)
         normal = interaction.T @ interaction
         product = (self.gain * _regularised(normal, self.ridge)(matrix.T)).astype(np.float32, "C")
         commands = np.zeros(len(product), np.float32)

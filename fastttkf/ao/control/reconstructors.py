@@ -13,7 +13,7 @@ import scipy.spatial
 
 from fastttkf.ao.control.covariances import SHAPE
 from fastttkf.ao.control.recording import OpenLoop, Recording
-from fastttkf.checks import Array, SparseMatrix, is_sparse
+from fastttkf.checks import Array, SparseMatrix, densified
 
 # A reconstructor guards against this share of the noise, since the memory averages the rest away.
 _WHITE_SHARE = 0.05
@@ -71,7 +71,7 @@ class _Projection(NamedTuple):
 
 def _projected(recording: Recording, open_loop: OpenLoop, root: Array) -> _Projection:
     matrix = recording.interaction
-    shaped = (matrix.toarray() if is_sparse(matrix) else matrix) @ root
+    shaped = densified(matrix) @ root
     strengths, modes = np.linalg.eigh(shaped.T @ shaped)
     kept = strengths > 1e-6 * np.median(strengths[strengths > 1e-13 * strengths[-1]])
     strengths, modes = strengths[kept], modes[:, kept] / np.sqrt(strengths[kept])

@@ -12,6 +12,7 @@ from fastttkf.checks import (
     Array,
     SparseMatrix,
     counted,
+    densified,
     is_sparse,
     real_array,
     refuse_dense,
@@ -180,9 +181,7 @@ def _units(matrix: Array | SparseMatrix, gridded: int) -> tuple[Array, Array]:
     working = norms > 0
     for column in np.flatnonzero(working & (norms < _WEAK * np.median(norms[working]))):
         values = matrix[:, [column]]
-        working[column] = not _looks_like_noise(
-            (values.toarray() if is_sparse(values) else values).ravel()
-        )
+        working[column] = not _looks_like_noise(densified(values).ravel())
     if working[:gridded].any():
         norms[:gridded] = np.median(norms[:gridded][working[:gridded]])
     return 1 / np.where(norms > 0, norms, 1), working

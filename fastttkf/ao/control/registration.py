@@ -9,7 +9,7 @@ import scipy.sparse
 
 from fastttkf.ao.control import mirror
 from fastttkf.ao.geometry import Sensor
-from fastttkf.checks import Array, SparseMatrix, is_sparse
+from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 _SAMPLED = 300  # actuators, which are enough for seven unknowns
 _DEAD = 0.15  # a gain, over the usual one
@@ -72,7 +72,7 @@ def register(matrix: Array | SparseMatrix, sensor: Sensor, actuators: Array) -> 
     grid, energies = np.argwhere(actuators), (matrix * matrix).sum(axis=0)
     strong = np.flatnonzero(energies > 0.5 * np.median(energies[energies > 0]))
     strong = np.sort(np.random.default_rng(0).permutation(strong)[:_SAMPLED])
-    some = matrix[:, strong].toarray() if is_sparse(matrix) else matrix[:, strong]
+    some = densified(matrix[:, strong])
     trials = [
         _first_guess(some, grid[strong], sensor, order) for order in ("blocked", "interleaved")
     ]
