@@ -10,6 +10,7 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
+from fastttkf.model.systems import state_space
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.opening import opened
@@ -28,7 +29,8 @@ def load_model(
     Parameters
     ----------
     path
-        Holds the matrices of a `Model`, or the keywords of `fastttkf.ao.model`.
+        Holds the matrices of a `Model`, or the keywords of `fastttkf.ao.model`. A system of
+        python-control or scipy.signal may stand in its place.
     Q, R
         Covariances per step, which take the place of any in the file.
     dt
@@ -37,6 +39,8 @@ def load_model(
     from fastttkf.ao import description
     from fastttkf.readers import models
 
+    if system := state_space(path):
+        return models.system_model(system, Q, R, dt)
     model: Model
     with about(path):
         found = models.model_entries(path)

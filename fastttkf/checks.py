@@ -1,6 +1,7 @@
 """Checks of numbers and arrays from users, each with a message that names the cause."""
 
 import math
+import numbers
 import operator
 from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeGuard
@@ -53,26 +54,46 @@ def refuse_dense(name: str, shape: Iterable[int], limit: int = MAX_DENSE) -> Non
         )
 
 
-def real_array(name: str, value: object) -> Array:
-    """Return value as an array of real numbers in its own type. Masked entries become NaN."""
+def real_array(name: str, value: object, *, missing: bool = True) -> Array:
+    """Return value as an array of real numbers in its own type.
+
+    Masked entries become NaN. So do None and pandas' NA, if entries may be missing.
+    """
     try:
-        array = np.asarray(value)
+        array = np.asarray(_unmasked(value))
     except InputError:
         raise
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RecursionError):
         raise InputError(f"{name} is not a rectangular array of numbers") from None
+    if array.dtype.kind == "O" and array.ndim:
+        entries = [math.nan if missing and is_absent(entry) else entry for entry in array.flat]
+        if all(isinstance(entry, numbers.Real | np.bool_) for entry in entries):
+            array = np.array(entries, np.float64).reshape(array.shape)
     if array.dtype.kind not in "biuf":
         kinds = {"c": "complex numbers", "O": "Python objects", "U": "text", "S": "text"}
         found = kinds.get(array.dtype.kind, f"values of type {array.dtype}")
         raise InputError(f"{name} holds {found}; it must hold real numbers")
-    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        return np.where(value.mask, np.nan, array)
     return array
+
+
+def is_absent(value: object) -> bool:
+    """Tell whether a value is None or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _unmasked(value: object) -> object:
+    """Put NaN under every mask, since NumPy drops those of the arrays in a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        masked = value.dtype.kind in "biufO" and value.mask.any()
+        return np.where(value.mask, np.nan, value.data) if masked else value.data
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        return [_unmasked(part) for part in value]
+    return value
 
 
 def finite_array(name: str, value: object, *, missing: bool = False) -> Array:
     """Return a float64 copy of value. NaN is allowed only where entries may be missing."""
-    array = np.array(real_array(name, value), dtype=np.float64, order="C")
+    array = np.array(real_array(name, value, missing=missing), dtype=np.float64, order="C")
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         where = np.unravel_index(np.argmax(bad), array.shape)

@@ -116,6 +116,7 @@ def wavefront_hints(sensor: Sensor, states: int, pistons: Array) -> Hints:
     return Hints(
         methods=("steady", "spectral"),
         one_unit=True,
+        fixed_pace=True,
         focus=Focus(inside, pistons, "piston-free prediction error in the pupil"),
         measurement_shape=(2, sensor.lit),
     )

@@ -118,3 +118,9 @@ def root(covariance: Operator) -> Operator:
     if isinstance(covariance, Diagonal):
         return Diagonal(np.sqrt(covariance.values), covariance.shape[0])
     return Dense(upper_root(covariance.to_dense()))
+
+
+def root_entries(covariance: Operator) -> Array:
+    """Return `upper_root` as an array, which for a diagonal is a vector."""
+    factor = root(covariance)
+    return factor.entries() if isinstance(factor, Diagonal) else factor.to_dense()

@@ -31,13 +31,17 @@ class Spectrum(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """A model's `hints`. Each stands for itself, and a general model has none."""
+    """A model's `hints`. Each stands for itself."""
 
     #: The methods that `auto` and a sweep choose from, instead of the general ones.
     methods: tuple[str, ...] = ()
     #: Whether all states have one unit and a known range, so that seven digits are enough.
     one_unit: bool = False
     focus: Focus | None = None
+    #: Whether P0 is the user's own, so that a method which leaves it out must say so.
+    start_given: bool = False
+    #: Whether a step must take the same time when measurements are missing.
+    fixed_pace: bool = False
     #: The shape that a measurement may have besides the flat one.
     measurement_shape: tuple[int, ...] | None = None
     #: The few numbers that the model was made from. Its file holds them instead of matrices.

@@ -11,8 +11,9 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.model.covariance import check_covariance
 from fastttkf.model.hints import Hints
-from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse
+from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse, scalar_of
 from fastttkf.model.storage import encode, encode_cores
+from fastttkf.model.systems import StateSpace, state_space
 from fastttkf.tt import TT
 
 FORMAT_VERSION = 1
@@ -25,7 +26,8 @@ class Model:
     ----------
     A, C, Q, R
         Each is a scalar (times the identity), a vector (a diagonal), a dense or SciPy sparse
-        matrix, a `kron` product or a `TTMatrix`.
+        matrix, a `kron` product or a `TTMatrix`. In `Model(system, Q=..., R=...)` a discrete-time
+        system of python-control or scipy.signal gives A, B, C and D.
     B, D
         How known inputs enter, in the same forms.
     x0, P0
@@ -39,9 +41,9 @@ class Model:
     def __init__(
         self,
         A: MatrixLike,
-        C: MatrixLike,
-        Q: MatrixLike,
-        R: MatrixLike,
+        C: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        R: MatrixLike | None = None,
         *,
         B: MatrixLike | None = None,
         D: MatrixLike | None = None,
@@ -50,7 +52,11 @@ class Model:
         modes: ArrayLike | None = None,
         output_modes: ArrayLike | None = None,
     ) -> None:
-        required = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
+        if system := state_space(A):
+            if R is None:  # Model(system, Q, R)
+                C, Q, R = None, C, Q
+            A, B, C, D = _from_system(system, B, C, D)
+        required: dict[str, Any] = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
         if absent := [name for name, value in required.items() if value is None]:
             raise InputError(f"the model has no {' and no '.join(absent)}")
         given = {name: parse(name, value) for name, value in required.items()}
@@ -76,7 +82,7 @@ class Model:
         self.modes = _modes("modes", modes, n, state_trains)
         self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
         #: A field's own kind of model replaces these.
-        self.hints = Hints(measurement_shape=self.output_modes)
+        self.hints = Hints(measurement_shape=self.output_modes, start_given=P0 is not None)
 
     def __repr__(self) -> str:
         sizes = f"{counted(self.states, 'state')}, {counted(self.outputs, 'output')}"
@@ -93,11 +99,14 @@ class Model:
 
     def _arrays(self) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
-        for name in ("A", "C", "Q", "R", "B", "D", "P0"):
+        for name in ("A", "C", "Q", "R", "B", "D"):
             arrays |= encode(name, getattr(self, name))
+        if self.hints.start_given:
+            # Some files hold the default as the scalar 1, so one that was given is 1x1.
+            arrays |= {"P0": np.ones((1, 1))} if scalar_of(self.P0) == 1 else encode("P0", self.P0)
         if self.modes:
             arrays["modes"] = self.modes
-        elif not any(np.ndim(array) for array in arrays.values()):
+        elif all(np.size(array) == 1 for array in arrays.values()):
             arrays["A"] = self.A.to_sparse().diagonal()  # Something must give the size.
         if self.output_modes:
             arrays["output_modes"] = self.output_modes
@@ -106,6 +115,18 @@ class Model:
         elif self.x0 is not None:
             arrays["x0"] = self.x0[0] if self.x0.strides == (0,) else self.x0
         return arrays
+
+
+def _from_system(system: StateSpace, *others: MatrixLike | None) -> list[Any]:
+    """Return A, B, C and D. None of them may have been given beside the system."""
+    if twice := [name for name, value in zip("BCD", others, strict=True) if value is not None]:
+        raise InputError(f"the system already gives {' and '.join(twice)}; add only Q, R, x0 or P0")
+    if system.continuous:
+        raise InputError(
+            "the system is in continuous time; discretise it, "
+            "as fastttkf.load_model(system, Q=..., R=..., dt=...) does"
+        )
+    return [system.matrices.get(name) for name in "ABCD"]
 
 
 def _count_states(
@@ -143,6 +164,18 @@ def measurement_noise(given: MatrixLike, outputs: int) -> Operator:
     noise = _square("R", parse("R", given), outputs, f"C has {counted(outputs, 'row')}")
     check_covariance("R", noise)
     return noise
+
+
+def replacement(name: str, given: MatrixLike, shape: tuple[int, int]) -> Operator:
+    """Return a matrix that takes the place of one of this shape, checked."""
+    value = parse(name, given)
+    if shape[0] == shape[1]:
+        value = _square(name, value, shape[0], f"the filter's {name} is {size_text(shape)}")
+    if not isinstance(value, Operator) or value.shape != shape:
+        raise InputError(f"{name} is {size_text(value.shape)}; it must stay {size_text(shape)}")
+    if name in "QR":
+        check_covariance(name, value)
+    return value
 
 
 def observation(given: MatrixLike, n: int, because: str) -> Operator:

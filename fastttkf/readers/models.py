@@ -14,6 +14,7 @@ from fastttkf.host import require_memory
 from fastttkf.model import storage
 from fastttkf.model.model import FORMAT_VERSION, Model
 from fastttkf.model.operators import MatrixLike
+from fastttkf.model.systems import StateSpace
 from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
 from fastttkf.tt import TT, TTMatrix
@@ -31,6 +32,8 @@ def model_entries(path: PathLike) -> dict[str, Entry]:
         version = integer("version", found.pop("version").read("version"))
         if version > FORMAT_VERSION:
             raise InputError(f"has format version {version}, which needs a newer fastttkf")
+        if "P0" in found and not found["P0"].shape and found["P0"].read("P0") == 1:
+            del found["P0"]  # The default, which `Model.save` once wrote out.
     return found
 
 
@@ -89,6 +92,21 @@ def general_model(
     if dt is not None:
         model = Model(**(given | _discretised(model, positive("dt", dt))))
     return model, unused
+
+
+def system_model(
+    system: StateSpace, Q: MatrixLike | None, R: MatrixLike | None, dt: float | None
+) -> Model:
+    """Return the model of a system, which dt discretises if it is in continuous time."""
+    if system.continuous != (dt is not None):
+        raise InputError(
+            "the system is in continuous time; give the time step dt"
+            if system.continuous
+            else "the system is in discrete time already; leave dt out"
+        )
+    given: dict[str, Any] = system.matrices | {"Q": Q, "R": R}
+    model = Model(**given)
+    return model if dt is None else Model(**(given | _discretised(model, positive("dt", dt))))
 
 
 def _discretised(model: Model, dt: float) -> dict[str, Any]:

@@ -18,8 +18,8 @@ class Filter:
     """A Kalman filter on preallocated buffers, from `Plan.filter`.
 
     `update`, `predict` and `step` return the mean as a read-only view that the next call
-    overwrites. NaN marks a missing entry of y. An input u that is left out is zero. A call that
-    raises leaves the filter as it was.
+    overwrites. NaN or None marks a missing entry of y, or alone a missing y. An input u that is
+    left out is zero. A call that raises leaves the filter as it was.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -31,7 +31,7 @@ class Filter:
     def __setstate__(self, stored: Stored) -> None:
         self._runner, self._driven = Runner.resumed(stored), stored.plan.inputs > 0
 
-    def update(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
+    def update(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
         """Condition the estimate on a measurement."""
         return self._advance(UPDATE, y, u)
 
@@ -39,7 +39,7 @@ class Filter:
         """Move the estimate one step ahead."""
         return self._advance(PREDICT, None, u)
 
-    def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
+    def step(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
         """Update with y and then predict, in one call of compiled code."""
         runner = self._runner
         with runner.lock:
@@ -108,7 +108,8 @@ class Filter:
     def retune(self, **parameters: Any) -> None:
         """Use new parameters from the next step on.
 
-        Method `spectral` takes the numbers of `fastttkf.ao.model`, and `tt` takes C and R.
+        Method `spectral` takes the numbers of `fastttkf.ao.model`, `dense` any of A, B, C, D, Q
+        and R, and `tt` C and R.
         """
         self._runner.retune(parameters)
 

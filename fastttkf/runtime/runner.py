@@ -11,9 +11,10 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, real_array, size_text
+from fastttkf.checks import Array, counted, finite_array, is_absent, real_array, size_text
 from fastttkf.errors import Diverged, Error, InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.intake import intake
@@ -51,6 +52,23 @@ class Port:
             expected = counted(size, self._noun)
             raise InputError(f"{self._name} has {found} but the model has {expected}{hint}")
         self._buffer.reshape(array.shape)[...] = array
+
+
+class MeasurementPort(Port):
+    """A port for which None, or a lone NaN, means that every entry is missing."""
+
+    def fill(self, value: ArrayLike | None) -> None:
+        if self.take(value):
+            return
+        if _is_nothing(value):
+            self._buffer.fill(math.nan)
+        else:
+            super().fill(value)
+
+
+def _is_nothing(value: Any) -> bool:
+    lone = isinstance(value, float) or getattr(value, "shape", None) == ()
+    return is_absent(value) or (lone and (value is np.ma.masked or value != value))
 
 
 class Undo:
@@ -128,7 +146,11 @@ class Runner:
                 self.swap(importlib.import_module(tuner).retuned(self.plan, parameters))
                 return
             with self.lock:
-                self.engine.retune(parameters)
+                engine, system = self.engine, self.engine.system
+                engine.retune(parameters)
+                if engine.system is not system:
+                    for follower in self.followers:
+                        follower(engine)()
 
     def swap(self, plan: Plan) -> None:
         """Go on from the same estimate with another plan."""
@@ -153,5 +175,5 @@ def _ready(plan: Plan) -> tuple[Engine, Port, Port]:
     parts = parts_of(plan)
     engine = parts.layout.engine()
     engine.run(0)
-    y = Port(engine.y, "the measurement", "output", parts.measurement_shape)
+    y = MeasurementPort(engine.y, "the measurement", "output", parts.measurement_shape)
     return engine, y, Port(engine.u, "the input u", "input")

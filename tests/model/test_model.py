@@ -1,5 +1,7 @@
+import control
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
@@ -68,3 +70,39 @@ def test_saved_model_comes_back_in_every_form(rng, tmp_path):
     loaded = fastttkf.load_model(tmp_path / "model.npz")
     for name in ("A", "B", "C", "Q", "R", "P0", "x0", "modes"):
         assert_array_equal(getattr(loaded, name), getattr(model, name))
+
+
+SPRING = [[0.0, 1.0], [-4.0, -0.2]], [[0.0], [1.0]], [[1.0, 0.0]], [[0.5]]
+
+
+@pytest.mark.parametrize("make", [control.ss, scipy.signal.StateSpace])
+def test_system_of_another_library_gives_the_four_matrices(make):
+    *sampled, _ = scipy.signal.cont2discrete(tuple(map(np.array, SPRING)), 0.1)
+    continuous, discrete = make(*SPRING), make(*sampled, dt=0.1)
+    for model in (
+        fastttkf.Model(discrete, Q=2, R=3),
+        fastttkf.Model(discrete, 2, 3),
+        fastttkf.load_model(discrete, Q=2, R=3),
+        fastttkf.load_model(continuous, Q=2, R=3, dt=0.1),
+    ):
+        for name, matrix in zip("ABCDQR", (*sampled, 2 * np.eye(2), [[3]]), strict=True):
+            np.testing.assert_allclose(getattr(model, name), matrix, atol=1e-14)
+    with pytest.raises(fastttkf.InputError, match="continuous time; discretise"):
+        fastttkf.Model(continuous, Q=1, R=1)
+    with pytest.raises(fastttkf.InputError, match="discrete time already"):
+        fastttkf.load_model(discrete, Q=1, R=1, dt=0.1)
+    with pytest.raises(fastttkf.InputError, match="already gives C"):
+        fastttkf.Model(discrete, [[1, 0]], 1, 1)
+
+
+@pytest.mark.parametrize("make", [control.tf, scipy.signal.TransferFunction])
+def test_transfer_function_keeps_its_pole(make):
+    assert fastttkf.Model(make([1], [1, -0.7], dt=1), Q=1, R=1).A.to_dense() == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize("P0", [None, 1, 5])
+def test_saved_model_remembers_whether_p0_was_given(tmp_path, P0):
+    fastttkf.Model(0.5, 1, 1, 1, P0=P0, x0=np.zeros(3)).save(tmp_path / "model.npz")
+    model = fastttkf.load_model(tmp_path / "model.npz")
+    assert (model.states, model.hints.start_given) == (3, P0 is not None)
+    np.testing.assert_array_equal(model.P0, (P0 or 1) * np.eye(3))

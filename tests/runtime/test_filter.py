@@ -3,6 +3,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -135,3 +136,22 @@ def test_threads_that_retune_together_lose_no_change():
 def test_allocation_check_can_fail(make):
     with pytest.raises(AssertionError):
         assert_allocates_nothing(make)
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        (None, [np.nan, np.nan]),
+        (np.nan, [np.nan, np.nan]),
+        (np.float32("nan"), [np.nan, np.nan]),
+        (pd.NA, [np.nan, np.nan]),
+        (np.ma.masked, [np.nan, np.nan]),
+        ([None, 2], [np.nan, 2]),
+        ([1, np.ma.masked], [1, np.nan]),
+        (pd.DataFrame({"a": [1], "b": [None]}).convert_dtypes().iloc[0], [1, np.nan]),
+        (pd.Series([pd.NA, 2.5], dtype="Float64"), [np.nan, 2.5]),
+    ],
+)
+def test_every_usual_way_to_write_a_gap_is_a_gap(given, meant):
+    ours, twin = (small_plan("dense").filter() for _ in range(2))
+    np.testing.assert_array_equal(ours.step(given), twin.step(meant))

@@ -18,7 +18,7 @@ from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.interfaces import Engine, read_only
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 from fastttkf.runtime.plan import Plan, parts_of
-from fastttkf.runtime.runner import Port, Undo
+from fastttkf.runtime.runner import MeasurementPort, Port, Undo
 
 _PENDING = "controller/pending"
 _OTHER_UNITS = 2.0  # times the usual norm of a column
@@ -99,7 +99,7 @@ class Controller:
         )
         self._commands, self._oldest = read_only(self._mirror.commands), self._mirror.pending[0]
         shape = (2, p // 2) if order == "blocked" else (p // 2, 2)
-        self._residual = Port(self._mirror.residual, "the measurement", "output", shape)
+        self._residual = MeasurementPort(self._mirror.residual, "the measurement", "output", shape)
         self._applied = Port(self._mirror.applied, "applied", "actuator")
         self._filter = plan if isinstance(plan, Filter) else plan.filter()
         self.filter = self._filter
@@ -158,7 +158,7 @@ class Controller:
 
         return move
 
-    def step(self, slopes: ArrayLike, applied: ArrayLike | None = None) -> Array:
+    def step(self, slopes: ArrayLike | None, applied: ArrayLike | None = None) -> Array:
         """Return the next commands, as a read-only view that the next call overwrites.
 
         NaN marks a missing slope. `applied` are the commands that were on the mirror while these
