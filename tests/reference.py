@@ -100,3 +100,18 @@ def random_system(rng, n, p, inputs=0):
 
 def with_gaps(rng, values, share=0.2):
     return np.where(rng.random(np.shape(values)) < share, np.nan, values)
+
+
+def statsmodels_filter(steps, measurements, inputs, x0, P0):
+    """statsmodels' filter and smoother, for a list of each step's matrices."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    theirs = KalmanSmoother(measurements.shape[1], len(x0), tolerance=0)
+    theirs.bind(measurements.copy())
+    for ours, name in zip("ACQR", ("transition", "design", "state_cov", "obs_cov"), strict=True):
+        theirs[name] = np.stack([step[ours] for step in steps], -1)
+    for ours, name in (("B", "state_intercept"), ("D", "obs_intercept")):
+        theirs[name] = np.stack([step[ours] @ u for step, u in zip(steps, inputs, strict=True)], -1)
+    theirs["selection"] = np.eye(len(x0))
+    theirs.initialize_known(x0, P0)
+    return theirs

@@ -1,4 +1,4 @@
-"""Copying a caller's vector into a buffer, in a tenth of the time that NumPy takes to start."""
+"""Copying a caller's array into a buffer, in a tenth of the time that NumPy takes to start."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 
 from fastttkf.kernels.arrays import contiguous
 from fastttkf.kernels.binding import Bound, arguments, bind
-from fastttkf.kernels.jit import Floats, entry
+from fastttkf.kernels.jit import Floats, Ints, entry
 from fastttkf.kernels.simd import cover, typed_at_compile_time, vectorised
 from fastttkf.kernels.values import Reals
 
@@ -19,12 +19,14 @@ _TYPE, _DATA, _AXES, _SHAPE, _STRIDES, _, _DTYPE = range(object.__basicsize__ - 
 
 
 def intake(buffer: Floats) -> Callable[[object], bool]:
-    """Return a function that fills the buffer from a plain vector of floats of the same length.
+    """Return a function that fills the buffer from a plain array of floats of the same shape.
 
     For anything else it returns False, and leaves the buffer as it was.
     """
     known = id(np.ndarray), id(np.dtype(np.float32)), id(np.dtype(np.float64))
-    return bind(_take, buffer, *known, last=_Address())
+    return bind(
+        _take, buffer.reshape(-1), np.array(buffer.shape, np.int64), *known, last=_Address()
+    )
 
 
 class _Address(types.Type):
@@ -67,17 +69,23 @@ def _convert(out: Reals, x: Reals) -> None:
 
 
 @entry(None, frees_gil=False)
-def _take(bound: Bound[Floats, int, int, int], given: object) -> bool:
-    (buffer, ndarray, float32, float64), value = arguments(bound), _number(given)
-    if _at(value + _TYPE, np.int64, 1)[0] != ndarray or _at(value + _AXES, np.int32, 1)[0] != 1:
+def _take(bound: Bound[Floats, Ints, int, int, int], given: object) -> bool:
+    (buffer, shape, ndarray, float32, float64), value = arguments(bound), _number(given)
+    axes = len(shape)
+    if _at(value + _TYPE, np.int64, 1)[0] != ndarray or _at(value + _AXES, np.int32, 1)[0] != axes:
         return False
     data, dtype = _at(value + _DATA, np.int64, 1)[0], _at(value + _DTYPE, np.int64, 1)[0]
-    length = _at(_at(value + _SHAPE, np.int64, 1)[0], np.int64, 1)[0]
-    stride = _at(_at(value + _STRIDES, np.int64, 1)[0], np.int64, 1)[0]
-    if length == len(buffer) and dtype == float32 and stride == 4:
-        _convert(buffer, _at(data, np.float32, length))
-    elif length == len(buffer) and dtype == float64 and stride == 8:
-        _convert(buffer, _at(data, np.float64, length))
+    lengths = _at(_at(value + _SHAPE, np.int64, 1)[0], np.int64, axes)
+    strides = _at(_at(value + _STRIDES, np.int64, 1)[0], np.int64, axes)
+    stride = 4 if dtype == float32 else 8
+    for axis in range(axes - 1, -1, -1):
+        if lengths[axis] != shape[axis] or strides[axis] != stride:
+            return False
+        stride *= shape[axis]
+    if dtype == float32:
+        _convert(buffer, _at(data, np.float32, len(buffer)))
+    elif dtype == float64:
+        _convert(buffer, _at(data, np.float64, len(buffer)))
     else:
         return False
     return True

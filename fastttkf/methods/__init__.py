@@ -1,7 +1,7 @@
 """The table of methods. Each is a folder here, with three parts.
 
 compiler.py   `build(model, request, *, options)` returns a plan's contents and its report.
-              `suits(model)` says why `auto` should take the method, or returns None.
+              `suits(model, request)` says why `auto` should take the method, or returns None.
 engine.py     `layout(contents)` checks those contents, and returns a `runtime.interfaces.Layout`.
 kernels.py    The step, which the layout's `Engine` binds to one filter's buffers.
 """

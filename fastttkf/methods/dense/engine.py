@@ -1,31 +1,48 @@
 """Method `dense`: the exact time-varying filter."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 
 from fastttkf.checks import Array
+from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.dense import kernels
-from fastttkf.runtime.contents import Contents
+from fastttkf.kernels.intake import intake
+from fastttkf.kernels.system import System
+from fastttkf.methods.dense import changes, kernels
+from fastttkf.methods.dense.changes import Drafts
+from fastttkf.model.covariance import root_entries
+from fastttkf.model.model import replacement
+from fastttkf.model.operators import Dense
+from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
-from fastttkf.runtime.packing import Matrices, buffer
+from fastttkf.runtime.packing import Matrices, buffer, pack
+
+# A diagonal Q or R up to this size gets the room of a full one when it is first retuned.
+_ROOMY_UP_TO = 512
 
 
 class DenseLayout(Layout):
     def __init__(self, contents: Contents) -> None:
         self.matrices = Matrices(contents)
-        self.states, self.outputs, self.inputs = n, p, _ = contents.sizes()
-        self.process_root = _root(contents, "Q_root", n)
-        self.noise_root = _root(contents, "R_root", p)
-        self.start_root = _root(contents, "P0_root", n)
+        self.states, self.outputs, self.inputs = n, p, q = contents.sizes()
+        sizes = {"Q": n, "R": p, "P0": n}
+        self.roots = {
+            name: _root(contents.arrays, name, sizes[name], contents.dtype) for name in sizes
+        }
+        shapes = {"A": (n, n), "B": (n, q), "C": (p, n), "D": (p, q), "Q": (n, n), "R": (p, p)}
+        #: Of the matrices that `retune` can replace.
+        self.shapes = {name: shape for name, shape in shapes.items() if all(shape)}
 
     def engine(self) -> Engine:
         return DenseEngine(self)
 
 
-def _root(contents: Contents, name: str, size: int) -> Array:
-    """Return an upper-triangular root, or a diagonal one as a single row."""
-    diagonal = np.ndim(contents.arrays.get(name, 0)) == 1
-    return np.atleast_2d(contents.array(name, (size,) if diagonal else (size, size)))
+def _root(arrays: Mapping[str, Array], name: str, size: int, dtype: np.dtype[Any]) -> Array:
+    """Return an upper-triangular root, or a diagonal one as a vector."""
+    diagonal = np.ndim(arrays.get(f"{name}_root", 0)) == 1
+    return checked_array(arrays, f"{name}_root", (size,) if diagonal else (size, size), dtype)
 
 
 def layout(contents: Contents) -> Layout:
@@ -33,26 +50,50 @@ def layout(contents: Contents) -> Layout:
 
 
 class DenseEngine(Engine):
+    """It shares its plan's matrices. One that is retuned becomes its own, and part of its state."""
+
+    system: System
+
     def __init__(self, layout: DenseLayout) -> None:
-        n, p, dtype = layout.states, layout.outputs, layout.matrices.dtype
-        self.system = system = layout.matrices.system()
+        self._layout, n, self._dtype = layout, layout.states, layout.matrices.dtype
+        self.system = layout.matrices.system()
+        self._roots = {
+            name: kernels.Root(layout.roots[name].ravel(), np.array([layout.roots[name].ndim - 1]))
+            for name in "QR"
+        }
+        self._estimate, start = buffer((n + 1, n), self._dtype), layout.roots["P0"]
+        mean, root = self._estimate[0], self._estimate[1:]
+        mean[:], root[:] = layout.matrices.start, np.diag(start) if start.ndim == 1 else start
+        self.y, self.u, self.mean = self.system.y, self.system.u, read_only(mean)
+        self.state = {"mean": mean, "root": root, "log_likelihood": np.zeros(1)}
+        #: For each retuned matrix, its bit for `changes.accept` and the short way to its draft.
+        self._intakes: dict[str, tuple[int, Callable[[object], bool]]] = {}
+        self._drafts = Drafts(*[np.empty((0, 0), self._dtype)] * len(Drafts._fields))
+        self._bind()
+
+    def _bind(self) -> None:
+        n, p, dtype, noise = len(self.mean), len(self.y), self._dtype, self._roots["R"]
+        block = kernels.block_size(n)
+        together = min(p, block) if noise.values.size == p else p
         exact = kernels.Exact(
-            layout.process_root,
-            layout.noise_root,
-            stack=buffer(max((n + p) ** 2 + n * p, 2 * n * n), dtype),
+            self._roots["Q"],
+            noise,
+            block,
+            stack=buffer(max((n + together) ** 2, 2 * n * n), dtype),
+            products=buffer((n, p), dtype),
+            chosen=buffer((n + 1) * together, dtype),
+            white=buffer((n + 1, n), dtype),
             draft=buffer((n + 1, n), dtype),
             innovation=buffer(p, dtype),
             seen=buffer(p, np.int64),
-            work=buffer(65 * (n + p), dtype),
+            work=buffer(65 * (n + together), dtype),
         )
-        state, likelihood = buffer((n + 1, n), dtype), np.zeros(1)
-        state[0] = layout.matrices.start
-        state[1:] = (
-            np.diag(layout.start_root[0]) if len(layout.start_root) == 1 else layout.start_root
-        )
-        self.y, self.u, self.mean = system.y, system.u, read_only(state[0])
-        self.state = {"mean": state[0], "root": state[1:], "log_likelihood": likelihood}
-        self.run = bind(kernels.step, system, exact, state, likelihood)
+        #: What the last update found: z, and then the rows of T (kernels.py).
+        self.white = exact.white
+        likelihood = self.state["log_likelihood"]
+        self.run = bind(kernels.step, self.system, exact, self._estimate, likelihood)
+        if self._intakes:
+            self._accept = bind(changes.accept, self._drafts, self.system, exact)
 
     def variance(self, indices: Array, updated: bool) -> Array:
         return np.asarray(np.square(self.state["root"][:, indices], dtype=np.float64).sum(axis=0))
@@ -66,3 +107,65 @@ class DenseEngine(Engine):
         if isinstance(other, DenseEngine):
             for name in ("root", "log_likelihood"):
                 self.state[name][...] = other.state[name]
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        for name, shape in self._layout.shapes.items():
+            if name in state:
+                self._replace(name, checked_array(state, name, shape, self._dtype))
+            elif f"{name}_root" in state:
+                self._replace(name, _root(state, name, shape[0], self._dtype))
+                full = checked_array(state, f"{name}_full", (1,), np.int64)
+                if full[0] and state[f"{name}_root"].ndim == 1:
+                    raise InputError(f"{name}_root is a diagonal, and {name}_full denies it")
+        super().resume(state)
+
+    def retune(self, arrays: Mapping[str, Any]) -> None:
+        given = 0
+        for name, value in arrays.items():
+            short = self._intakes.get(name)
+            if short is None or not short[1](value):
+                break
+            given |= short[0]
+        else:
+            if not given or self._accept(given):
+                return
+        checked = {name: self._checked(name, value) for name, value in arrays.items()}
+        for name, entries in checked.items():
+            self._replace(name, entries)
+
+    def _checked(self, name: str, value: Any) -> Array:
+        """Return a new matrix as an array, or a new covariance as its root."""
+        shapes = self._layout.shapes
+        if name not in shapes:
+            raise InputError(f"this filter retunes {', '.join(shapes)}, not {name}")
+        operator = replacement(name, value, shapes[name])
+        with np.errstate(over="ignore"):
+            entries = root_entries(operator) if name in self._roots else operator.to_dense()
+            return checked_array(
+                {name: entries.astype(self._dtype)}, name, entries.shape, self._dtype
+            )
+
+    def _replace(self, name: str, entries: Array) -> None:
+        shape = self._layout.shapes[name]
+        roomy = entries.ndim == 2 or shape[0] <= _ROOMY_UP_TO
+        key = f"{name}_root" if name in self._roots else name
+        if key not in self.state or (roomy and name not in self._intakes):
+            self._own(name, key, shape if roomy else shape[:1])
+        self.state[key].reshape(-1)[: entries.size] = entries.ravel()
+        if name in self._roots:
+            self._roots[name].full[0] = entries.ndim == 2
+
+    def _own(self, name: str, key: str, shape: tuple[int, ...]) -> None:
+        """Give a matrix memory of its own."""
+        self.state[key] = values = buffer(shape, self._dtype)
+        if name in self._roots:
+            self.state[f"{name}_full"] = full = np.zeros(1, np.int64)
+            self._roots[name] = kernels.Root(values.reshape(-1), full)
+        else:
+            own: dict[str, Any] = {name: pack(Dense(values), self._dtype)}
+            self.system = self.system._replace(**own)
+        if len(shape) == 2:
+            draft = buffer(shape, self._dtype)
+            self._drafts = self._drafts._replace(**{name: draft})
+            self._intakes[name] = 1 << Drafts._fields.index(name), intake(draft)
+        self._bind()

@@ -1,13 +1,17 @@
 """The exact Kalman filter in square-root form.
 
-The covariance is U.T @ U. Both halves of a step stack some rows and make them triangular by
-reflections, so it is symmetric and positive semidefinite in any precision. With
-R = Rᵣᵀ Rᵣ, Q = Qᵣᵀ Qᵣ and the innovation covariance S = Sᵣᵀ Sᵣ:
+The covariance is Uᵀ U, and the state is x = mean + Uᵀ z for a z of unit variance. Both halves of a
+step stack some rows and make them triangular by reflections, so the covariance is symmetric and
+positive semidefinite in any precision.
 
-    update:   [ Rᵣ    0 ]     [ Sᵣ  G ]         predict:  [ Qᵣ   ]     [ U ]
-              [ U Cᵀ  U ]  →  [ 0   U ]                   [ U Aᵀ ]  →  [ 0 ]
+The update estimates z, from Z = U Cᵀ and the innovation v = y - C mean - D u. It starts from z = 0
+and a root T = I of z's covariance. With R = Rᵣᵀ Rᵣ and Q = Qᵣᵀ Qᵣ:
 
-and the mean gains Gᵀ Sᵣ⁻ᵀ (y - C x - D u).
+    update:   [ Rᵣ   0 ]     [ Sᵣ  G ]         predict:  [ Qᵣ   ]     [ U ]
+              [ T Z  T ]  →  [ 0   T ]                   [ U Aᵀ ]  →  [ 0 ]
+
+and z gains Gᵀ Sᵣ⁻ᵀ (v - Zᵀ z). If R is diagonal, that is done for one block of outputs after
+another, at a cost linear in their number. At the end the mean gains Uᵀ z, and U becomes T U.
 """
 
 import math
@@ -20,25 +24,43 @@ from fastttkf.kernels.arrays import add, all_finite, clear, copy, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
 from fastttkf.kernels.packed import apply_to_rows
+from fastttkf.kernels.product import multiply
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 from fastttkf.kernels.values import Real, Reals, Sum
 
 _LAPACK_FROM = 240  # columns, where the stack outgrows the cache and blocking starts to pay
+_BLOCK = 24
 _TOGETHER = 8  # vectors of columns, whose sums hide one another's latency
 
 
-class Exact(NamedTuple):
-    """The roots of the noises, and the buffers of a step."""
+class Root(NamedTuple):
+    """The root of a noise's covariance."""
 
-    process_root: Floats  # (n, n), or (1, n) for a diagonal
-    noise_root: Floats  # (p, p), or (1, p) for a diagonal
-    stack: Floats  # (n + p)² + n p numbers, and at least 2 n²
+    values: Floats  # its diagonal, or an upper triangle by rows
+    full: Ints  # (1,): 1 for the triangle
+
+
+class Exact(NamedTuple):
+    """The noises, and the buffers of a step."""
+
+    process: Root
+    noise: Root
+    block: int  # the outputs that are taken together if R is diagonal
+    stack: Floats  # (n + outputs taken together)² numbers, and at least 2 n²
+    products: Floats  # Z, (n, p)
+    chosen: Floats  # (n + 1) · outputs taken together
+    white: Floats  # (n + 1, n): z, and then T
     draft: Floats  # like the state
     innovation: Floats
     seen: Ints
-    work: Floats  # 65 (n + p) numbers
+    work: Floats  # 65 (n + outputs taken together) numbers
+
+
+def block_size(states: int) -> int:
+    """Return the number of outputs to take together."""
+    return _BLOCK if states + _BLOCK < _LAPACK_FROM else states
 
 
 @vectorised
@@ -60,15 +82,18 @@ def _reflect_columns(vector: Reals, tau: Real, top: Reals, below: Reals) -> None
 
 
 @kernel
-def triangularise(a: Floats, work: Floats) -> None:
-    """Overwrite the top of a with R of its QR decomposition. The rows below are left in ruins."""
+def triangularise(a: Floats, leading: int, work: Floats) -> None:
+    """Reflect the rows of a until at least its leading columns are triangular.
+
+    Rows past the number of columns are left in ruins.
+    """
     rows, columns = a.shape
     if columns >= _LAPACK_FROM:
         lapack.gelqf((columns, rows, a, columns, work, work[columns:], work.size - columns))
         for j in range(1, columns):
             clear(view(a, j * columns, (j,)))
         return
-    for j in range(columns):
+    for j in range(leading):
         # Rows that are zero in this column are untouched, and most of a triangular block's are.
         first = j + 1
         while first < rows and a[first, j] == 0:
@@ -94,67 +119,93 @@ def triangularise(a: Floats, work: Floats) -> None:
 
 
 @spliced
-def _stack_update(system: System, exact: Exact, root: Floats, seen: Ints) -> None:
-    """Lay out [[root of R, 0], [U Cᵀ, U]], with the columns of the seen outputs only."""
-    n, p, m = root.shape[0], system.y.size, seen.size
-    noise = exact.noise_root
-    stack = view(exact.stack, 0, (p + n, m + n))
-    products = view(exact.stack, (p + n) ** 2, (n, p))
-    apply_to_rows(system.C, root, system.work, products)
-    clear(view(stack, 0, (p * (m + n),)))
+def _stack_block(exact: Exact, seen: Ints, rows: int) -> None:
+    """Lay out [[root of R, 0], [T Z, T]], for these outputs and with `rows` rows for R."""
+    (n, p), m, noise = exact.products.shape, seen.size, exact.noise.values
+    stack, chosen = view(exact.stack, 0, (rows + n, m + n)), view(exact.chosen, 0, (n, m))
+    clear(view(stack, 0, (rows, m + n)))
     for k in range(m):
-        if len(noise) == 1:
-            stack[k, k] = noise[0, seen[k]]
-        else:
+        if exact.noise.full[0]:
             for i in range(seen[k] + 1):
-                stack[i, k] = noise[i, seen[k]]
+                stack[i, k] = noise[i * p + seen[k]]
+        else:
+            stack[k, k] = noise[seen[k]]
     for i in range(n):
         for k in range(m):
-            stack[p + i, k] = products[i, seen[k]]
-        copy(root[i], view(stack, (p + i) * (m + n) + m, (n,)))
+            chosen[i, k] = exact.products[i, seen[k]]
+        copy(exact.white[1 + i], view(stack, (rows + i) * (m + n) + m, (n,)))
+    multiply(view(exact.white, n, (n, n)), chosen, stack[rows:, :m])
 
 
 @spliced
-def _update(system: System, exact: Exact, mean: Floats, root: Floats) -> float:
-    """Condition mean and root on the measurement, and return its log-likelihood."""
-    n, p, m = mean.size, system.y.size, 0
-    innovation, seen, tiny = exact.innovation, exact.seen, (64 * np.finfo(mean.dtype).eps) ** 2
-    for i in range(p):
-        seen[m] = i
-        m += system.y[i] == system.y[i]
-    while m:
-        stack = view(exact.stack, 0, (p + n, m + n))
-        _stack_update(system, exact, root, view(seen, 0, (m,)))
-        triangularise(stack, exact.work)
-        # A noise-free output that repeats what is known has a zero pivot. Go on without it.
-        repeated = -1
-        for k in range(m):
-            if exact.noise_root[min(seen[k], len(exact.noise_root) - 1), seen[k]] == 0:
-                column = 0.0
-                for i in range(k + 1):
-                    column += np.float64(stack[i, k]) ** 2
-                if np.float64(stack[k, k]) ** 2 <= tiny * column:
-                    repeated = k
-                    break
+def _repeated(exact: Exact, seen: Ints, stack: Floats) -> int:
+    """Return the first noise-free output that only repeats what is known, or -1."""
+    (n, p), tiny = exact.products.shape, (64 * np.finfo(stack.dtype).eps) ** 2
+    found = -1
+    for k in range(seen.size - 1, -1, -1):
+        if exact.noise.values[seen[k] * (p + 1 if exact.noise.full[0] else 1)] == 0:
+            before = 0.0
+            for i in range(n):
+                before += np.float64(exact.products[i, seen[k]]) ** 2
+            for i in range(k):
+                before += np.float64(stack[i, k]) ** 2
+            if np.float64(stack[k, k]) ** 2 <= tiny * before:
+                found = k
+    return found
+
+
+@spliced
+def _take_block(exact: Exact, seen: Ints) -> float:
+    """Condition z and T on these outputs, and return their log-likelihood."""
+    (n, p), m, z = exact.products.shape, seen.size, exact.white[0]
+    while True:
+        rows = p if exact.noise.full[0] else m
+        stack = view(exact.stack, 0, (rows + n, m + n))
+        _stack_block(exact, view(seen, 0, (m,)), rows)
+        triangularise(stack, m if rows == m else m + n, exact.work)
+        repeated = _repeated(exact, view(seen, 0, (m,)), stack)
         if repeated < 0:
             break
         m -= 1
         for k in range(repeated, m):
             seen[k] = seen[k + 1]
-    if not m:
-        return 0.0
 
-    innovate(system, mean, innovation)
-    stack, cost = view(exact.stack, 0, (p + n, m + n)), m * math.log(2 * math.pi)
+    surprise, cost = view(exact.chosen, n * m, (m,)), m * math.log(2 * math.pi)
     for k in range(m):
-        white = innovation[seen[k]] / stack[k, k]
-        for i in range(k + 1, m):
-            innovation[seen[i]] -= white * stack[k, i]
-        add(white, view(stack, k * (m + n) + m, (n,)), mean)
-        cost += np.float64(white) ** 2 + 2 * math.log(abs(stack[k, k]))
+        surprise[k] = exact.innovation[seen[k]]
     for i in range(n):
-        copy(view(stack, (m + i) * (m + n) + m, (n,)), root[i])
+        add(-z[i], view(exact.chosen, i * m, (m,)), surprise)
+    for k in range(m):
+        unit = surprise[k] / stack[k, k]
+        add(-unit, view(stack, k * (m + n), (m,)), surprise)
+        add(unit, view(stack, k * (m + n) + m, (n,)), z)
+        cost += np.float64(unit) ** 2 + 2 * math.log(abs(stack[k, k]))
+    for i in range(n):
+        copy(view(stack, (m + i) * (m + n) + m, (n,)), exact.white[1 + i])
     return -cost / 2
+
+
+@spliced
+def _update(system: System, exact: Exact, mean: Floats, root: Floats) -> float:
+    """Condition mean and root on the measurement, and return its log-likelihood."""
+    n, p, m, gained = mean.size, system.y.size, 0, 0.0
+    for i in range(p):
+        exact.seen[m] = i
+        m += system.y[i] == system.y[i]
+    clear(exact.white)
+    for i in range(n):
+        exact.white[1 + i, i] = 1
+    if m:
+        innovate(system, mean, exact.innovation)
+        apply_to_rows(system.C, root, system.work, exact.products)
+        together = p if exact.noise.full[0] else exact.block
+        for first in range(0, m, together):
+            gained += _take_block(exact, view(exact.seen, first, (min(together, m - first),)))
+        moved = view(exact.stack, 0, (n + 1, n))
+        multiply(exact.white, root, moved)
+        add(1.0, moved[0], mean)
+        copy(view(moved, n, (n, n)), root)
+    return gained
 
 
 @spliced
@@ -164,14 +215,14 @@ def _predict(system: System, exact: Exact, mean: Floats, root: Floats) -> None:
     propagate(system, mean, moved)
     copy(moved, mean)
     stack = view(exact.stack, 0, (2 * n, n))
-    if len(exact.process_root) == n:
-        copy(exact.process_root, stack)
+    if exact.process.full[0]:
+        copy(exact.process.values, stack)
     else:
         clear(view(stack, 0, (n, n)))
         for i in range(n):
-            stack[i, i] = exact.process_root[0, i]
+            stack[i, i] = exact.process.values[i]
     apply_to_rows(system.A, root, system.work, view(stack, n * n, (n, n)))
-    triangularise(stack, exact.work)
+    triangularise(stack, n, exact.work)
     copy(view(stack, 0, (n, n)), root)
 
 

@@ -23,7 +23,7 @@ _QUIET, _PER_DECIBEL = 20, 1.6
 _RIM_THRESHOLD, _RIM_SHARE = 0.09, 0.3
 
 
-def suits(model: Model) -> str | None:
+def suits(model: Model, request: Request) -> str | None:
     return f"{counted(model.states, 'state')} are too many for a dense covariance"
 
 

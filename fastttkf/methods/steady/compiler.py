@@ -19,14 +19,14 @@ from fastttkf.model.storage import encode, encode_cores
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Request
 
-_AUTO_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
+RICCATI_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
 _ROUNDING = 1e-9  # an excess error that counts as none
 
 
-def suits(model: Model) -> str | None:
+def suits(model: Model, request: Request) -> str | None:
     if sampled.recognise(model):
         return "C selects points of a grid, whose gain is one sparse solve and a blur"
-    if model.states > _AUTO_UP_TO:
+    if model.states > RICCATI_UP_TO:
         return None
     states = counted(model.states, "state")
     return f"a fixed gain is the fastest filter for {states} that do not change their law"

@@ -23,7 +23,7 @@ _RANK, _STATE_RANK, _INVERSE_RANK = 4, 16, 16
 _FEW_OUTPUTS = 32
 
 
-def suits(model: Model) -> str | None:
+def suits(model: Model, request: Request) -> str | None:
     return f"{counted(model.states, 'state')} are too many for a dense covariance"
 
 
