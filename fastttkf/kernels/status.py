@@ -3,4 +3,7 @@
 UPDATE, PREDICT = 1, 2
 STEP = UPDATE | PREDICT
 
-OK, BAD_INPUT, NOT_FINITE, NOT_POSITIVE, NO_SVD = range(5)
+OK, BAD_INPUT, NOT_FINITE, NOT_POSITIVE, NO_SVD, GROWING = range(6)
+#: The step would be less good than it claims. Nothing was changed, and the same call will go
+#: through if it is repeated. A filter gives this answer once.
+DOUBTFUL = 6

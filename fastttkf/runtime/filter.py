@@ -48,7 +48,7 @@ class Filter:
             if u is None and not self._driven and take(y):
                 run = engine.run
                 if outcome := run(STEP):
-                    raise runner.failure(outcome, y)
+                    runner.answer(outcome, STEP, y, None)
                 runner.updated = False
                 return engine.mean
         return self._advance(STEP, y, u)

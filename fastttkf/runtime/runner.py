@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, counted, finite_array, is_absent, real_array, size_text
-from fastttkf.errors import Diverged, Error, InputError
+from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.intake import intake
 from fastttkf.runtime.interfaces import Engine
@@ -25,6 +25,7 @@ _FAILURES = {
     status.NOT_FINITE: "the estimate stopped being finite",
     status.NOT_POSITIVE: "the innovation variance stopped being positive",
     status.NO_SVD: "a singular value decomposition did not converge",
+    status.GROWING: "with these measurements missing, the estimate keeps growing",
 }
 
 #: Does the slow part of moving to a new engine, or refuses it, and returns the quick part.
@@ -121,8 +122,15 @@ class Runner:
     def run(self, stages: int, y: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
         """Run the stages, under the lock, on buffers that were filled from y and u."""
         if outcome := self.engine.run(stages):
-            raise self.failure(outcome, y, u)
+            self.answer(outcome, stages, y, u)
         self.updated = stages == status.UPDATE
+
+    def answer(self, outcome: int, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> None:
+        """Raise the error for a status that is not OK, or caution the user and go on."""
+        if outcome != status.DOUBTFUL:
+            raise self.failure(outcome, y, u)
+        caution(self.engine.doubt)
+        self.run(stages, y, u)
 
     def failure(
         self, outcome: int, y: ArrayLike | None = None, u: ArrayLike | None = None

@@ -133,15 +133,19 @@ def rounding_needs(
         size = rows[k] * columns[k]
         carried = 2 * ranks[k] + rounding.PROBES if method == rounding.TSR and k else ranks[k]
         height = carried * size
-        sizes = [joint[k] * size * q, height * max(joint[k + 1], q), carried * joint[k]]
+        pulled = q if k else 0  # The sweep from the right stops short of the first core.
+        sizes = [joint[k] * size * pulled, height * max(joint[k + 1], q), carried * joint[k]]
         sizes.append((2 * ranks[k + 1] + rounding.PROBES) * height * (method == rounding.TSR))
         for a, b in terms:
             s, inner, _, s_next = b.cores[k]
             sizes.append(math.prod(b.cores[k]))
             if a is not None:
                 r, n, _, _ = a.cores[k]
-                halves = (r * n * inner * s_next * q, carried * r * inner * columns[k] * s_next)
-                sizes += [math.prod(a.cores[k]), r * s * size * q, *halves]
+                halves = (
+                    r * n * inner * s_next * pulled,
+                    carried * r * inner * columns[k] * s_next,
+                )
+                sizes += [math.prod(a.cores[k]), r * s * size * pulled, *halves]
         lapack = max(lapack, factor.work_size(q, height), 70 * joint[k] + 4200)
         kept = joint[k] if method <= rounding.OTR else min(joint[k], cap) + rounding.PROBES
         sizes += [q * ranks[k + 1], size * q * min(kept, size * q) * (method > rounding.OTR)]

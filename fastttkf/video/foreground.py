@@ -16,7 +16,7 @@ from fastttkf.tt.sizes import prime_factors
 
 _FLOAT64_UP_TO = 2**15  # pixels; larger frames are bound by memory traffic
 _EXCESS = 0.01
-_THESIS_OPTIONS = {"rank": 1, "state_rank": 30}
+_THESIS_OPTIONS = {"rank": 1, "state_rank": 30, "noise_share": 0}
 
 
 def triangle(size: int, bandwidth: int) -> Array:

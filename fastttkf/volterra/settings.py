@@ -74,6 +74,7 @@ def plan_for(structure: Structure, settings: Settings, noise: float, prior: floa
         state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),
         tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
         update="matrix",
+        noise_share=0,  # It would slow the learning, and `fit` narrows the prior instead.
         vectors=structure.outputs,
         observation_rank=settings.block,
     )

@@ -1,16 +1,18 @@
 import functools
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import fastttkf
 from fastttkf.methods.tt import engine as tt
 from tests import reference
 from tests.allocation import assert_allocates_nothing
+from tests.fields import Field
 
 MODES, OUTPUT_MODES = (2, 3, 4), (3, 2, 2)
 FORMS = {
@@ -18,6 +20,7 @@ FORMS = {
     "matrix": (5, {}),
     "element": (7, {"update": "block"}),
     "block": (7, {"block": 3}),
+    "rows": (7, {"update": "rows"}),
     "spread": (12, {"update": "spread"}),
 }
 
@@ -27,7 +30,7 @@ def case(form, rng, modes=MODES, output_modes=OUTPUT_MODES):
     p, options = FORMS[form]
     n, p = int(np.prod(modes)), int(np.prod(output_modes)) if form == "spread" else p
     system, shapes = reference.random_system(rng, n, p, inputs=2), {"modes": modes}
-    if form in ("element", "block", "spread"):
+    if form in ("element", "block", "rows", "spread"):
         system["R"] = np.diag(rng.uniform(0.5, 2, p))
     if form == "spread":
         shapes["output_modes"] = output_modes
@@ -121,15 +124,64 @@ def test_discarded_is_the_true_rounding_error(rng, rounding):
     assert (max(ours.mean.ranks), max(ours.covariance.ranks)) == (2, 3)
 
 
-def test_divergence_names_the_setting_and_keeps_the_last_good_state(rng):
-    model = fastttkf.Model(1, rng.standard_normal((6, 24)), 0, 1e-6, modes=MODES)
-    ours, y = running(model, rank=2), rng.standard_normal(6)
-    with pytest.raises(fastttkf.Diverged, match="stopped being positive; raise rank"):  # noqa: PT012
+@pytest.mark.parametrize("update", ["matrix", "rows"])
+@pytest.mark.parametrize("rank", [1, 2, 4, 8])
+def test_constants_under_a_quiet_sensor_are_found_at_any_rank(rng, rank, update):
+    C, x = rng.standard_normal((6, 24)), rng.standard_normal(24)
+    ours = running(fastttkf.Model(1, C, 0, 1e-6, modes=MODES), rank=rank, update=update)
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always")
         for _ in range(200):
-            before = ours.mean.to_dense(), ours.covariance.to_dense()
-            ours.step(y)
-    assert_array_equal(ours.mean, before[0])
-    assert_array_equal(ours.covariance, before[1])
+            ours.step(C @ x + rng.normal(0, 1e-3, 6))
+            assert ours.variance(range(24)).min() >= 0
+    assert ["raise rank" in str(each.message) for each in cautions] in ([], [True])
+    assert_allclose(C @ ours.mean.to_dense(), C @ x, atol=0.02)
+    assert (ours.mean.to_dense() - x).std() < 1.2 * x.std()
+
+
+def test_divergence_keeps_the_last_good_state(rng):
+    ours = running(fastttkf.Model(1, [[1, 2], [2, 4]], 0, 0, x0=[1, 2]))
+    with pytest.raises(fastttkf.Diverged, match="stopped being positive.*raise R"):
+        ours.step([1, 2])
+    assert_allclose(ours.mean, [1, 2])
+    assert_allclose(ours.covariance, np.eye(2), atol=1e-15)
+
+
+@pytest.mark.parametrize(("rank", "limit"), [(1, 3), (4, 1.5), (16, 1.15)])
+def test_smooth_field_under_quiet_probes_stays_near_the_exact_filter(rank, limit):
+    field = Field(32)
+    start = {"P0": fastttkf.kron(10 * field.W, field.W)}
+    states, ys = field.record(30, first=10**0.5 * field.noise(1)[0])
+    ours = running(field.model(**start), rank=rank)
+    theirs = reference.Kalman(*field.matrices(), P0=start["P0"].to_dense())
+    error, exact = (
+        np.mean((reference.run(each, ys)[:-1] - states[1:]) ** 2) for each in (ours, theirs)
+    )
+    assert error < limit * exact
+    assert 0.5 < ours.variance(range(1024)).mean() / error < 3
+
+
+@pytest.mark.parametrize("probes", [8, 32, 36])
+def test_memory_follows_the_ranks_and_not_the_outputs(probes):
+    model = Field(160, probes).model()
+    assert fastttkf.compile(model, "tt").details()["buffer_bytes"] < 2e8
+
+
+def test_rounding_of_the_start_is_reported_and_cautioned_where_it_matters(rng):
+    x0, rough = rng.standard_normal(1024), reference.covariance(rng, 256)
+
+    def details(modes, **start):
+        return fastttkf.compile(fastttkf.Model(0.9, 1, 1, 1, modes=modes, **start), "tt").details()
+
+    with pytest.warns(fastttkf.Caution, match="rounding x0.*raise state_rank, up to 32"):
+        lost = details((32, 32), x0=x0)["x0_rounding_error"]
+    values = np.linalg.svd(x0.reshape(32, 32), compute_uv=False)
+    assert lost == pytest.approx(np.linalg.norm(values[16:]) / np.linalg.norm(values))
+    with pytest.warns(fastttkf.Caution, match="rounding P0.*raise rank"):
+        details((16, 16), P0=rough)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert details((32, 32), x0=x0, P0=1e4)["x0_rounding_error"] == pytest.approx(lost)
 
 
 def test_unstable_model_stays_symmetric_and_exact(rng):
@@ -158,10 +210,10 @@ def test_plan_too_large_for_memory_is_refused():
         fastttkf.compile(model, rank=10**6)
 
 
-@pytest.mark.parametrize("form", ["matrix", "block", "spread"])
+@pytest.mark.parametrize("form", ["matrix", "block", "rows", "spread"])
 def test_tt_step_allocates_nothing(rng, form):
     _, model, options = case(form, rng)
-    ours, y = running(model, **options), reference.with_gaps(rng, np.ones(model.outputs))
+    ours, y = running(model, rank=3, **options), reference.with_gaps(rng, np.ones(model.outputs))
     assert_allocates_nothing(lambda: ours.step(y), repeats=5)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
 from fastttkf.runtime.plan import parts_of
-from tests import reference
+from tests import plans, reference
 from tests.allocation import assert_allocates_nothing
 from tests.optics import telescope
 
@@ -153,5 +153,5 @@ def test_allocation_check_can_fail(make):
     ],
 )
 def test_every_usual_way_to_write_a_gap_is_a_gap(given, meant):
-    ours, twin = (small_plan("dense").filter() for _ in range(2))
+    ours, twin = (plans.small_plan("dense").filter() for _ in range(2))
     np.testing.assert_array_equal(ours.step(given), twin.step(meant))

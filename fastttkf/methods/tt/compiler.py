@@ -1,15 +1,16 @@
 """Compiling the tensor-train filter: every operator as a train, and every rank bounded."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from fastttkf.checks import choice, counted, integer, number
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.methods.common import basic_settings
-from fastttkf.methods.tt.engine import TrainLayout, noise_table
+from fastttkf.methods.tt.engine import TrainLayout, noise_table, row_rank
 from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS
-from fastttkf.model.conversion import as_train, selected_entries, vector_as_train
+from fastttkf.model.conversion import as_train, identity, selected_entries, vector_as_train
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, scalar_of
 from fastttkf.model.storage import encode_cores
@@ -21,6 +22,12 @@ from fastttkf.tt.sizes import UNCAPPED, Shape, in_first_core
 _EXACT_UP_TO = 128  # states, for which ranks are uncapped unless they are given
 _RANK, _STATE_RANK, _INVERSE_RANK = 4, 16, 16
 _FEW_OUTPUTS = 32
+# One update's memory grows with the square, or a higher power, of the rank of P Cᵀ.
+_TOGETHER_UP_TO, _COLUMN_RANK = 16, 32
+# Less lets quiet sensors diverge, and more is slower to believe them.
+_NOISE_SHARE = 0.25
+# The loss that matters, as a share of the deviation of x0 or of the norm of P0.
+_HARMLESS = 0.1
 
 
 def suits(model: Model, request: Request) -> str | None:
@@ -41,16 +48,23 @@ def build(
     inverse_rank: int | None = None,
     observation_rank: int | None = None,
     update_covariance: bool = True,
+    noise_share: float = _NOISE_SHARE,
 ) -> tuple[Contents, Findings]:
     """Return the contents of a `tt` plan. docs/methods.md describes the options."""
     if request.dtype != np.float64:
         raise InputError("method 'tt' computes in float64 only")
     p, vectors = model.outputs, integer("vectors", vectors, 1, MOST_IN_BLOCK)
     modes = model.modes or sizes.prime_factors(model.states)
-    form = _form(model, modes, choice("update", update, ("auto", *FORMS)), block, vectors)
     small = model.states <= _EXACT_UP_TO
     rank = request.rank or (UNCAPPED if small else _RANK)
     exact = rank >= max(Shape.capped(modes, modes, UNCAPPED).ranks)
+    form = _form(model, modes, choice("update", update, ("auto", *FORMS)), block, vectors)
+    columns = Shape.capped(modes, in_first_core(p, len(modes)), p * rank)
+    if (update, form) == ("auto", "matrix") and p > 1 and not exact:
+        if max(columns.ranks) > _TOGETHER_UP_TO and isinstance(model.R, Diagonal):
+            form = "rows"
+        elif column_rank is None:
+            column_rank = max(_COLUMN_RANK, rank)
     caps = {
         "rank": rank,
         "state_rank": request.state_rank
@@ -58,7 +72,7 @@ def build(
         "column_rank": UNCAPPED if column_rank is None else column_rank,
         "inverse_rank": inverse_rank or (UNCAPPED if exact else max(_INVERSE_RANK, rank)),
         "observation_rank": observation_rank
-        or (UNCAPPED if exact else p if form == "matrix" else 1),
+        or (UNCAPPED if exact else p if form in ("matrix", "rows") else 1),
     }
     caps = {name: min(integer(name, cap), UNCAPPED) for name, cap in caps.items()}
     settings = (
@@ -74,17 +88,20 @@ def build(
             "update_covariance": int(bool(update_covariance)),
         }
     )
+    share = number("noise_share", noise_share, 0, 100)
+    if not exact:
+        settings["noise_share"] = share
     if vectors > 1:
         settings["output_shape"] = [p, vectors]
 
     request.progress(f"converting the operators to trains with {len(modes)} cores")
     trains = _trains(model, modes, form, vectors)
-    rounded = {"x0": caps["state_rank"], "P0": caps["rank"]}
+    if form == "rows":
+        settings["row_rank"] = max(row_rank(trains["C"]), observation_rank or 1)
+    start = {"x0": trains["x0"].round(caps["state_rank"]), "P0": trains["P0"].round(caps["rank"])}
     arrays = _tables(model, modes, form)
-    for name, train in trains.items():
-        arrays |= encode_cores(
-            name, (train.round(rounded[name]) if name in rounded else train).cores
-        )
+    for name, train in (trains | start).items():
+        arrays |= encode_cores(name, train.cores)
     contents = Contents(settings, arrays)
     checked = TrainLayout(contents)
     checked.check_memory()
@@ -95,11 +112,29 @@ def build(
         "operator_ranks": {name: max(train.ranks) for name, train in trains.items()},
         "ranks": list(shapes[slots.covariance].ranks[1:-1]),
         "state_ranks": list(shapes[slots.mean].ranks[1:-1]),
+        **_losses(trains, start),
         "buffer_bytes": checked.nbytes,
         "accuracy": "exact, since no rank is capped"
         if exact and shapes[slots.mean] == Shape.capped(*shapes[slots.mean][:2], UNCAPPED)
         else "depends on what rounding discards; watch Filter.discarded",
     }
+
+
+def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix]) -> Findings:
+    """Return the relative errors of the rounded x0 and P0, and caution where they matter."""
+    P0, findings = given["P0"], {}
+    deviation = math.sqrt(abs(P0.dot(identity(P0.row_modes))) * given["x0"].shape[1])
+    scales = {"x0": (deviation, "state_rank"), "P0": (P0.norm(), "rank")}
+    for name, (scale, option) in scales.items():
+        size, lost = given[name].norm(), (given[name] - rounded[name]).norm()
+        findings[f"{name}_rounding_error"] = share = lost / size if lost > 1e-12 * size else 0.0
+        if share and lost > _HARMLESS * scale:
+            caution(
+                f"rounding {name} to TT rank {max(rounded[name].ranks)} loses {share:.2%} of it"
+                + (", which is not small beside P0" if name == "x0" else "")
+                + f"; raise {option}, up to {max(given[name].round().ranks)}"
+            )
+    return findings
 
 
 def _form(model: Model, modes: tuple[int, ...], update: str, block: int, vectors: int) -> str:
@@ -120,7 +155,7 @@ def _form(model: Model, modes: tuple[int, ...], update: str, block: int, vectors
         raise InputError("block updates need a sparse or diagonal C with one entry in each row")
     if update == "spread" and not _output_modes(model, modes):
         raise InputError(f"spread outputs need output_modes with {len(modes)} sizes, as modes has")
-    if update == "matrix" and p > MOST_IN_BLOCK:
+    if update in ("matrix", "rows") and p > MOST_IN_BLOCK:
         raise InputError(
             f"{p} outputs are more than the {MOST_IN_BLOCK} that one update can factorise; "
             "give output_modes and a diagonal R, so that they can be spread over the cores"
@@ -143,7 +178,7 @@ def _trains(model: Model, modes: tuple[int, ...], form: str, vectors: int) -> di
         needed["Q"] = (modes, modes)
     if model.B is not None:
         needed["B"] = (modes, in_first_core(model.inputs, len(modes)))
-    if form == "matrix":
+    if form in ("matrix", "rows"):
         needed["C"] = (in_first_core(model.outputs, len(modes)), modes)
     if form == "spread" and (outputs := _output_modes(model, modes)):
         noise_table(model.R, form)
@@ -154,6 +189,8 @@ def _trains(model: Model, modes: tuple[int, ...], form: str, vectors: int) -> di
 def _tables(model: Model, modes: tuple[int, ...], form: str) -> dict[str, Any]:
     """Return the arrays of the plan that are not trains."""
     entries = selected_entries(model.C) if form == "block" else None
+    if form == "rows":
+        entries = np.arange(model.outputs, dtype=np.int64), np.ones(model.outputs)
     selected, weights = entries or (np.empty(0, np.int64), np.empty(0))
     arrays = {
         "modes": np.array(modes, np.int64),

@@ -34,11 +34,10 @@ class TrainLayout(Layout):
             "D", (p, script.inputs if contents.arrays.get("D", np.empty(0)).size else 0)
         )
         full = script.form == "matrix"
-        self.noise = contents.array(
-            "noise", (p, p) if full else (1, p if script.form == "block" else 1)
-        )
-        count = p if script.form == "block" else 0
-        self.selected = contents.indices("selected", (count,), self.states)
+        count = p if script.form in ("block", "rows") else 0
+        self.noise = contents.array("noise", (p, p) if full else (1, count or 1))
+        self.choices = self.states if script.form == "block" else p
+        self.selected = contents.indices("selected", (count,), self.choices)
         self.weights = contents.array("weights", (count,))
         self.nbytes = script.program.nbytes + 8 * (3 * self.outputs + self.noise.size)
 
@@ -56,13 +55,22 @@ def layout(contents: Contents) -> Layout:
 
 class TrainEngine(Engine):
     advice = "raise rank (the covariance's cap), lower tol, or raise R"
+    doubt = (
+        "rounding has left the covariance indefinite, so it starts again from a multiple of the "
+        "identity, now and whenever that happens; raise rank for a better estimate and variances"
+    )
 
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script
         self._machine = machine = script.program.machine(layout.seed, buffer)
         self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
-        inputs, slots = kernels.Inputs(self.y, self.u, layout.D), script.slots
-        self.state = {"draws": machine.work.draws}
+        inputs, self._choices = kernels.Inputs(self.y, self.u, layout.D), layout.choices
+        guard = script.slots.guard._replace(
+            errors=np.zeros(2), kept_errors=np.zeros(2), told=np.zeros(1, np.int64)
+        )
+        slots, self.state = script.slots._replace(guard=guard), {"draws": machine.work.draws}
+        if guard.restart[0] < guard.restart[1]:
+            self.state |= {"rounding_errors": guard.kept_errors, "told": guard.told}
         self.state |= {
             name: getattr(layout, name).copy() for name in ("noise", "selected", "weights")
         }
@@ -83,13 +91,14 @@ class TrainEngine(Engine):
             )
             self.run = bind(spread.step, machine, slots, inputs, form)
         else:
+            picked = script.program.shapes[script.named["picked"]]
             form = kernels.Blocks(
                 **script.named,
                 noise=self.state["noise"],
                 selected=self.state["selected"],
                 weights=self.state["weights"],
                 rows=np.zeros(script.block, np.int64),
-                pieces=aligned(np.zeros((script.block, sum(script.modes))), np.float64),
+                pieces=aligned(np.zeros((script.block, sum(picked.columns))), np.float64),
             )
             self.run = bind(kernels.step, machine, slots, inputs, form)
         for name, slot in self._kept.items():
@@ -109,7 +118,8 @@ class TrainEngine(Engine):
         return found[..., 0] if self._script.vectors == 1 else found
 
     def variance(self, indices: Array, updated: bool) -> Array:
-        return compute.entries(self._held("covariance"), indices, indices)
+        # Where rounding has made one negative, its size is that of the rounding's error.
+        return abs(compute.entries(self._held("covariance"), indices, indices))
 
     def covariance(self) -> TTMatrix:
         return access.wrapped(TTMatrix, self._held("covariance")).copy()
@@ -148,7 +158,7 @@ class TrainEngine(Engine):
             if name == "last_Y" and compute.shape_of(dims) != room:
                 raise InputError("last_Y does not have the planned ranks")
         selected = checked_array(state, "selected", self.state["selected"].shape, np.int64)
-        if ((selected < 0) | (selected >= self._script.states)).any():
+        if ((selected < 0) | (selected >= self._choices)).any():
             raise InputError("selected holds an index outside the state")
         super().resume(state)
 
@@ -198,7 +208,10 @@ class TrainEngine(Engine):
         if C.shape[0] != script.outputs:
             raise InputError(f"C is {size_text(C.shape)}; it must keep its {script.outputs} rows")
         if script.form != "block":
-            return {"C": self._fitting("C", C, "observation_rank")}
+            train = self._fitting("C", C, "observation_rank")
+            if script.form == "rows" and row_rank(train) > script.row_rank:
+                raise InputError("a row of C has too high a rank; compile with observation_rank")
+            return {"C": train}
         if (entries := selected_entries(C)) is None:
             raise InputError("block updates need a sparse C with one entry in each row")
         return dict(zip(("selected", "weights"), entries, strict=True))
@@ -211,10 +224,17 @@ class TrainEngine(Engine):
         return changes
 
 
+def row_rank(C: TTMatrix) -> int:
+    """Return the highest TT rank of a row of C, whose rows are all in its first core."""
+    first, *rest = C.cores
+    rows = (TTMatrix([first[:, i : i + 1], *rest]) for i in range(first.shape[1]))
+    return max(max(row.round(tol=1e-13).ranks) for row in rows)
+
+
 def noise_table(R: Operator, form: str) -> Array:
     """Return what a form of the update reads of R: all of it, its diagonal, or the mean of that."""
     if form == "matrix":
         return R.to_dense()
     if not isinstance(R, Diagonal):
         raise InputError(f"update {form!r} needs a diagonal R; use update='matrix'")
-    return np.array([R.entries()] if form == "block" else [[R.values.mean()]], np.float64)
+    return np.array([[R.values.mean()]] if form == "spread" else [R.entries()], np.float64)

@@ -6,13 +6,11 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import all_finite, view
 from fastttkf.kernels.jit import Floats, Ints, spliced
 from fastttkf.kernels.status import NOT_FINITE, OK
-from fastttkf.tt.pool import OFFSET, Pool, assign
+from fastttkf.tt.pool import OFFSET, Pool, assign, core_at
 from fastttkf.tt.rounding import round_terms
-from fastttkf.tt.workspace import (
-    Workspace,
-)
+from fastttkf.tt.workspace import Workspace
 
-MOST_TERMS = 2
+MOST_TERMS = 3
 #: A row of Machine.code: these four, and then three numbers for each term.
 OUT, CAP, METHOD, COUNT, TERMS = range(5)
 #: A row of Machine.numbers: these two, and then the weight of each term.
@@ -48,6 +46,13 @@ def execute(machine: Machine, routine: Routine) -> int:
         numbers[DISCARDED] = math.hypot(numbers[DISCARDED], lost)
         assign(work.dims, work.result, pool, code[OUT])
     return OK
+
+
+@spliced
+def last_core(pool: Pool, slot: int) -> Floats:
+    """Return the last core, which carries the norm of a train that has been rounded."""
+    rank, rows, columns, _, start = core_at(pool, slot, pool.dims.shape[1] - 2)
+    return view(pool.data, start, (rank * rows * columns,))
 
 
 @spliced

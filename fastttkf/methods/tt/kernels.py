@@ -1,6 +1,6 @@
 """The Kalman recursion on tensor trains, for outputs that are few enough to factorise S.
 
-They are all of a short measurement, or one block after another of entries that it selects. With
+They are all of a short measurement, or one block of it after another. With
 G = P Cᵀ and C G + R = L Lᵀ (Batselier and Wong, 2018), and each line rounded:
 
     x ← x + (G L⁻ᵀ) L⁻¹ (y - C x - D u)        x ← A x + B u
@@ -10,12 +10,13 @@ G = P Cᵀ and C G + R = L Lᵀ (Batselier and Wong, 2018), and each line rounde
 from typing import NamedTuple
 
 from fastttkf.kernels import factor
-from fastttkf.kernels.arrays import clear, dot, scale, view
+from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplicate, execute
+from fastttkf.methods.tt.positivity import Guard, margin, restart, settle
 from fastttkf.tt.pool import COLUMNS, Pool, core_at, fill_row_kronecker, place_core
 
 
@@ -28,7 +29,8 @@ class Recursion(NamedTuple):
     P: int
     C: int
     u: int
-    predict: Routine  # It is the last routine.
+    predict: Routine  # Only what measures its rounding comes after it.
+    guard: Guard
 
 
 class Inputs(NamedTuple):
@@ -42,14 +44,16 @@ class Inputs(NamedTuple):
 class Blocks(NamedTuple):
     """The update with all outputs of a block in the first core."""
 
-    project: Routine  # G = P Cᵀ, S = C G and forecast = C x
+    project: Routine  # G = P Cᵀ, S = C G, forecast = C x and overlap = C Cᵀ
     correct: Routine  # x += G V and P -= G Gᵀ
     G: int
     S: int
     forecast: int
+    overlap: int
+    picked: int  # the rows of the identity that stand for C, or that pick its rows
     V: int
     noise: Floats  # R: (outputs, outputs), or (1, outputs) for a diagonal
-    selected: Ints  # the state that each output measures; empty if C is a train
+    selected: Ints  # the state or the row that each output picks; empty if all are taken at once
     weights: Floats  # and C's entry there
     rows: Ints  # the outputs of this block
     pieces: Floats  # (block, sum of the modes)
@@ -78,6 +82,10 @@ def begin(machine: Machine, slots: Recursion, stages: int) -> None:
     """Open the drafts, and forget what the roundings of these stages discarded last time."""
     duplicate(machine.pool, slots.mean, slots.x)
     duplicate(machine.pool, slots.covariance, slots.P)
+    errors = slots.guard.errors
+    copy(slots.guard.kept_errors, errors)
+    if stages & UPDATE:
+        errors[0], errors[1] = errors[1], 0.0
     for line in range(len(machine.code)):
         if stages & (UPDATE if line < slots.predict[0] else PREDICT):
             machine.numbers[line, DISCARDED] = 0.0
@@ -94,7 +102,10 @@ def finish(machine: Machine, slots: Recursion, u: Floats, stages: int) -> int:
             for j in range(vectors):
                 known[i, j] = u[i]
         outcome = execute(machine, slots.predict)
+        if outcome == OK:
+            outcome = settle(machine, slots.guard, slots.guard.predicted, slots.P)
     if outcome == OK:
+        copy(slots.guard.errors, slots.guard.kept_errors)
         duplicate(pool, slots.x, slots.mean)
         duplicate(pool, slots.P, slots.covariance)
     return outcome
@@ -123,8 +134,10 @@ def _select(pool: Pool, slot: int, blocks: Blocks, count: int) -> None:
 
 
 @kernel
-def _whiten(pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int) -> bool:
-    """With S + R = L Lᵀ, turn G into G L⁻ᵀ and set V to L⁻¹ times the innovation."""
+def _whiten(
+    pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int, extra: float
+) -> bool:
+    """With S + R + extra · C Cᵀ = L Lᵀ, turn G into G L⁻ᵀ and set V to L⁻¹ times the innovation."""
     rows, noise, vectors = blocks.rows, blocks.noise, y.shape[1]
     S = view(pool.data, pool.starts[blocks.S], (count, count))
     scale(trailing_factor(pool, blocks.S), S, S)
@@ -145,13 +158,19 @@ def _whiten(pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int) -
         else:
             for j in range(i + 1):
                 S[i, j] += noise[rows[i], rows[j]]
+    # The same with a quarter of the extra noise must be positive too, or S is nearly singular.
+    trial = view(pool.data, pool.starts[blocks.overlap], (count, count))
+    if extra > 0:
+        extra *= trailing_factor(pool, blocks.overlap)
+        add(extra, trial, S)
+        scale_and_add(-0.75 * extra, S, trial)
     for i in range(count):
         if not _any_seen(y[rows[i]]):
             for j in range(count):
-                S[i, j] = S[j, i] = i == j
+                S[i, j] = S[j, i] = trial[i, j] = trial[j, i] = i == j
             for j in range(height):
                 clear(G[j, i])
-    if not factor.cholesky(S):
+    if not (factor.cholesky(S) and (extra == 0 or factor.cholesky(trial))):
         return False
     for j in range(height + 1):
         factor.solve_triangular(S, False, G[j] if j < height else V)
@@ -177,12 +196,19 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
         if count == 0:
             return finish(machine, slots, inputs.u, stages)
         if selecting:
-            _select(machine.pool, slots.C, blocks, count)
-        outcome = execute(machine, blocks.project)
-        if outcome != OK:
-            return outcome
-        if not _whiten(machine.pool, inputs, blocks, y, count):
-            return NOT_POSITIVE
+            _select(machine.pool, blocks.picked, blocks, count)
+        for again in (False, True):
+            outcome = restart(machine, slots.guard, slots.P) if again else OK
+            if outcome == OK:
+                outcome = execute(machine, blocks.project)
+            if outcome != OK:
+                return outcome
+            if _whiten(machine.pool, inputs, blocks, y, count, margin(slots.guard)):
+                break
+            if again:
+                return NOT_POSITIVE
         outcome = execute(machine, blocks.correct)
+        if outcome == OK:
+            outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)
         if outcome != OK:
             return outcome

@@ -81,6 +81,11 @@ class Program:
         self.names.append(name)
         return out
 
+    @property
+    def lines(self) -> int:
+        """The number of instructions so far."""
+        return len(self._code)
+
     @contextmanager
     def routine(self, named: dict[str, Any], name: str) -> Iterator[None]:
         """Record under a name the range of the instructions that the block adds."""

@@ -9,6 +9,7 @@ from fastttkf.checks import MAX_DENSE, mode_sizes
 from fastttkf.errors import InputError
 from fastttkf.kernels import factor
 from fastttkf.methods.tt.kernels import Recursion
+from fastttkf.methods.tt.positivity import Guard, Rounded
 from fastttkf.methods.tt.program import Program, Term
 from fastttkf.model import storage
 from fastttkf.model.conversion import identity
@@ -16,7 +17,7 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.tt import TTMatrix, access, rounding, sizes
 from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
-FORMS = ("matrix", "block", "spread")
+FORMS = ("matrix", "block", "rows", "spread")
 MOST_CORES, MOST_IN_BLOCK, MOST_OUTPUTS = 128, 2**11, 2**24
 
 
@@ -38,6 +39,9 @@ class Script:
         self._tol = contents.number("tol", 0, 1)
         self._method = sizes.METHODS[contents.choice("rounding", tuple(sizes.METHODS))]
         self._keeps_covariance = not contents.integer("update_covariance", 0, 1)
+        # Plans without this setting have no guard.
+        guarded = "noise_share" in contents.settings
+        self._share = contents.number("noise_share", 0, 100) if guarded else 0.0
 
         program, columns = self.program, in_first_core(self.vectors, len(modes))
         x, P = Shape.capped(modes, columns, self.state_rank), Shape.capped(modes, modes, self.rank)
@@ -46,8 +50,19 @@ class Script:
         self._x, self._P = program.slot(x), program.slot(P)
         #: The fields of the kernel's Blocks or Spread that are slots and routines.
         self.named: dict[str, Any] = {}
+        #: For "updated" and "predicted", the line, result and terms of that rounding of P.
+        self._beside: dict[str, tuple[int, int, tuple[Term, ...]]] = {}
         C = self._spread() if self.form == "spread" else self._blocks()
-        self.slots = Recursion(mean, covariance, self._x, self._P, C, *self._prediction())
+        updated = self._measuring("updated")
+        if guarded:
+            program.round([Term(None, program.constant(identity(modes)))], 1, into=self._P)
+        restart = updated.multiply[1], program.lines
+        u, predict = self._prediction()
+        unset = np.empty(0), np.empty(0), np.empty(0, np.int64)
+        predicted, root = self._measuring("predicted"), math.sqrt(self.states)
+        guard = Guard(self._share, updated, predicted, restart, root, *unset)
+        #: The guard's buffers are the engine's to add.
+        self.slots = Recursion(mean, covariance, self._x, self._P, C, u, predict, guard)
 
     def _modes(self, name: str, size: int) -> tuple[int, ...]:
         modes = mode_sizes(name, self._contents.array(name, (None,), np.int64), size)
@@ -84,12 +99,32 @@ class Script:
     def _set_mean(self, name: str, *terms: Term) -> None:
         self.program.round(terms, self.state_rank, self._tol, self._method, into=self._x, name=name)
 
-    def _set_covariance(self, name: str | None, *terms: Term) -> None:
+    def _set_covariance(self, stage: str, *terms: Term, symmetrise: bool = False) -> None:
         # Always by SVD: a randomised rounding is not symmetric, and the filter soon diverges.
-        self.program.round(terms, self.rank, self._tol, into=self._P, name=name)
+        program, line, name = self.program, self.program.lines, f"{stage} covariance"
+        result = program.slot(program.shapes[self._P]) if self._share else self._P
+        program.round(terms, self.rank, self._tol, into=result, name=name)
+        if symmetrise:
+            halves = Term(None, result, 0.5), Term(None, result, 0.5, True)
+            program.round(halves, self.rank, self._tol, into=result)
+        if self._share:
+            self._beside[stage] = line, result, terms
 
-    def _symmetrise(self) -> None:
-        self._set_covariance(None, Term(None, self._P, 0.5), Term(None, self._P, 0.5, True))
+    def _measuring(self, stage: str) -> Rounded:
+        """Add the product of a row vector with what a rounding of the covariance discards."""
+        program, first = self.program, self.program.lines
+        if stage not in self._beside:
+            return Rounded(0, 0, 0, (first, first))
+        line, result, terms = self._beside[stage]
+        probe = program.slot(Shape.capped((1,) * len(self.modes), self.modes, 2))
+        products = [
+            term._replace(
+                left=probe if term.left is None else self._exactly(Term(probe, term.left))
+            )
+            for term in terms
+        ]
+        program.round([*products, Term(probe, result, -1.0)], 2, into=probe)
+        return Rounded(line, result, probe, (first, program.lines))
 
     def _routine(self, name: str) -> Any:
         return self.program.routine(self.named, name)
@@ -98,24 +133,34 @@ class Script:
         program, cores, x, P = self.program, len(self.modes), self._x, self._P
         if self.form == "block":
             self.block = self._contents.integer("block", 1, min(self.outputs, MOST_IN_BLOCK))
-            C = program.slot(sizes.row_kronecker_shape(self.block, self.modes))
+            whole = picked = program.slot(sizes.row_kronecker_shape(self.block, self.modes))
         else:
             self.block = self._contents.integer("outputs", 1, MOST_IN_BLOCK)
             rows = in_first_core(self.outputs, cores)
-            C = self._changing("C", rows, self.modes, self.observation_rank)
+            whole = picked = self._changing("C", rows, self.modes, self.observation_rank)
+        if self.form == "rows":
+            self.block, picked = 1, program.slot(sizes.row_kronecker_shape(1, rows))
+            self.row_rank = self._contents.integer("row_rank", 1, UNCAPPED)
         small = (in_first_core(size, cores) for size in (self.block, self.vectors))
         V = program.slot(Shape.capped(next(small), next(small), 1))
         with self._routine("project"):
+            C = (
+                whole
+                if picked == whole
+                else self._within(self.row_rank, "row", Term(picked, whole))
+            )
             G = self._exactly(Term(P, C, transposed=True))
             S, forecast = self._exactly(Term(C, G)), self._exactly(Term(C, x))
+            overlap = self._exactly(Term(C, C, transposed=True)) if self._share else S
         self.named |= {"G": G, "S": S, "forecast": forecast, "V": V}
+        self.named |= {"overlap": overlap, "picked": picked}
         with self._routine("correct"):
             if self.column_rank < max(program.shapes[G].ranks):
                 G = self._within(self.column_rank, "columns", Term(None, G))
             self._set_mean("updated mean", Term(None, x), Term(G, V))
             if not self._keeps_covariance:
-                self._set_covariance("updated covariance", Term(None, P), Term(G, G, -1.0, True))
-        return C
+                self._set_covariance("updated", Term(None, P), Term(G, G, -1.0, True))
+        return whole
 
     def _spread(self) -> int:
         program, x, P, cap = self.program, self._x, self._P, self.inverse_rank
@@ -147,7 +192,9 @@ class Script:
         with self._routine("project"):
             gain_cap = max(cap, self.rank * max(program.shapes[C].ranks))
             G = self._within(min(gain_cap, UNCAPPED), "P Cᵀ", Term(P, seen_C, transposed=True))
-            signal = self._within(cap, "C P Cᵀ", Term(seen_C, G))
+            self.named["signal_line"] = program.lines
+            extra = [Term(seen_C, seen_C, 0.0, True)] if self._share else []
+            signal = self._within(cap, "C P Cᵀ", Term(seen_C, G), *extra)
             nearest = program.round([Term(None, signal)], 1)
             S = self._exactly(Term(None, signal), Term(None, R))
         X = program.slot(Shape.capped(outputs, outputs, cap))
@@ -170,8 +217,9 @@ class Script:
             self._set_mean("updated mean", Term(None, x), Term(G, weighted))
             if not self._keeps_covariance:
                 K = self._within(cap, "gain", Term(G, X))
-                self._set_covariance("updated covariance", Term(None, P), Term(K, G, -1.0, True))
-                self._symmetrise()  # X is symmetric only as far as it has converged.
+                # X is symmetric only as far as it has converged.
+                terms = Term(None, P), Term(K, G, -1.0, True)
+                self._set_covariance("updated", *terms, symmetrise=True)
         self.named |= {"forecast": forecast, "Y": Y, "last_Y": last_Y, "seen_C": seen_C, "cap": cap}
         self.named |= {"diagonal": diagonal, "nearest": nearest, "X": X, "E": E}
         return C
@@ -205,8 +253,6 @@ class Script:
             if a != 1 or driven:
                 self._set_mean("predicted mean", moved, *driven)
             if a != 1 or noise:
-                self._set_covariance("predicted covariance", spread, *noise)
-            if abs(a) > 1:
                 # No update acts on an asymmetric rounding error, and an unstable A amplifies it.
-                self._symmetrise()
+                self._set_covariance("predicted", spread, *noise, symmetrise=abs(a) > 1)
         return u, self.named.pop("predict")

@@ -14,13 +14,20 @@ from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
 from fastttkf.kernels.status import BAD_INPUT, NO_SVD, NOT_POSITIVE, OK, UPDATE
 from fastttkf.kernels.system import inputs_usable
-from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplicate, execute
+from fastttkf.methods.tt.interpreter import (
+    DISCARDED,
+    WEIGHTS,
+    Machine,
+    Routine,
+    duplicate,
+    execute,
+    last_core,
+)
 from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish
+from fastttkf.methods.tt.positivity import margin, restart, settle
 from fastttkf.tt.decomposition import decompose
 from fastttkf.tt.pool import OFFSET, RANK, ROWS, Pool, assign, core_at, extract, place_core
-from fastttkf.tt.workspace import (
-    SPARE,
-)
+from fastttkf.tt.workspace import SPARE
 
 _NEWTON_STEPS = 60
 
@@ -43,6 +50,7 @@ class Spread(NamedTuple):
     nearest: int
     X: int
     E: int
+    signal_line: int  # which rounds C G + weight · C Cᵀ
     cap: int  # of the inverse and the mask
     noise: Floats  # (1,): the mean of R's diagonal
     lost: Floats  # (2,): what Y discarded, and the inverse's root-mean-square residual
@@ -83,13 +91,6 @@ def _invert_nearest(pool: Pool, spread: Spread, values: Floats, work: Floats) ->
 
 
 @spliced
-def _last_core(pool: Pool, slot: int) -> Floats:
-    """Return the last core, which carries the norm of a train that has been rounded."""
-    rank, rows, columns, _, start = core_at(pool, slot, pool.dims.shape[1] - 2)
-    return view(pool.data, start, (rank * rows * columns,))
-
-
-@spliced
 def _with_diagonal(machine: Machine, spread: Spread, routine: Routine) -> int:
     """Make `diagonal` the train of diag(dense), and run a routine that uses it."""
     pool, work = machine.pool, machine.work
@@ -106,11 +107,11 @@ def _refine_inverse(machine: Machine, spread: Spread) -> int:
     for iteration in range(_NEWTON_STEPS):
         if execute(machine, spread.check) != OK:
             return NOT_POSITIVE
-        core = _last_core(machine.pool, spread.E)
+        core = last_core(machine.pool, spread.E)
         residual = math.sqrt(dot(core, core))
         if iteration == 0 and residual >= 1:
             # Now S X has no eigenvalue above 1, so the iteration converges if S is positive.
-            core = _last_core(machine.pool, spread.X)
+            core = last_core(machine.pool, spread.X)
             scale(1 / (1 + residual), core, core)
             continue
         rms, truncated = residual / root, machine.numbers[spread.refine[0], DISCARDED] > 1e-9
@@ -122,6 +123,19 @@ def _refine_inverse(machine: Machine, spread: Spread) -> int:
         last = residual
     spread.lost[1] = rms
     return OK if rms < 0.5 else NOT_POSITIVE
+
+
+@spliced
+def _invert(machine: Machine, slots: Recursion, spread: Spread) -> int:
+    """Form S, and make X its inverse."""
+    machine.numbers[spread.signal_line, WEIGHTS + 1] = margin(slots.guard)
+    outcome = execute(machine, spread.project)
+    if outcome != OK:
+        return outcome
+    if not _invert_nearest(machine.pool, spread, machine.work.scratch[SPARE], machine.work.lapack):
+        return NOT_POSITIVE
+    outcome = _with_diagonal(machine, spread, spread.precondition)
+    return _refine_inverse(machine, spread) if outcome == OK else outcome
 
 
 @spliced
@@ -146,16 +160,17 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         for i in range(y.size):
             dense[i] = y[i] == y[i]
         outcome = _with_diagonal(machine, spread, spread.masking)
-    if outcome == OK:
-        outcome = execute(machine, spread.project)
     if outcome != OK:
         return outcome
-    if not _invert_nearest(pool, spread, work.scratch[SPARE], work.lapack):
-        return NOT_POSITIVE
-    outcome = _with_diagonal(machine, spread, spread.precondition)
+    for again in (False, True):
+        outcome = restart(machine, slots.guard, slots.P) if again else OK
+        if outcome == OK:
+            outcome = _invert(machine, slots, spread)
+        if outcome != NOT_POSITIVE:
+            break
     if outcome == OK:
-        outcome = _refine_inverse(machine, spread)
-    return execute(machine, spread.correct) if outcome == OK else outcome
+        outcome = execute(machine, spread.correct)
+    return settle(machine, slots.guard, slots.guard.updated, slots.P) if outcome == OK else outcome
 
 
 @entry("method 'tt'")
