@@ -66,7 +66,7 @@ def real_array(name: str, value: object, *, missing: bool = True) -> Array:
     except (ValueError, TypeError, RecursionError):
         raise InputError(f"{name} is not a rectangular array of numbers") from None
     if array.dtype.kind == "O" and array.ndim:
-        entries = [math.nan if missing and is_absent(entry) else entry for entry in array.flat]
+        entries = [math.nan if missing and _is_absent(entry) else entry for entry in array.flat]
         if all(isinstance(entry, numbers.Real | np.bool_) for entry in entries):
             array = np.array(entries, np.float64).reshape(array.shape)
     if array.dtype.kind not in "biuf":
@@ -76,8 +76,13 @@ def real_array(name: str, value: object, *, missing: bool = True) -> Array:
     return array
 
 
-def is_absent(value: object) -> bool:
-    """Tell whether a value is None or pandas' NA."""
+def is_nothing(value: object) -> bool:
+    """Tell whether a value stands for a whole missing measurement: None, NA or a lone NaN."""
+    lone = isinstance(value, float) or getattr(value, "shape", None) == ()
+    return _is_absent(value) or (lone and bool(value is np.ma.masked or value != value))
+
+
+def _is_absent(value: object) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 

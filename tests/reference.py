@@ -115,3 +115,12 @@ def statsmodels_filter(steps, measurements, inputs, x0, P0):
     theirs["selection"] = np.eye(len(x0))
     theirs.initialize_known(x0, P0)
     return theirs
+
+
+def simulate(rng, A, C, Q, R, frames, deviation=1.0):
+    """States and their measurements, from a first state of this deviation."""
+    states, kicks = [rng.normal(0, deviation, len(A))], np.linalg.cholesky(Q)
+    for _ in range(frames - 1):
+        states.append(A @ states[-1] + kicks @ rng.standard_normal(len(A)))
+    noise = rng.standard_normal((frames, len(C))) @ np.linalg.cholesky(R).T
+    return np.array(states), states @ C.T + noise

@@ -11,7 +11,7 @@ from fastttkf.checks import choice, integer
 from fastttkf.errors import Diverged, InputError
 from fastttkf.methods import METHODS, Method
 from fastttkf.methods.dense.compiler import AFFORDABLE_UP_TO
-from fastttkf.methods.steady.compiler import RICCATI_UP_TO
+from fastttkf.methods.steady.solution import RICCATI_UP_TO
 from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Progress, Request, silent
 from fastttkf.runtime.plan import Plan

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -11,11 +12,12 @@ import scipy.sparse.linalg
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Dense, Diagonal, Formula, Operator, Sparse, Train
-from fastttkf.tt import TTMatrix
+from fastttkf.tt import TT, TTMatrix, kron
 
 # Relative to the variances, and wide enough for a matrix that was rounded to float32.
 _SLACK = 1e-6
 _LARGEST_EXPANDED = 2048
+_ROOT_DEGREE = 40
 
 
 def check_covariance(name: str, operator: Operator) -> None:
@@ -118,6 +120,48 @@ def root(covariance: Operator) -> Operator:
     if isinstance(covariance, Diagonal):
         return Diagonal(np.sqrt(covariance.values), covariance.shape[0])
     return Dense(upper_root(covariance.to_dense()))
+
+
+def diagonal_of(covariance: Operator) -> Array:
+    """Return the variances."""
+    if (
+        isinstance(covariance, Train)
+        and covariance.train.row_modes == covariance.train.column_modes
+    ):
+        return TT(np.einsum("aiib->aib", core) for core in covariance.train.cores).to_dense()
+    return covariance.to_sparse().diagonal()
+
+
+def coloured(covariance: Operator) -> Callable[[Array], Array]:
+    """Return a function that gives columns of white noise this covariance."""
+    if isinstance(covariance, Diagonal | Dense):
+        return root(covariance).T.__matmul__
+    if isinstance(covariance, Train) and max((train := covariance.train).ranks) == 1:
+        factors = (core[0, :, :, 0] for core in train.cores)
+        return kron(*(upper_root(m * (np.sign(np.trace(m)) or 1)).T for m in factors)).__matmul__
+    return functools.partial(_polynomial_root, covariance)
+
+
+def _polynomial_root(covariance: Operator, noise: Array) -> Array:
+    """Multiply by a Chebyshev series for the square root of the correlation matrix, and scale."""
+    deviations = np.sqrt(np.maximum(diagonal_of(covariance), 0))[:, None]
+    inverses = np.divide(1, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+
+    def correlated(x: Array) -> Array:
+        return inverses * (covariance @ (inverses * x))
+
+    probe, largest = noise[:, :1], 1.0
+    for _ in range(40):
+        probe = correlated(probe / largest)
+        largest = float(np.linalg.norm(probe)) or 1.0
+    top = 1.1 * largest
+    weights = np.polynomial.Chebyshev.interpolate(np.sqrt, _ROOT_DEGREE, (0, top)).coef
+    before, now = noise, 2 / top * correlated(noise) - noise
+    total = weights[0] * before + weights[1] * now
+    for weight in weights[2:]:
+        before, now = now, 4 / top * correlated(now) - 2 * now - before
+        total += weight * now
+    return deviations * total
 
 
 def root_entries(covariance: Operator) -> Array:

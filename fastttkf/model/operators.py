@@ -1,7 +1,8 @@
 """The matrices of a model, each kept in the form in which it was given."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -157,6 +158,46 @@ class Formula(Operator):
     @property
     def T(self) -> Operator:
         return self
+
+
+class Combination(Operator):
+    """A sum of products of operators."""
+
+    def __init__(self, terms: Sequence[Sequence[Operator]]) -> None:
+        self._terms, self.shape = terms, (terms[0][0].shape[0], terms[0][-1].shape[1])
+
+    def to_dense(self) -> Array:
+        refuse_dense("the matrix", self.shape)
+        return self @ np.eye(self.shape[1])
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        x = np.asarray(real_array("the right factor", x), np.float64)
+        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
+            raise InputError(f"{self!r} cannot multiply an array of {size_text(x.shape)}")
+        products = (functools.reduce(lambda v, m: m @ v, term[::-1], x) for term in self._terms)
+        return functools.reduce(np.add, products)
+
+    @property
+    def T(self) -> Operator:
+        return Combination([[factor.T for factor in term[::-1]] for term in self._terms])
+
+
+class Response(Operator):
+    """A matrix that is known only by what it does to one vector."""
+
+    def __init__(self, respond: Callable[[Array], Array], shape: tuple[int, int]) -> None:
+        self._respond, self.shape = respond, shape
+
+    def to_dense(self) -> Array:
+        refuse_dense("the matrix", self.shape)
+        return self @ np.eye(self.shape[1])
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        return np.apply_along_axis(self._respond, 0, finite_array("the right factor", x))
+
+    @property
+    def T(self) -> Operator:
+        return Dense(self.to_dense().T)
 
 
 def scalar_of(operator: Operator) -> float | None:

@@ -33,11 +33,11 @@ class Filter:
 
     def update(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
         """Condition the estimate on a measurement."""
-        return self._advance(UPDATE, y, u)
+        return self._runner.advance(UPDATE, y, u)
 
     def predict(self, u: ArrayLike | None = None) -> Estimate:
         """Move the estimate one step ahead."""
-        return self._advance(PREDICT, None, u)
+        return self._runner.advance(PREDICT, None, u)
 
     def step(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
         """Update with y and then predict, in one call of compiled code."""
@@ -51,19 +51,7 @@ class Filter:
                     runner.answer(outcome, STEP, y, None)
                 runner.updated = False
                 return engine.mean
-        return self._advance(STEP, y, u)
-
-    def _advance(self, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> Estimate:
-        runner = self._runner
-        with runner.lock:
-            if u is not None:
-                runner.u.fill(u)
-            elif self._driven:
-                runner.engine.u.fill(runner.engine.absent_input)
-            if stages & UPDATE:
-                runner.y.fill(y)
-            runner.run(stages, y, u)
-            return runner.engine.mean
+        return self._runner.advance(STEP, y, u)
 
     @property
     def plan(self) -> Plan:

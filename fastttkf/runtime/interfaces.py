@@ -10,6 +10,7 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.system import System
+from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.tt import TTMatrix
 
@@ -47,6 +48,10 @@ class Layout(ABC):
     @abstractmethod
     def engine(self) -> "Engine":
         """Take all the memory of one filter."""
+
+    def gain(self) -> Operator:
+        """Return the fixed gain K."""
+        raise InputError("only a plan of method 'steady' has a fixed gain")
 
 
 class Engine(ABC):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from fastttkf.checks import Array, bytes_text, choice, mode_sizes
 from fastttkf.files import PathLike
+from fastttkf.model.operators import Operator
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Layout
@@ -77,6 +78,11 @@ class Plan:
     def nbytes(self) -> int:
         """The size of the plan's arrays."""
         return sum(array.nbytes for array in self._parts.contents.arrays.values())
+
+    @property
+    def gain(self) -> Operator:
+        """The fixed gain K of method `steady`: an update adds K times the innovation."""
+        return self._parts.layout.gain()
 
     def filter(self) -> "Filter":
         """Take all the memory of a new filter, and load its machine code."""

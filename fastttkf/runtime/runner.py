@@ -11,14 +11,13 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, is_absent, real_array, size_text
+from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array, size_text
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.intake import intake
-from fastttkf.runtime.interfaces import Engine
+from fastttkf.runtime.interfaces import Engine, Estimate
 from fastttkf.runtime.plan import Plan, Stored, parts_of
 
 _FAILURES = {
@@ -61,15 +60,10 @@ class MeasurementPort(Port):
     def fill(self, value: ArrayLike | None) -> None:
         if self.take(value):
             return
-        if _is_nothing(value):
+        if is_nothing(value):
             self._buffer.fill(math.nan)
         else:
             super().fill(value)
-
-
-def _is_nothing(value: Any) -> bool:
-    lone = isinstance(value, float) or getattr(value, "shape", None) == ()
-    return is_absent(value) or (lone and (value is np.ma.masked or value != value))
 
 
 class Undo:
@@ -118,6 +112,18 @@ class Runner:
         with self.lock:
             state = {name: a.copy() for name, a in (self.engine.state | self.extra).items()}
             return Stored(self.plan, {"kind": kind, "updated": self.updated}, state)
+
+    def advance(self, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> Estimate:
+        """Take the lock, fill the buffers, run the stages, and return the mean."""
+        with self.lock:
+            if u is not None:
+                self.u.fill(u)
+            elif self.engine.u.size:
+                self.engine.u.fill(self.engine.absent_input)
+            if stages & status.UPDATE:
+                self.y.fill(y)
+            self.run(stages, y, u)
+            return self.engine.mean
 
     def run(self, stages: int, y: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
         """Run the stages, under the lock, on buffers that were filled from y and u."""

@@ -208,9 +208,9 @@ class TrainLearner(Learner):
         """Update with the first `count` rows of the block."""
         self._targets[count:], self._pieces[count:] = np.nan, 0
         self._engine.observe_rows(self._flat_pieces)
-        self._check(self._engine.run(status.UPDATE))
+        self.runner.run(status.UPDATE)
         for _ in range(count):
-            self._check(self._engine.run(status.PREDICT))
+            self.runner.run(status.PREDICT)
 
     def learn(self, u: Array, y: Array, predicted: Array) -> None:
         lags = self.lags

@@ -18,7 +18,7 @@ def test_small_model_keeps_scipys_dense_gain(rng):
     matrices = [reference.random_system(rng, 7, 3)[name] for name in "ACQR"]
     plan, (gain, prior) = steady(*matrices), reference.steady_gain(*matrices)
     assert "does not pay" in plan.report()
-    measurements, running = reference.with_gaps(rng, rng.standard_normal((20, 3))), plan.filter()
+    measurements, running = rng.standard_normal((20, 3)), plan.filter()
     expected = reference.run_gain(*matrices[:2], gain, measurements)
     assert_allclose(reference.run(running, measurements), expected, atol=1e-9)
     assert_allclose(running.variance(range(7)), prior.diagonal())

@@ -173,7 +173,7 @@ class Controller:
                 raise InputError(f"applied is too large for {self._commands.dtype}")
             with self._undo:
                 if outcome := runner.engine.run(status.STEP):
-                    raise runner.failure(outcome, slopes)
+                    runner.answer(outcome, status.STEP, slopes, None)
                 if self._run(status.PREDICT):
                     raise Diverged("the commands stopped being finite; check scale and fit")
             runner.updated = False

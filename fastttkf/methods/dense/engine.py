@@ -10,6 +10,7 @@ from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
 from fastttkf.kernels.intake import intake
 from fastttkf.kernels.system import System
+from fastttkf.methods.batches import Batched
 from fastttkf.methods.dense import changes, kernels
 from fastttkf.methods.dense.changes import Drafts
 from fastttkf.model.covariance import root_entries
@@ -101,6 +102,12 @@ class DenseEngine(Engine):
     def covariance(self) -> Array:
         root = self.state["root"].astype(np.float64)
         return root.T @ root
+
+    def prediction_rows(self) -> Array:
+        """Return the root of Q above U Aᵀ: the rows that a prediction makes triangular."""
+        (values, full), root, n = self._roots["Q"], self.state["root"], len(self.mean)
+        noise = values.reshape(n, n) if full[0] else np.diag(values[:n])
+        return np.vstack([noise, Batched(self.system.A)(root)], dtype=np.float64)
 
     def adopt(self, other: Engine) -> None:
         super().adopt(other)

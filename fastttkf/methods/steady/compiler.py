@@ -5,56 +5,104 @@ from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array, counted, number
+from fastttkf.checks import Array, counted, integer, number
 from fastttkf.errors import caution
-from fastttkf.host import require_memory
 from fastttkf.methods.common import basic_settings, dense_start, system
-from fastttkf.methods.steady import riccati
+from fastttkf.methods.steady import gap_memory, increments, solution
 from fastttkf.methods.steady.compression import Candidate, compress
 from fastttkf.methods.steady.fit import quantise
-from fastttkf.methods.steady.loop import spectral_radius, steady_statistics
+from fastttkf.methods.steady.loop import spectral_radius
 from fastttkf.methods.steady.sampled import compiler as sampled
+from fastttkf.methods.steady.solution import RICCATI_UP_TO
 from fastttkf.model.model import Model
+from fastttkf.model.operators import Formula
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Request
 
-RICCATI_UP_TO = 12_000  # states, where the Riccati equation takes about 8 GB
+_LARGEST, _LARGEST_GAIN = 10**6, 2**26  # states, and entries, that `auto` gives a fixed gain
 _ROUNDING = 1e-9  # an excess error that counts as none
+_FEW_OUTPUTS = 128  # whose gaps are followed, however small the rest of the plan is
+
+START_IS_UNUSED = (
+    "a steady gain does not use P0, so its first estimates may be far worse than their variances "
+    "say; method 'dense' does, at a cost that grows with states³"
+)
 
 
 def suits(model: Model, request: Request) -> str | None:
+    n = model.states
     if sampled.recognise(model):
         return "C selects points of a grid, whose gain is one sparse solve and a blur"
-    if model.states > RICCATI_UP_TO:
+    affordable = n <= _LARGEST and n * model.outputs <= _LARGEST_GAIN and not request.state_rank
+    if n > RICCATI_UP_TO and not (affordable and increments.applies(model)):
         return None
-    states = counted(model.states, "state")
-    return f"a fixed gain is the fastest filter for {states} that do not change their law"
-
-
-def build(model: Model, request: Request, *, excess: float = 0.03) -> tuple[Contents, Findings]:
-    """Return a `steady` plan whose error is at most 1 + excess times the dense gain's."""
-    n, p = model.states, model.outputs
-    excess = number("excess", excess, 0)
-    if grid := sampled.recognise(model):
-        contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype), excess)
-        if not findings.get("expected_excess_error", math.inf) <= max(excess, _ROUNDING):
-            caution(f"this plan does not keep to excess={excess:g}: its gain is {findings['gain']}")
-        contents.settings |= basic_settings(model, request.dtype)
-        return contents, findings
-    advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
-    square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
-    require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)
-    steady = riccati.solve(model, request.progress)
-    candidate, verdict = compress(
-        model, steady.gain, lambda: steady_statistics(model, steady.prior), request, excess
+    return (
+        f"a fixed gain is the fastest filter for {counted(n, 'state')} that do not change their law"
     )
-    contents, findings = fixed_gain(model, request, steady.gain, candidate, verdict)
-    if not findings["spectral_radius"] < 1 - 1e-13:
-        raise riccati.no_steady_state()
-    variances = np.maximum(steady.prior.diagonal(), 0), steady.posterior_variance
-    contents.arrays["variances"] = np.stack(variances)
-    return contents, findings | {"riccati_steps": steady.steps}
+
+
+def build(
+    model: Model, request: Request, *, excess: float = 0.03, gap_rank: int | None = None
+) -> tuple[Contents, Findings]:
+    """Return a `steady` plan whose error is at most 1 + excess times the dense gain's."""
+    excess = number("excess", excess, 0)
+    if gap_rank is not None:
+        gap_rank = integer("gap_rank", gap_rank, 0, gap_memory.MOST_RANK)
+        integer("with gap_rank, the number of outputs", model.outputs, 1, gap_memory.MOST_OUTPUTS)
+    grid = sampled.recognise(model) if gap_rank is None else None
+    contents, findings = (
+        _sampled(model, request, grid, excess)
+        if grid
+        else _general(model, request, excess, gap_rank)
+    )
+    if model.hints.start_given and not (grid and not grid.noise and _starts_from_noise(model)):
+        caution(START_IS_UNUSED)
+    return contents, findings
+
+
+def _starts_from_noise(model: Model) -> bool:
+    start, noise = (encode("", matrix) for matrix in (model.P0, model.Q))
+    return start.keys() == noise.keys() and all(np.array_equal(start[k], noise[k]) for k in start)
+
+
+def _sampled(
+    model: Model, request: Request, grid: sampled.Grid, excess: float
+) -> tuple[Contents, Findings]:
+    contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype), excess)
+    if not findings.get("expected_excess_error", math.inf) <= max(excess, _ROUNDING):
+        caution(f"this plan does not keep to excess={excess:g}: its gain is {findings['gain']}")
+    contents.settings |= basic_settings(model, request.dtype)
+    return contents, findings
+
+
+def _general(
+    model: Model, request: Request, excess: float, gap_rank: int | None
+) -> tuple[Contents, Findings]:
+    found = solution.solve(model, request.progress)
+    candidate, verdict = compress(model, found.gain, found.statistics, request, excess)
+    contents, findings = fixed_gain(model, request, found.gain, candidate, verdict)
+    solution.require_stable(findings["spectral_radius"])
+    contents.arrays["variances"] = found.variances()
+
+    n, p, fixed_pace = model.states, model.outputs, model.hints.fixed_pace
+    # S must not be most of a plan that was compressed to be small.
+    light = p <= _FEW_OUTPUTS or (p <= gap_memory.MOST_OUTPUTS and (not candidate or 8 * p <= n))
+    if gap_rank is None and (fixed_pace or not light):
+        contents.settings["wary_of_gaps"] = not fixed_pace
+        return contents, findings | found.findings | {"gaps": "give no innovation"}
+    rank = min(n, 256, max(32, min(4 * p, 2**22 // n))) if gap_rank is None else min(gap_rank, n)
+    contents.settings |= {"gap_rank": rank, "gap_fading": findings["spectral_radius"] ** 2}
+    contents.arrays |= _for_gaps(found.innovations(), request.dtype)
+    if not isinstance(model.Q, Formula):  # For the smoother.
+        contents.arrays |= encode("Q", model.Q, request.dtype) | encode("R", model.R, request.dtype)
+    return contents, findings | found.findings | {"gaps": f"are followed at rank {rank}"}
+
+
+def _for_gaps(innovations: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
+    weights = 1 / np.sqrt(np.where(innovations.diagonal() > 0, innovations.diagonal(), 1.0))
+    precision = solution.precision(innovations)
+    return {"precision": precision, "innovation_weights": weights.astype(dtype)}
 
 
 def fixed_gain(

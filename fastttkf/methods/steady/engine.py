@@ -1,16 +1,29 @@
 """Method `steady`: a fixed gain, dense or compressed."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array, choice
+from fastttkf.checks import Array, choice, integer
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.steady import banded, kernels, low_rank
-from fastttkf.runtime.contents import Contents
+from fastttkf.methods.steady import banded, gaps, growth, kernels, low_rank
+from fastttkf.methods.steady.gap_memory import GapLayout, added_variance
+from fastttkf.methods.steady.stored_gain import stored_gain
+from fastttkf.model.operators import Operator
+from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
 from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
+
+_UNFOLLOWED = (
+    "measurements are missing, and this plan does not follow what that costs: its variances will "
+    "be too low, and its gain not the best; method 'dense' is exact"
+)
+_OUTRUN = (
+    "more is missing than this plan can follow, so its estimate and variances are now rough; "
+    "compile with a higher gap_rank, or with method 'dense'"
+)
 
 
 class SteadyLayout(Layout):
@@ -38,6 +51,16 @@ class SteadyLayout(Layout):
         self.piston = contents.array("piston", (n,)) if centred else np.empty(0, contents.dtype)
         known = "variances" in contents.arrays
         self.variances = contents.array("variances", (2, n), np.float64) if known else None
+        sized = "innovation_weights" in contents.arrays
+        self.weights = contents.array("innovation_weights", (p,)) if sized else self.piston[:0]
+        self.wary = contents.settings.get("wary_of_gaps") is True
+        self.gaps = None
+        if "precision" in contents.arrays and self.variances is not None:
+            self.gaps = GapLayout(contents, self.variances[0])
+        self._contents = contents
+
+    def gain(self) -> Operator:
+        return stored_gain(self._contents)
 
     def engine(self) -> Engine:
         return SteadyEngine(self)
@@ -82,6 +105,8 @@ def _low_rank(contents: Contents, rows: int, columns: int) -> low_rank.LowRank:
 
 
 class SteadyEngine(Engine):
+    advice = "check that the model fits the data, or use method 'dense' or 'spectral'"
+
     def __init__(self, layout: SteadyLayout) -> None:
         n, dtype = layout.states, layout.matrices.dtype
         self.system = system = layout.matrices.system(
@@ -108,11 +133,36 @@ class SteadyEngine(Engine):
         )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)
-        self.state = {"mean": mean}
-        self.run = bind(kernels.step, system, gain, mean)
-        self._variances = layout.variances
+        watch = growth.Watch(layout.weights, *np.zeros((2, growth.LEVELS)))
+        watch.levels[growth.WARY] = layout.wary
+        self.state = {"mean": mean, "growth": watch.levels}
+        self._variances, self._gaps = layout.variances, layout.gaps.gaps() if layout.gaps else None
+        if self._gaps is None:
+            self.run, self.doubt = bind(kernels.step, system, gain, watch, mean), _UNFOLLOWED
+        else:
+            self.run, self.doubt = bind(gaps.step, system, gain, watch, self._gaps, mean), _OUTRUN
+            self.state |= {f"gap_{name}": part for name, part in self._gaps.kept._asdict().items()}
+            self.state["told"] = self._gaps.told
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        if self._gaps is not None:
+            count = checked_array(state, "gap_rank", (1,), np.int64)[0]
+            integer("gap_rank", count, 0, len(self._gaps.kept.rows))
+        super().resume({"growth": self.state["growth"], **state})  # Not every file has it.
+
+    def adopt(self, other: Engine) -> None:
+        super().adopt(other)
+        if self._gaps is not None and "gap_rows" in other.state:
+            kept, stop = self._gaps.kept, other.state["gap_rank"][0]
+            strongest = other.state["gap_rows"][max(stop - len(kept.rows), 0) : stop]
+            kept.rows[: len(strongest)], kept.rank[0] = strongest, len(strongest)
+            kept.forgotten[:], kept.active[:] = (
+                other.state["gap_forgotten"],
+                other.state["gap_active"],
+            )
 
     def variance(self, indices: Array, updated: bool) -> Array:
         if self._variances is None:
             raise InputError("an identified gain comes with no variances")
-        return np.asarray(self._variances[int(updated), indices])
+        added = 0.0 if self._gaps is None else added_variance(self._gaps, indices)
+        return np.asarray(self._variances[int(updated), indices] + added)

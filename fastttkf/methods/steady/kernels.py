@@ -2,18 +2,21 @@
 
 update:  x ← x + K (y - C x - D u)
 predict: x ← A x + B u
+
+A missing entry of y gives no innovation here. gaps.py has the step that does better.
 """
 
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, all_finite, copy, dot
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, entry
+from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.packed import Packed, add_input, apply, present
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 from fastttkf.methods.steady import banded, low_rank
 from fastttkf.methods.steady.banded import Banded
+from fastttkf.methods.steady.growth import Watch, observe
 from fastttkf.methods.steady.low_rank import LowRank
 
 
@@ -38,29 +41,38 @@ class Steady(NamedTuple):
     prior: Floats
 
 
-@entry("method 'steady'")
-def step(bound: Bound[System, Steady, Floats], stages: int) -> int:
+@spliced
+def apply_gain(system: System, gain: Steady) -> None:
+    """Set gain.posterior to K times gain.innovation."""
+    innovation, out = gain.innovation, gain.posterior
+    if present(gain.front):
+        apply(gain.front, innovation, system.work, gain.projected)
+        innovation = gain.projected
+    if present(gain.main):
+        apply(gain.main, innovation, system.work, out)
+    else:
+        banded.multiply(gain.banded, innovation, gain.banded_work, out)
+    low_rank.add_product(gain.thin, innovation, gain.thin_work, out)
+    if present(gain.coarse):
+        apply(gain.down, innovation, system.work, gain.coarse_innovation)
+        apply(gain.coarse, gain.coarse_innovation, system.work, gain.coarse_correction)
+        add_input(gain.up, gain.coarse_correction, system.work, system.spare, out)
+
+
+@spliced
+def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages: int) -> int:
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
-    system, gain, mean = arguments(bound)
-    if not inputs_usable(system.y, system.u):
+    whole = all_finite(system.y)
+    if not (all_finite(system.u) if whole else inputs_usable(system.y, system.u)):
         return BAD_INPUT
-    estimate = mean
+    estimate, watched = mean, stages & UPDATE and not whole
     if stages & UPDATE:
-        innovation = gain.innovation
-        innovate(system, mean, innovation)
-        if present(gain.front):
-            apply(gain.front, innovation, system.work, gain.projected)
-            innovation = gain.projected
+        innovate(system, mean, gain.innovation)
+        outcome = observe(watch, system.y, gain.innovation) if watched else OK
+        if outcome != OK:
+            return outcome
+        apply_gain(system, gain)
         estimate = gain.posterior
-        if present(gain.main):
-            apply(gain.main, innovation, system.work, estimate)
-        else:
-            banded.multiply(gain.banded, innovation, gain.banded_work, estimate)
-        low_rank.add_product(gain.thin, innovation, gain.thin_work, estimate)
-        if present(gain.coarse):
-            apply(gain.down, innovation, system.work, gain.coarse_innovation)
-            apply(gain.coarse, gain.coarse_innovation, system.work, gain.coarse_correction)
-            add_input(gain.up, gain.coarse_correction, system.work, system.spare, estimate)
         add(1.0, mean, estimate)
     if stages & PREDICT:
         propagate(system, estimate, gain.prior)
@@ -69,4 +81,13 @@ def step(bound: Bound[System, Steady, Floats], stages: int) -> int:
     if not all_finite(estimate):
         return NOT_FINITE
     copy(estimate, mean)
+    if watched:
+        copy(watch.draft, watch.levels)
     return OK
+
+
+@entry("method 'steady'")
+def step(bound: Bound[System, Steady, Watch, Floats], stages: int) -> int:
+    """Take a `plain_step`."""
+    system, gain, watch, mean = arguments(bound)
+    return plain_step(system, gain, watch, mean, stages)

@@ -60,6 +60,16 @@ def steady_statistics(model: Model, prior: Array) -> Statistics:
     )
 
 
+def statistics_of_outputs(innovations: Array, variances: Array) -> Statistics:
+    """Return the same from the innovations' covariance and the predictions' variances."""
+    focus, factor = _every_state(variances), upper_root(innovations).T
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        return factor @ rng.standard_normal((len(factor), count))
+
+    return Statistics(draw, innovations.__matmul__, focus, float(focus.weights @ variances), [])
+
+
 class Loop:
     """A model under its dense gain, against which other gains are measured."""
 

@@ -147,7 +147,7 @@ def _update(model: Model, prior: Array) -> _Update:
                 _mirror(posterior)
                 return _Update(posterior, functools.partial(_gain, back, posterior))
     seen = model.C @ prior
-    gain = _solve_innovation(model.C @ seen.T + model.R.to_dense(), seen).T
+    gain = solve_innovation(model.C @ seen.T + model.R.to_dense(), seen).T
     posterior = prior - gain @ seen
     _mirror(posterior)
     return _Update(posterior, lambda: gain)
@@ -172,7 +172,8 @@ def _mirror(matrix: Array, tile: int = 256) -> None:
         matrix[start:stop, stop:] = matrix[stop:, start:stop].T
 
 
-def _solve_innovation(covariance: Array, right: Array) -> Array:
+def solve_innovation(covariance: Array, right: Array) -> Array:
+    """Return S⁻¹ right, for an innovation covariance S that may be singular."""
     if not np.isfinite(covariance).all():
         raise no_steady_state()
     factor, failed = lapack.dpotrf(covariance)
@@ -192,7 +193,7 @@ def _double(
     """
     C = model.C.to_dense()
     seen = C @ start
-    scaled = _solve_innovation(seen @ C.T + model.R.to_dense(), C)
+    scaled = solve_innovation(seen @ C.T + model.R.to_dense(), C)
     identity = np.eye(model.states)
     loop = model.A @ (identity - seen.T @ scaled)
     information = C.T @ scaled

@@ -7,9 +7,11 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
+from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.target import TARGET
 from fastttkf.methods.steady.sampled import kernels
 from fastttkf.methods.steady.sampled.kernels import PANEL
+from fastttkf.model.operators import Operator, Response
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
 from fastttkf.runtime.packing import aligned, buffer
@@ -40,6 +42,18 @@ class SampledLayout(Layout):
 
     def engine(self) -> Engine:
         return SampledEngine(self)
+
+    def gain(self) -> Operator:
+        return Response(self._correction, (self.states, self.outputs))
+
+    def _correction(self, innovation: Array) -> Array:
+        if len(innovation) != self.outputs:
+            raise InputError(f"the gain has {self.outputs} columns, not {len(innovation)}")
+        engine = SampledEngine(self)
+        engine.state["mean"][:], engine.y[:] = 0, innovation
+        if engine.run(UPDATE):
+            raise InputError(f"the right factor is too large for {self.dtype}")
+        return engine.mean.astype(np.float64)
 
 
 def _in_panels(

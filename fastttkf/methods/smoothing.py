@@ -1,0 +1,103 @@
+"""Estimating every state of a record from all of it."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastttkf.checks import Array, counted, finite_array, is_nothing, size_text
+from fastttkf.errors import Diverged, InputError, caution
+from fastttkf.host import require_memory
+from fastttkf.methods.common import dense_start
+from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.dense import compiler as dense
+from fastttkf.methods.dense import rewinding
+from fastttkf.methods.steady import solution
+from fastttkf.methods.steady.compiler import START_IS_UNUSED
+from fastttkf.methods.steady.loop import spectral_radius
+from fastttkf.methods.steady.passes import Fixed, Passes
+from fastttkf.model.model import Model
+from fastttkf.model.operators import Dense, Formula
+from fastttkf.runtime.interfaces import Request, silent
+from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.runner import Runner
+
+Smoothed = tuple[Array, Array | None]
+
+
+def smooth_model(model: Model, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
+    """Smooth exactly if `auto` would filter exactly, and otherwise under the steady gain."""
+    y, u = _record(model, measurements, inputs)
+    if not dense.suits(model, Request(np.dtype(np.float64))):
+        try:
+            return _finite(Passes(_under_steady_gain(model)).smooth(y, u)), None
+        except Diverged:
+            if model.states > dense.AFFORDABLE_UP_TO:
+                raise
+    return rewinding.smooth(Runner(compile_model(model, "dense")), y, u)
+
+
+def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
+    """Smooth from a filter's present estimate."""
+    plan = runner.plan
+    if plan.method == "dense":
+        return rewinding.smooth(runner, *_record(plan, measurements, inputs))
+    contents, (n, p, q) = parts_of(plan).contents, (plan.states, plan.outputs, plan.inputs)
+    if "precision" not in contents.arrays or contents.optional_operator("Q", n, n) is None:
+        raise InputError(
+            "this plan holds too little of its model to smooth; compile with method 'dense' or "
+            "with method 'steady' and gap_rank, or give the model itself to fastttkf.smooth"
+        )
+    fixed = Fixed(
+        contents.operator("A", n, n),
+        contents.optional_operator("B", n, q),
+        contents.operator("C", p, n),
+        contents.optional_operator("D", p, q),
+        contents.operator("Q", n, n),
+        contents.operator("R", p, p),
+        plan.gain,
+        contents.arrays["precision"],
+        np.array(runner.engine.mean, np.float64),
+    )
+    return _finite(Passes(fixed).smooth(*_record(plan, measurements, inputs))), None
+
+
+def _under_steady_gain(model: Model) -> Fixed:
+    found = solution.solve(model, silent)
+    solution.require_stable(spectral_radius(model, found.gain.__matmul__, 500))
+    if model.hints.start_given:
+        caution(START_IS_UNUSED)
+    Q = Dense(model.Q.to_dense()) if isinstance(model.Q, Formula) else model.Q
+    precision, start = solution.precision(found.innovations()), dense_start(model, np.dtype(float))
+    return Fixed(
+        model.A, model.B, model.C, model.D, Q, model.R, Dense(found.gain), precision, start
+    )
+
+
+def _finite(means: Array) -> Array:
+    if not np.isfinite(means).all():
+        raise Diverged("the smoothed states are not finite; check that the model fits the data")
+    return means
+
+
+def _record(
+    sizes: Model | Plan, measurements: ArrayLike, inputs: ArrayLike | None
+) -> tuple[Array, Array | None]:
+    """Return the measurements and the inputs with a frame in each row, checked."""
+    if isinstance(measurements, list | tuple) and sizes.outputs > 1:
+        lost = np.full(sizes.outputs, np.nan)
+        measurements = [lost if is_nothing(row) else row for row in measurements]
+    y = _rows("the measurements", measurements, sizes.outputs, "output", missing=True)
+    u = None if inputs is None else _rows("the inputs", inputs, sizes.inputs, "input")
+    if u is not None and len(u) != len(y):
+        raise InputError(f"there are {len(y)} frames of measurements but {len(u)} of inputs")
+    require_memory("smoothing", 24 * len(y) * sizes.states, "smooth shorter pieces of the record")
+    return y, u
+
+
+def _rows(name: str, value: ArrayLike, width: int, noun: str, missing: bool = False) -> Array:
+    array = finite_array(name, value, missing=missing)
+    if not (array.ndim and array.size and array.size == len(array) * width):
+        raise InputError(
+            f"{name} are {size_text(array.shape)} but the model has {counted(width, noun)}; "
+            "give one row for each frame"
+        )
+    return array.reshape(len(array), width)

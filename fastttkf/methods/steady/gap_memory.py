@@ -1,0 +1,58 @@
+"""What a plan holds in order to follow gaps, and the memory that a filter takes for it."""
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.methods.steady.gaps import Gaps, Spreading
+from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.packing import aligned, buffer
+
+MOST_OUTPUTS, MOST_RANK = 1024, 1024
+_FEWEST_ADDED = 16  # rows that L can gain between two cuts
+
+
+class GapLayout:
+    """The checked constants of gaps.py."""
+
+    def __init__(self, contents: Contents, variances: Array) -> None:
+        self._dtype, p = contents.dtype, contents.integer("outputs", 1, MOST_OUTPUTS)
+        self.precision = contents.array("precision", (p, p), np.float64)
+        self._rank = contents.integer("gap_rank", 0, MOST_RANK)
+        self._fading = contents.number("gap_fading", 0, 1)
+        # A state that is known exactly stays so.
+        deviations = np.sqrt(np.maximum(variances, 0))
+        inverses = np.divide(1, deviations, out=np.zeros_like(deviations), where=deviations > 1e-35)
+        self._deviations = aligned(np.stack([deviations, inverses]), self._dtype)
+
+    def gaps(self) -> Gaps:
+        """Take the memory of one filter."""
+        n, p, dtype = self._deviations.shape[1], len(self.precision), self._dtype
+        width = self._rank + min(p, max(self._rank, _FEWEST_ADDED))
+
+        def spreading(rows: int) -> Spreading:
+            rank, active = np.zeros((2, 1), np.int64)
+            return Spreading(buffer((rows, n), dtype), rank, buffer(n, dtype), active)
+
+        return Gaps(
+            self.precision,
+            self._deviations,
+            self._fading,
+            kept=spreading(self._rank),
+            draft=spreading(width),
+            told=np.zeros(1, np.int64),
+            spare=buffer((width, n), dtype),
+            mean=buffer(n, dtype),
+            missing=buffer(p, np.int64),
+            narrow=buffer(width * max(width, p), dtype),
+            vectors=buffer((width + 1, p), np.float64),
+            factor=buffer(p * p, np.float64),
+            small=buffer((2, (width + 1) * max(width + 1, p)), np.float64),
+            work=buffer(2 * width * width + 46 * width + 4, np.float64),
+        )
+
+
+def added_variance(gaps: Gaps, indices: Array) -> Array:
+    """Return what gaps have added to the variances of these states."""
+    L, deviations = gaps.kept.rows[: gaps.kept.rank[0]], gaps.deviations[0, indices]
+    forgotten = gaps.kept.forgotten[indices] * np.square(deviations, dtype=np.float64)
+    return np.square(L[:, indices], dtype=np.float64).sum(axis=0) + forgotten

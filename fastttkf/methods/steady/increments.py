@@ -1,0 +1,128 @@
+"""The steady state of a large model with few outputs, without any states × states matrix.
+
+Started from the stationary covariance Π = Σ Aᵏ Q Aᵏᵀ, each step of the Riccati recursion lowers P
+by a term Lᵀ M L whose rank is the number of outputs (Morf, Sidhu and Kailath, 1974). With
+G = C P, S = G Cᵀ + R and H = L Cᵀ:
+
+    G ← G - Hᵀ M L,    L ← (L - H S⁻¹ G) Aᵀ,    M ← M + M H S⁻¹ Hᵀ M
+
+where L takes the old G and S, and M the new S. Of Π this needs only C Π. Every large array here
+has a state in each row.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.host import require_memory
+from fastttkf.methods.batches import Batched
+from fastttkf.methods.steady.riccati import no_steady_state, solve_innovation
+from fastttkf.model.model import Model
+from fastttkf.model.operators import Diagonal, Sparse, Train, scalar_of
+from fastttkf.runtime.interfaces import Progress
+
+MOST_OUTPUTS = 512
+_TOLERANCE = 1e-9
+_LONGEST = 3000  # terms of Π
+_DAMPED = 1200  # terms, when A decays too slowly for that
+
+
+class Horizon(NamedTuple):
+    """How many terms of Π count, once A has been multiplied by `damping`."""
+
+    steps: int
+    damping: float
+
+
+def applies(model: Model) -> bool:
+    """Tell whether the model has the form for which this pays."""
+    structured = all(isinstance(m, Diagonal | Sparse | Train) for m in (model.A, model.Q))
+    few = model.outputs <= min(MOST_OUTPUTS, model.states // 4)
+    return structured and few and abs(scalar_of(model.A) or 0) < 1
+
+
+def horizon(model: Model) -> Horizon:
+    """Follow a random state forward, and what the outputs see of one backward, until they fade."""
+    rng, A, back = np.random.default_rng(0), Batched(model.A), Batched(model.A.T)
+    seen = model.C.T @ rng.standard_normal(model.outputs)
+    vectors = [rng.standard_normal((1, model.states)), np.ascontiguousarray(seen[None])]
+    logs = np.zeros((_LONGEST + 1, 2))
+    for step in range(_LONGEST + 1):
+        sizes = np.array([np.linalg.norm(vector) for vector in vectors])
+        if not sizes.all():
+            return Horizon(step + 1, 1.0)
+        logs[step] = logs[step - 1] + np.log(sizes) if step else 0.0
+        # The state must fade by itself too, or there is no Π.
+        if max(logs[step].sum(), 3 * logs[step, 0]) < math.log(_TOLERANCE):
+            return Horizon(step + 1, 1.0)
+        vectors = [A(vectors[0] / sizes[0]), back(vectors[1] / sizes[1])]
+    # The late rate, since what was lost at first says nothing of the slowest mode.
+    rate = (logs[-1, 0] - logs[_LONGEST // 2, 0]) / (_LONGEST - _LONGEST // 2)
+    return Horizon(_DAMPED, min(math.exp(math.log(_TOLERANCE) / (2 * _DAMPED) - rate), 1.0))
+
+
+def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Array, int]:
+    """Return the gain's transpose, S, and the number of steps."""
+    n, p = model.states, model.outputs
+    require_memory("method 'steady'", 8 * n * (7 * p + 300), "use method 'tt'")
+    A, C = Batched(model.A, reach.damping), Batched(model.C)
+    G = _stationary(model, reach, progress)
+    S = C(G) + model.R.to_dense()
+    L, M = A(G), solve_innovation(S, np.eye(p))
+    for step in range(1, 4 * reach.steps + 1):
+        H = C(L)
+        mixed = M @ H
+        lowered = mixed.T @ L
+        L -= solve_innovation(S, H.T).T @ G
+        G -= lowered
+        S -= H.T @ mixed
+        S = (S + S.T) / 2
+        L, M = A(L), M + mixed @ solve_innovation(S, mixed.T)
+        if step % 8 == 0:
+            # Errors that no output sees yet count too, since they may be carried to one.
+            left = np.einsum("ij,ij->j", M @ L, L) @ (1 / _scales(G, S))
+            if step % 64 == 0:
+                progress(f"Riccati step {step}")
+            if left < _TOLERANCE * n:
+                return solve_innovation(S, G), S, step
+    raise no_steady_state()
+
+
+def _scales(G: Array, S: Array) -> Array:
+    """Return a lower bound on each state's variance, or a typical one where that is tiny."""
+    explained = np.einsum("ij,ij->j", solve_innovation(S, np.eye(len(S))) @ G, G)
+    return explained + 1e-6 * explained.mean() + 1e-300
+
+
+def _stationary(model: Model, reach: Horizon, progress: Progress) -> Array:
+    """Return C Π, by Horner's rule.
+
+    That needs the rows of C Aᵏ from the last k to the first. Only every few are kept, and those
+    between them are computed a second time.
+    """
+    n, p, stride = model.states, model.outputs, math.isqrt(reach.steps) + 1
+    A, back = (Batched(matrix, reach.damping) for matrix in (model.A, model.A.T))
+    Q, result, together = Batched(model.Q), np.zeros((p, n)), max(2**14 // n, 1)
+
+    def powers(rows: Array, count: int, every: int) -> list[Array]:
+        found = [rows]
+        for k in range(1, (count - 1) * every + 1):
+            rows = back(rows)
+            if k % every == 0:
+                found.append(rows)
+        return found
+
+    for first in range(0, p, together):
+        if first % 8 == 0:
+            progress(f"the stationary covariance with output {first + 1} of {p}")
+        total = result[first : first + together]
+        rows = np.ascontiguousarray((model.C.T @ np.eye(p)[:, first : first + together]).T)
+        rows += 1e-100 * abs(rows).max()  # Subnormal numbers are slow on some processors.
+        for mark in reversed(powers(rows, -(-reach.steps // stride), stride)):
+            for power in reversed(powers(mark, stride, 1)):
+                total = A(total)
+                total += Q(power)
+        result[first : first + together] = total
+    return result

@@ -1,0 +1,95 @@
+"""A model's steady state, by whichever way suits its size."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import caution
+from fastttkf.host import require_memory
+from fastttkf.methods.steady import increments, riccati, variances
+from fastttkf.methods.steady.loop import (
+    Statistics,
+    spectral_radius,
+    statistics_of_outputs,
+    steady_statistics,
+)
+from fastttkf.model.model import Model
+from fastttkf.runtime.interfaces import Findings, Progress
+
+#: States up to which dense matrices are quick, and up to which they take about 8 GB.
+DENSE_UP_TO, RICCATI_UP_TO = 2000, 12_000
+# A spectral radius that is nearer to 1 cannot be told from it.
+_STABLE_BELOW = 1 - 1e-10
+
+
+class Solution(NamedTuple):
+    """The gain, and what is worked out only if it is needed."""
+
+    gain: Array  # (n, p)
+    innovations: Callable[[], Array]  # their covariance S
+    variances: Callable[[], Array]  # (2, n): of the prediction and of the update
+    statistics: Callable[[], Statistics]
+    findings: Findings
+
+
+def solve(model: Model, progress: Progress) -> Solution:
+    """Return the steady state, or raise Diverged if there is none."""
+    if model.states > DENSE_UP_TO and increments.applies(model):
+        reach = increments.horizon(model)
+        if reach.damping == 1 or model.states > RICCATI_UP_TO:
+            return by_increments(model, reach, progress)
+    n, p = model.states, model.outputs
+    advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
+    square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
+    require_memory("method 'steady'", 8 * (6 * n * n + 2 * n * p + square), advice)
+    prior, posterior_variance, gain, steps = riccati.solve(model, progress)
+    return Solution(
+        gain,
+        lambda: model.C @ (model.C @ prior).T + model.R.to_dense(),
+        lambda: np.stack([np.maximum(prior.diagonal(), 0), posterior_variance]),
+        lambda: steady_statistics(model, prior),
+        {"riccati_steps": steps},
+    )
+
+
+def by_increments(model: Model, reach: increments.Horizon, progress: Progress) -> Solution:
+    """Return the steady state from products with A and Q alone."""
+    with np.errstate(all="ignore"):
+        rows, S, steps = increments.solve(model, reach, progress)
+    findings: Findings = {"riccati_steps": steps, "variances": "sampled, to a few percent"}
+    if reach.damping < 1:
+        require_stable(spectral_radius(model, lambda v: rows.T @ v, 2000))
+        findings["damping"] = reach.damping
+        caution(
+            f"A decays too slowly for an exact gain at this size; this is the gain for "
+            f"{reach.damping:.4f} A, which is stable with the true A but not the best"
+        )
+
+    @functools.cache
+    def sampled() -> Array:
+        found, complete = variances.sample(model, rows, progress)
+        if not complete:
+            caution("the filter's error dies away so slowly that its variances are too low")
+        return found
+
+    gain = np.ascontiguousarray(rows.T)
+    return Solution(
+        gain, lambda: S, sampled, lambda: statistics_of_outputs(S, sampled()[0]), findings
+    )
+
+
+def precision(innovations: Array) -> Array:
+    """Return S⁻¹. Outputs that repeat each other exactly get a trace of noise."""
+    variances = np.where(innovations.diagonal() > 0, innovations.diagonal(), 1.0)
+    scales = np.sqrt(np.outer(variances, variances))
+    values, vectors = np.linalg.eigh(innovations / scales)
+    return (vectors / np.maximum(values, 1e-12)) @ vectors.T / scales
+
+
+def require_stable(radius: float) -> None:
+    """Raise Diverged unless a loop with this spectral radius forgets its errors."""
+    if not radius < _STABLE_BELOW:
+        raise riccati.no_steady_state()

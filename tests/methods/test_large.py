@@ -1,0 +1,131 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import fastttkf
+from fastttkf.methods.compiling import choose
+from fastttkf.methods.steady import solution
+from fastttkf.runtime.interfaces import Request
+from tests import plans, reference
+from tests.fields import Field
+
+
+@pytest.fixture
+def no_dense_matrices(monkeypatch):
+    monkeypatch.setattr(solution, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(solution, "RICCATI_UP_TO", 0)
+    monkeypatch.setattr(solution.variances, "_MORE_SAMPLES", 2**18)
+
+
+def small_model(form, rng):
+    field = Field(10, 9, length=2)
+    A, C, Q, R = field.A, field.C, fastttkf.kron(field.W, field.W), 0.01
+    if form == "kronecker":
+        A = fastttkf.kron(reference.stable(rng, 10, 0.98), reference.stable(rng, 10, 0.98))
+        C, R = rng.standard_normal((5, 100)), reference.covariance(rng, 5)
+    elif form == "sparse Q":
+        Q, R = field.A @ field.A.T, 0.0
+    elif form == "train Q":
+        Q = Q + fastttkf.kron(np.eye(10), 0.1 * field.W)
+    elif form == "delay line":
+        A, Q = scipy.sparse.eye_array(100, k=-1), np.arange(100) % 20 == 0
+    elif form == "units":
+        units = scipy.sparse.diags_array(10.0 ** rng.uniform(-3, 3, 100))
+        A, C, Q = units @ A @ units.power(-1), C @ units.power(-1), units.diagonal() ** 2
+    return fastttkf.Model(A, C, Q, R)
+
+
+@pytest.mark.usefixtures("no_dense_matrices")
+@pytest.mark.parametrize(
+    "form", ["field", "kronecker", "sparse Q", "train Q", "delay line", "units"]
+)
+def test_gain_without_dense_matrices_equals_scipys(rng, form):
+    model = small_model(form, rng)
+    plan = fastttkf.compile(model, "steady", excess=0)
+    A, C, Q, R = (getattr(model, name).to_dense() for name in "ACQR")
+    (gain, prior), running = reference.steady_gain(A, C, Q, R), plan.filter()
+    deviations = np.sqrt(prior.diagonal())[:, None] + 1e-9
+    assert "sampled" in plan.details()["variances"]
+    assert_allclose(plan.gain.to_dense() / deviations, gain / deviations, atol=2e-6)
+    assert_allclose(running.variance(range(100)), prior.diagonal(), rtol=0.1, atol=1e-9)
+    running.update(np.zeros(len(C)))
+    posterior = np.diag(prior - gain @ C @ prior) / deviations.T**2
+    assert_allclose(running.variance(range(100)) / deviations.T**2, posterior, rtol=0.1, atol=1e-3)
+
+
+@pytest.mark.usefixtures("no_dense_matrices")
+def test_plant_that_does_not_decay_gets_a_stable_gain_and_a_caution():
+    ring = sum(w * np.roll(np.eye(48), k, 0) for k, w in ((-1, 0.1), (0, 0.6), (1, 0.3)))
+    matrices = ring, np.eye(48)[::6], np.eye(48), np.eye(8)
+    with pytest.warns(fastttkf.Caution, match="decays too slowly"):
+        plan = fastttkf.compile(
+            fastttkf.Model(scipy.sparse.csr_array(ring), *matrices[1:]), excess=0
+        )
+    ours = reference.error_covariance(*matrices, plan.gain.to_dense())
+    assert np.trace(ours) < 1.02 * np.trace(reference.steady_gain(*matrices)[1])
+    assert_allclose(plan.filter().variance(range(48)), ours.diagonal(), rtol=0.1)
+
+
+def test_large_field_compiles_in_less_memory_than_one_covariance():
+    fastttkf.compile(Field(4, 2).model(), "steady").filter()
+    field = Field(112, 6, decay=0.8)
+    tracemalloc.start()
+    plan = fastttkf.compile(field.model())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plan.method == "steady"
+    assert peak < 8 * plan.states**2 / 10
+    (states, ys), running = field.record(60), plan.filter()
+    errors = (reference.run(running, ys)[20:-1] - states[21:]) ** 2
+    assert np.mean(errors / running.variance(range(plan.states))) == pytest.approx(1, abs=0.06)
+
+
+def chain(n, p=4, **others):
+    return fastttkf.Model(
+        0.5 * scipy.sparse.eye_array(n, k=1), scipy.sparse.eye_array(p, n), 1, 1, **others
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "method"),
+    [
+        (chain(512, 9000), [], "dense"),
+        (chain(513), [], "steady"),
+        (chain(2000, P0=1), [], "dense"),
+        (chain(2001, P0=1), [], "steady"),
+        (chain(12_000, 513), [], "steady"),
+        (chain(12_001, 512), [], "steady"),
+        (chain(12_001, 513), [], "tt"),
+        (chain(10**6 + 1), [], "tt"),
+        (chain(4), ["excess"], "steady"),
+        (chain(600, P0=1), ["excess"], "steady"),
+        (chain(4), ["tol"], "tt"),
+    ],
+)
+def test_auto_chooses_by_size_start_and_options(model, options, method):
+    assert choose(model, Request(np.dtype(float)), options)[0].name == method
+
+
+def test_start_that_steady_leaves_out_gets_a_caution():
+    with pytest.warns(fastttkf.Caution, match="does not use P0"):
+        fastttkf.compile(chain(2001, P0=100))
+
+
+def test_model_without_a_steady_state_gets_the_exact_filter():
+    plan = fastttkf.compile(fastttkf.Model(1, np.ones((1, 520)), 1, 1))
+    assert (plan.method, plan.details()["why"]) == ("dense", "the model has no steady gain")
+
+
+@pytest.mark.parametrize("name", [name for name in plans.NAMES if name.startswith("steady")])
+def test_gain_operator_is_what_an_update_applies(rng, name):
+    plan = plans.small_plan(name)
+    start = plan.filter().update(np.zeros(plan.outputs)).copy()
+    expected, gain = reference.gain_of(plan) - start[:, None], plan.gain
+    assert_allclose(gain.to_dense(), expected, atol=1e-4 * abs(expected).max())
+    v = rng.standard_normal(plan.outputs)
+    assert_allclose(gain @ v, gain.T.to_dense().T @ v, atol=1e-5)
+    with pytest.raises(fastttkf.InputError, match="fixed gain"):
+        plans.small_plan("dense").gain  # noqa: B018
