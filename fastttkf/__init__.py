@@ -11,7 +11,7 @@ from fastttkf.errors import Caution, Diverged, Error, InputError
 
 if TYPE_CHECKING:
     from fastttkf import ao, video, volterra
-    from fastttkf.api import compile, identify, load, load_model, restore
+    from fastttkf.api import compile, identify, load, load_model, restore, smooth
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
     from fastttkf.runtime.plan import Plan
@@ -36,6 +36,7 @@ __all__ = [
     "load",
     "load_model",
     "restore",
+    "smooth",
     "sweep",
     "video",
     "volterra",
@@ -43,7 +44,7 @@ __all__ = [
 
 _PACKAGES = ("ao", "video", "volterra")
 _HOMES = {
-    "api": ("compile", "identify", "load", "load_model", "restore"),
+    "api": ("compile", "identify", "load", "load_model", "restore", "smooth"),
     "model.model": ("Model",),
     "runtime.filter": ("Filter",),
     "runtime.plan": ("Plan",),

@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.model.model import Model
@@ -15,6 +16,7 @@ from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.opening import opened
 from fastttkf.runtime.plan import Plan
+from fastttkf.runtime.runner import Runner
 
 
 def load_model(
@@ -81,10 +83,7 @@ def compile(
     """
     from fastttkf.methods.compiling import compile_model
 
-    if isinstance(model, str | os.PathLike):
-        model = load_model(model)
-    if not isinstance(model, Model):
-        raise InputError(f"compile takes a Model or a path, not a {type(model).__name__}")
+    model = _as_model("compile", model)
     ranks = {"rank": rank, "state_rank": state_rank}
     return compile_model(model, method, dtype=dtype, progress=progress, **ranks, **options)
 
@@ -122,6 +121,34 @@ def identify(
         raise InputError(f"identify takes a Model, not a {type(model).__name__}")
     settings = (method, order, horizon, positions, distance, progress or silent)
     return general.identify(model, measurements, *settings)
+
+
+def smooth(
+    model: Model | Plan | PathLike, measurements: ArrayLike, inputs: ArrayLike | None = None
+) -> tuple[Array, Array | None]:
+    """Return the means and variances of the states, each (frames, states), given all the record.
+
+    The variances are None for a model so large that it gets a steady gain.
+
+    Parameters
+    ----------
+    model
+        A model or the path of one, or a plan of method "dense" or "steady".
+    measurements, inputs
+        A frame in each row. NaN marks a missing measurement, and inputs are zero by default.
+    """
+    from fastttkf.methods import smoothing
+
+    if isinstance(model, Plan):
+        return smoothing.smooth_from(Runner(model), measurements, inputs)
+    return smoothing.smooth_model(_as_model("smooth", model), measurements, inputs)
+
+
+def _as_model(function: str, given: object) -> Model:
+    model = load_model(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(model, Model):
+        raise InputError(f"{function} takes a Model or a path, not a {type(model).__name__}")
+    return model
 
 
 def load(path: PathLike) -> Plan:

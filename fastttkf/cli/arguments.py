@@ -90,6 +90,7 @@ def _plans(commands: Any) -> None:
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
     add("--state-rank", type=int, help="cap on the TT rank of the mean")
     add("--excess", type=float, help="steady: error allowed above the dense gain's (0.03)")
+    add("--gap-rank", type=int, help="steady: the rank at which it follows missing measurements")
 
     add = _command(commands, "inspect", "plans.inspect", "say what the compiler chose, and why")
     add("plan", help="a plan or a checkpoint")
@@ -98,7 +99,14 @@ def _plans(commands: Any) -> None:
     add = _command(commands, "run", "plans.run", "run a plan over recorded measurements")
     add("plan", help="a plan, or a checkpoint to continue from")
     add("measurements", nargs="+", help=f"{_SERIES}; several files are joined side by side")
-    add("-o", "--output", required=True, help=".npy or .csv; row k predicts the state at k + 1")
+    add("-o", "--output", required=True, help="the states, as .npy or .csv")
+    add(
+        "--estimate",
+        choices=("predicted", "filtered", "smoothed"),
+        default="predicted",
+        help="row k is the state at k + 1 (default), at k, or at k given the whole record",
+    )
+    add("--variances", help="also write that estimate's variances here")
     add("--inputs", help="a series of the known inputs u (default: zero)")
     add("--checkpoint", help="save the filter here after the last step")
     _series_options(add)

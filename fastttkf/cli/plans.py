@@ -1,10 +1,11 @@
 """The commands compile, inspect and run."""
 
+import contextlib
 import json
 import math
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from fastttkf import api
 from fastttkf.checks import Array, counted, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.errors import Error, InputError
+from fastttkf.methods.smoothing import smooth_from
 from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
-from fastttkf.runtime.filter import Filter
+from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.opening import opened
 from fastttkf.runtime.plan import Plan, parts_of
 
@@ -41,6 +43,7 @@ def compile_file(arguments: Namespace) -> None:
     model = read_model(arguments)
     target = arguments.output or str(Path(arguments.model).with_suffix(".ttkf"))
     output.check_outputs([target], [arguments.model])
+    options = {"excess": arguments.excess, "gap_rank": arguments.gap_rank}
     plan = api.compile(
         model,
         arguments.method,
@@ -48,7 +51,7 @@ def compile_file(arguments: Namespace) -> None:
         state_rank=arguments.state_rank,
         dtype=arguments.dtype,
         progress=output.progress(arguments),
-        **({} if arguments.excess is None else {"excess": arguments.excess}),
+        **{name: value for name, value in options.items() if value is not None},
     )
     plan.save(target)
     print(plan.report(), f"wrote {target}", sep="\n")
@@ -62,26 +65,65 @@ def inspect(arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     sources = [*arguments.measurements, arguments.inputs]
-    output.check_outputs([arguments.output], [arguments.plan, *sources])
+    output.check_outputs([arguments.output, arguments.variances], [arguments.plan, *sources])
     with opened(arguments.plan, "plan", "checkpoint") as stored:
         plan, resumed = stored.plan, stored.header["kind"] == "checkpoint"
     # A checkpoint may replace the one that it continues, and nothing else.
-    kept = [arguments.output, *sources, None if resumed else arguments.plan]
+    kept = [arguments.output, arguments.variances, *sources, None if resumed else arguments.plan]
     output.check_outputs([arguments.checkpoint], kept)
     refuse_dense("one predicted state", (plan.states,))
     series = _read_record(arguments, plan)
     running = api.restore(arguments.plan) if resumed else plan.filter()
 
-    width = math.prod(running.mean.shape)
-    with output.series_file(arguments.output, width, plan.details()["dtype"]) as append:
-        steps = 0
-        for row in output.counting(arguments, series.rows(), series.length):
-            append(_step(running, row, f"{series.name}, row {steps}"))
+    estimates = (_smoothed if arguments.estimate == "smoothed" else _streamed)(
+        arguments, running, series
+    )
+    steps, dtype = 0, plan.details()["dtype"]
+    widths = {arguments.output: math.prod(running.mean.shape), arguments.variances: plan.states}
+    with contextlib.ExitStack() as stack:
+        files = [
+            stack.enter_context(output.series_file(path, width, dtype))
+            for path, width in widths.items()
+            if path
+        ]
+        for rows in output.counting(arguments, estimates, series.length):
+            for append, row in zip(files, rows, strict=False):
+                append(row)
             steps += 1
         if arguments.checkpoint:
             running.save(arguments.checkpoint)
-    size = f"{counted(steps, 'prediction')} of {counted(plan.states, 'state')}"
-    print(f"wrote {arguments.output}: {size}")
+    noun = "prediction" if arguments.estimate == "predicted" else f"{arguments.estimate} estimate"
+    print(f"wrote {arguments.output}: {counted(steps, noun)} of {counted(plan.states, 'state')}")
+
+
+def _streamed(arguments: Namespace, running: Filter, series: Series) -> Iterator[list[Array]]:
+    """Yield each frame's mean, and its variances if they were asked for."""
+    outputs, filtered = running.plan.outputs, arguments.estimate == "filtered"
+    everything = np.arange(running.plan.states) if arguments.variances else None
+    for k, row in enumerate(series.rows()):
+        y, u = row[:outputs], row[outputs:] if len(row) > outputs else None
+        try:
+            mean = running.update(y, u) if filtered else running.step(y, u)
+            yield [mean] if everything is None else [mean, running.variance(everything)]
+            if filtered:
+                running.predict(u)
+        except Error as error:
+            kind = InputError if isinstance(error, InputError) else Error
+            raise kind(f"{series.name}, row {k}: {error}") from None
+
+
+def _smoothed(arguments: Namespace, running: Filter, series: Series) -> Iterator[list[Array]]:
+    """Yield the same given the whole record, and leave the filter at the record's end."""
+    exact = running.plan.method == "dense"
+    if arguments.variances and not exact:
+        raise InputError("only a plan of method 'dense' gives smoothed variances")
+    y, u = np.hsplit(series.array(), [running.plan.outputs])
+    means, variances = smooth_from(runner_of(running), y, u if u.size else None)
+    if arguments.checkpoint and not exact:
+        for measured, known in zip(y, u, strict=True):
+            running.step(measured, known if u.size else None)
+    for k, mean in enumerate(means):
+        yield [mean] if variances is None else [mean, variances[k]]
 
 
 def read_measurements(
@@ -111,13 +153,3 @@ def _read_record(arguments: Namespace, plan: Plan) -> Series:
     if inputs and plan.method != "controller":  # whose inputs are by default its own commands
         warnings.warn("the model's inputs were taken as zero; --inputs gives them", stacklevel=1)
     return series
-
-
-def _step(running: Filter, row: Array, place: str) -> Array:
-    outputs = running.plan.outputs
-    try:
-        return running.step(row[:outputs], row[outputs:] if len(row) > outputs else None)
-    except Error as error:
-        raise (InputError if isinstance(error, InputError) else Error)(
-            f"{place}: {error}"
-        ) from None
