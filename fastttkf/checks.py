@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -65,7 +65,7 @@ def real_array(name: str, value: object, *, missing: bool = True) -> Array:
         raise
     except (ValueError, TypeError, RecursionError):
         raise InputError(f"{name} is not a rectangular array of numbers") from None
-    if array.dtype.kind == "O" and array.ndim:
+    if array.dtype.kind == "O" and array.ndim and array.size:
         entries = [math.nan if missing and _is_absent(entry) else entry for entry in array.flat]
         if all(isinstance(entry, numbers.Real | np.bool_) for entry in entries):
             array = np.array(entries, np.float64).reshape(array.shape)
@@ -166,6 +166,21 @@ def flat_indices(value: ArrayLike, size: int) -> Array:
         raise InputError(f"index {indices[outside].flat[0]} is outside the {size} entries")
     indices = indices.astype(np.int64)
     return np.where(indices < 0, indices + size, indices)
+
+
+def mode_indices(value: ArrayLike, modes: Sequence[int]) -> list[Array]:
+    """Return flat indices, which may be integers of any size, as one index for each mode."""
+    flat, size = np.array(value, object), math.prod(modes)
+    for index in flat.flat:
+        if not isinstance(index, numbers.Integral):
+            raise InputError(f"indices must be integers, not {type(index).__name__}")
+        if not -size <= int(index) < size:
+            raise InputError(f"index {index} is outside the {size} entries")
+    rest, digits = np.array([int(index) % size for index in flat.flat], object), []
+    for mode in reversed(modes):
+        digits.append((rest % mode).astype(np.int64).reshape(flat.shape))
+        rest //= mode
+    return digits[::-1]
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:

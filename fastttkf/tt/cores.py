@@ -1,7 +1,8 @@
 """Exact algebra on lists of cores of shape (r, rows, columns, r'), in NumPy."""
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -61,20 +62,64 @@ def pair(formula: str, first: Cores, second: Cores) -> list[Array]:
     return cores
 
 
+def balanced(cores: Cores) -> list[Array]:
+    """Return the same train with its scale spread evenly, so that no partial product leaves range.
+
+    Each index of each cut is scaled by a power of two, which is exact.
+    """
+    result, before = [], np.zeros(1)
+    for core in cores:
+        largest = abs(core).max(axis=(1, 2))
+        sizes = np.where(largest > 0, np.frexp(largest)[1], -np.inf) + before[:, None]
+        after = sizes.max(axis=0)  # -inf where nothing arrives
+        shifts = np.maximum(before[:, None] - np.where(np.isfinite(after), after, 0), -4000)
+        result.append(np.ldexp(core, shifts.astype(np.int64)[:, None, None]))
+        before = after
+    total, count = int(before[0]) if np.isfinite(before[0]) else 0, len(cores)
+    return [np.ldexp(core, (total + k) // count) for k, core in enumerate(result)]
+
+
+def _swept(steps: Iterable[Callable[[Array], Array]], carried: Array) -> Array:
+    """Apply the steps to a stack of matrices, with their exponents kept apart until the end."""
+    exponents = np.zeros(len(carried), np.int64)
+    for step in steps:
+        carried = step(carried)
+        shifts = np.frexp(abs(carried).max(axis=(1, 2)))[1]
+        carried, exponents = np.ldexp(carried, -shifts[:, None, None]), exponents + shifts
+    return np.ldexp(carried[:, 0, 0], exponents)
+
+
 def inner(first: Cores, second: Cores) -> float:
     """Return the Frobenius inner product."""
-    carried = np.ones((1, 1))
-    for a, b in zip(first, second, strict=True):
-        carried = a.reshape(-1, a.shape[3]).T @ np.tensordot(carried, b, 1).reshape(-1, b.shape[3])
-    return float(carried[0, 0])
+
+    def step(a: Array, b: Array, carried: Array) -> Array:
+        half = np.tensordot(carried[0], b, 1).reshape(1, -1, b.shape[3])
+        return a.reshape(-1, a.shape[3]).T @ half
+
+    steps = (functools.partial(step, a, b) for a, b in zip(first, second, strict=True))
+    return float(_swept(steps, np.ones((1, 1, 1)))[0])
 
 
 def norm(cores: Cores) -> float:
     """Return the Frobenius norm, by orthogonalising."""
-    carried = np.ones((1, 1))
-    for core in cores:
-        carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[3]))[1]
-    return float(abs(carried[0, 0]))
+
+    def step(core: Array, carried: Array) -> Array:
+        return np.linalg.qr(np.tensordot(carried, core, 1).reshape(1, -1, core.shape[3]))[1]
+
+    return float(abs(_swept((functools.partial(step, c) for c in cores), np.ones((1, 1, 1)))[0]))
+
+
+def at(cores: Cores, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
+    """Return the entries at these indices into each core, which broadcast together."""
+    places = np.broadcast_arrays(*rows, *columns)
+
+    def step(k: int, carried: Array) -> Array:
+        return carried @ cores[k][:, places[k].ravel(), places[len(cores) + k].ravel()].swapaxes(
+            0, 1
+        )
+
+    steps = (functools.partial(step, k) for k in range(len(cores)))
+    return _swept(steps, np.ones((places[0].size, 1, 1))).reshape(places[0].shape)
 
 
 def apply(cores: Iterable[Array], vectors: Array) -> Array:

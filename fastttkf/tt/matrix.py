@@ -1,6 +1,5 @@
 """A matrix as a tensor train, and the ways to make one."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ from fastttkf.checks import (
     finite_array,
     flat_indices,
     is_sparse,
+    mode_indices,
     mode_sizes,
     real_array,
     refuse_dense,
@@ -115,6 +115,10 @@ class TTMatrix(BaseTrain):
 
     def submatrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """Return the entries in these rows and columns as a dense matrix."""
+        if max(self.shape) >= 2**63:
+            down = [i.reshape(-1, 1) for i in mode_indices(rows, self.row_modes)]
+            across = [j.ravel() for j in mode_indices(columns, self.column_modes)]
+            return cores.at(self._matrix_cores, down, across)
         i, j = (
             flat_indices(k, n).ravel() for k, n in zip((rows, columns), self.shape, strict=True)
         )
@@ -127,10 +131,10 @@ class TTMatrix(BaseTrain):
 
 def selection(indices: ArrayLike, modes: tuple[int, ...]) -> TTMatrix:
     """Return the rows of the identity at these flat indices, all in the first core."""
-    flat = flat_indices(indices, math.prod(modes)).ravel()
-    if not flat.size:
+    by_mode = [index.ravel() for index in mode_indices(indices, modes)]
+    if not by_mode[0].size:
         raise InputError("indices is empty; choose at least one")
-    digits = zip(np.unravel_index(flat, modes), modes, strict=True)
+    digits = zip(by_mode, modes, strict=True)
     pieces = [np.equal.outer(digit, np.arange(n)).astype(np.float64) for digit, n in digits]
     return TTMatrix._from_raw(compute.row_kronecker(pieces))
 

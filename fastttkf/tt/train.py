@@ -14,6 +14,7 @@ from fastttkf.checks import (
     finite_array,
     flat_indices,
     integer,
+    mode_indices,
     mode_sizes,
     number,
     refuse_dense,
@@ -22,6 +23,8 @@ from fastttkf.checks import (
 from fastttkf.errors import InputError
 from fastttkf.tt import compute, cores, sizes
 from fastttkf.tt.sizes import Shape
+
+_SAFE_EXPONENT = 400  # of two, so that a square is in range too
 
 
 class BaseTrain:
@@ -47,7 +50,7 @@ class BaseTrain:
         parts = [core.reshape(*core.shape[:2], -1, core.shape[-1]) for core in arrays]
         ranks, rows, columns, _ = zip(*(core.shape for core in parts), strict=True)
         dims = Shape(rows, columns, (*ranks, 1)).dims()
-        self._arrays = dims, np.concatenate([core.ravel() for core in parts])
+        self._arrays = dims, _numbers(parts, dims)
 
     @classmethod
     def _kind(cls) -> Any:
@@ -113,9 +116,32 @@ class BaseTrain:
         return np.asarray(self.to_dense(), dtype)
 
     def values(self, indices: ArrayLike) -> Array:
-        """Return the entries at these flat indices into `to_dense()`."""
+        """Return the entries at these flat indices into `to_dense()`.
+
+        A train of 2**63 entries or more also takes a table with one multi-index in each row.
+        """
+        if math.prod(self.shape) >= 2**63:
+            table = np.ndim(indices) > 1 and np.shape(indices)[-1] == len(self._modes)
+            if table:
+                return np.asarray(self[tuple(np.moveaxis(np.asarray(indices), -1, 0))])
+            return np.asarray(self[tuple(mode_indices(indices, self._modes))])
         flat = flat_indices(indices, math.prod(self.shape))
         return compute.entries(self._raw, *np.divmod(flat, math.prod(self.shape[1:])))
+
+    @property
+    def _modes(self) -> tuple[int, ...]:
+        return sum(self._shape[: self._AXES - 2], ())
+
+    def __getitem__(self, indices: Any) -> Any:
+        """Take an index, or an array of them, for each mode. A matrix's row modes come first."""
+        given, modes = indices if isinstance(indices, tuple) else (indices,), self._modes
+        if len(given) != len(modes):
+            raise InputError(f"the train needs {len(modes)} indices, one for each mode")
+        checked, parts = list(map(flat_indices, given, modes)), self._matrix_cores
+        columns = checked[len(parts) :] or [np.zeros((), np.int64)] * len(parts)
+        return cores.at(parts, checked[: len(parts)], columns)[()]
+
+    __iter__ = None
 
     def round(
         self,
@@ -189,6 +215,15 @@ class BaseTrain:
         if not isinstance(other, self._kind()):
             raise InputError(f"the Kronecker product of {self!r} needs another of its kind")
         return self._from_matrix_cores(self._matrix_cores + other._matrix_cores)
+
+
+def _numbers(parts: list[Array], dims: Array) -> Array:
+    """Return the cores end to end, rescaled if a product of some of them might leave the range."""
+    data = np.concatenate([core.ravel() for core in parts])
+    exponents = np.frexp(np.maximum.reduceat(abs(data), dims[:-1, -1]))[1]
+    if abs(np.cumsum(exponents)).max() < _SAFE_EXPONENT:
+        return data
+    return np.concatenate([core.ravel() for core in cores.balanced(parts)])
 
 
 def rounded(

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
 from fastttkf import TT, TTMatrix
+from fastttkf.errors import InputError
 from fastttkf.kernels import factor
 from tests.kernels.harness import exposed
 
@@ -189,3 +190,45 @@ def test_row_wise_kronecker_product(rng):
 def test_misuse_names_its_cause(rng, call, message):
     with pytest.raises(fastttkf.InputError, match=message):
         call(random_train(rng, [2, 3], 2))
+
+
+def test_entries_and_norms_hold_past_two_to_the_63(rng):
+    pairs = rng.uniform(0.5, 1.5, (70, 2))
+    x = TT(pair.reshape(1, 2, 1) for pair in pairs)
+    flat = [0, 2**69 + 5, -1]
+    bits = np.array([[int(bit) for bit in f"{index % 2**70:070b}"] for index in flat])
+    expected = pairs[range(70), bits].prod(axis=1)
+    for found in (
+        x.values(flat),
+        x.values(bits),
+        x[tuple(bits.T)],
+        (x + x).round().values(flat) / 2,
+    ):
+        np.testing.assert_allclose(found, expected)
+    assert x.norm() == pytest.approx(np.linalg.norm(pairs, axis=1).prod())
+    diagonal = fastttkf.kron(*pairs)
+    np.testing.assert_allclose(diagonal.submatrix(flat, flat), np.diag(expected))
+    np.testing.assert_allclose(diagonal.values([0, 1, -1]), expected * [1, 0, 1])
+    assert diagonal.columns(flat).norm() == pytest.approx(np.linalg.norm(expected))
+    with pytest.raises(InputError, match="outside"):
+        x.values([2**70])
+
+
+@pytest.mark.parametrize(
+    "powers", [(-200, -200, 200, 200), (200, 200, -200, -200), (-300, 0, 0, 300)]
+)
+def test_results_do_not_depend_on_how_the_scale_is_shared_among_cores(rng, powers):
+    parts = [rng.standard_normal(shape) for shape in ((1, 2, 2), (2, 3, 2), (2, 2, 2), (2, 3, 1))]
+    plain, x = TT(parts), TT(part * 10.0**power for part, power in zip(parts, powers, strict=True))
+    dense = np.einsum("aib,bjc,ckd,dle->ijkl", *parts)
+    for found in (
+        x.to_dense(),
+        x.values(range(36)),
+        x.round().to_dense(),
+        (x + plain).to_dense() / 2,
+    ):
+        np.testing.assert_allclose(found, dense.ravel(), atol=1e-12)
+    assert x[1, -1, 0, 2] == pytest.approx(dense[1, -1, 0, 2])
+    assert [x.norm() ** 2, x.dot(x), (x * x).to_dense().sum()] == pytest.approx(
+        [(dense**2).sum()] * 3
+    )
