@@ -41,3 +41,10 @@ class Field:
             states.append(self.A @ states[-1] + self.noise(1)[0])
         clean = np.array(states)[:, self.places]
         return np.array(states), clean + self.rng.normal(0, np.sqrt(self.R), clean.shape)
+
+    def knocked_out(self, kind, ys):
+        """The measurements with a third of the probes "dead", or half of them out in "bursts"."""
+        if kind == "dead":
+            return np.where(np.arange(ys.shape[1]) % 3 == 0, np.nan, ys)
+        bursts = self.rng.random((-(-len(ys) // 20), ys.shape[1])) < 0.5
+        return np.where(bursts.repeat(20, axis=0)[: len(ys)], np.nan, ys)

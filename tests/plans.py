@@ -18,6 +18,7 @@ from tests.telescopes import Night
 
 def _general(method, outputs=2, **options):
     system = reference.random_system(np.random.default_rng(0), 4, outputs, inputs=1)
+    system |= {"P0": None} if method == "steady" else {}
     return fastttkf.compile(fastttkf.Model(**system), method, **options)
 
 
@@ -59,12 +60,14 @@ def _stencils():
 _MAKERS = {
     "dense": lambda: _general("dense"),
     "steady": lambda: _general("steady"),
+    "steady-gaps": lambda: _general("steady", gap_rank=3),
     "steady-compressed": lambda: fastttkf.compile(telescope(9, **WIND)),
     "steady-banded": lambda: fastttkf.compile(telescope(16, **WIND)),
     "steady-block": _sampled,
     "steady-two-stage": _two_stage,
     "tt": lambda: _general("tt", rounding="rto"),
     "tt-block": lambda: _selecting(block=2),
+    "tt-rows": lambda: _selecting(update="rows", rank=2),
     "tt-spread": lambda: _selecting(update="spread"),
     "spectral": lambda: fastttkf.compile(telescope(4, **WIND), "spectral"),
     "dictionary": _dictionary,

@@ -7,8 +7,8 @@ import scipy.linalg
 class Kalman:
     def __init__(self, A, C, Q, R, B=None, D=None, x0=None, P0=None):
         self.A, self.C, self.Q, self.R, self.B, self.D = A, C, Q, R, B, D
-        self.x = np.zeros(len(A)) if x0 is None else x0
-        self.P = np.eye(len(A)) if P0 is None else P0
+        self.x = np.zeros(A.shape[0]) if x0 is None else x0
+        self.P = np.eye(A.shape[0]) if P0 is None else P0
         self.log_likelihood = 0.0
 
     def update(self, y, u=None):

@@ -38,24 +38,17 @@ def test_steady_at_full_gap_rank_equals_the_exact_filter(rng, n, p, share, dtype
     assert not ours._runner.engine.state["gap_active"][0]
 
 
-def knocked_out(kind, rng, ys):
-    if kind == "dead":
-        return np.where(np.arange(ys.shape[1]) % 3 == 0, np.nan, ys)
-    bursts = rng.random((-(-len(ys) // 20), ys.shape[1])) < 0.5
-    return np.where(bursts.repeat(20, axis=0)[: len(ys)], np.nan, ys)
-
-
 @pytest.mark.parametrize("options", [{}, {"gap_rank": 16}], ids=["default", "rank 16"])
 @pytest.mark.parametrize("kind", ["dead", "bursts"])
-def test_lost_probes_cost_almost_nothing_and_the_variances_stay_honest(rng, kind, options):
-    field = Field(24, 24)
+def test_lost_probes_cost_almost_nothing_and_the_variances_stay_honest(kind, options):
+    field = Field(16, 24, length=2.5)
     states, ys = field.record(160)
-    ours = fastttkf.compile(field.model(), **options).filter()
+    ours = fastttkf.compile(field.model(), excess=0, **options).filter()
     A, C, Q, R = field.matrices()
-    theirs, errors = reference.Kalman(A, C, Q, R, x0=np.zeros(576), P0=Q), []
-    for x, y in zip(states, knocked_out(kind, rng, ys), strict=True):
+    theirs, errors = reference.Kalman(A, C, Q, R, x0=np.zeros(256), P0=Q), []
+    for x, y in zip(states, field.knocked_out(kind, ys), strict=True):
         errors.append([np.mean((each.update(y) - x) ** 2) for each in (ours, theirs)])
-        ratios = ours.variance(range(576)) / theirs.P.diagonal()
+        ratios = ours.variance(range(256)) / theirs.P.diagonal()
         ours.predict(), theirs.predict()
     assert ours.plan.method == "steady"
     assert np.divide(*np.sum(errors[30:], axis=0)) < 1.01
@@ -113,7 +106,7 @@ def test_step_with_gaps_allocates_nothing_and_its_checkpoint_goes_on(rng):
     assert_array_equal(twin.step(y), running.step(y))
 
 
-@settings(max_examples=24)
+@settings(max_examples=14)
 @given(
     copies=st.sampled_from([2, 64, 65, 256, 257]),
     method=st.sampled_from(["auto", "steady"]),

@@ -28,7 +28,7 @@ def plan(request, rng):
         (np.ones((2, 2)), None, "has 2x2 but"),
         ([1, 2, np.inf, 4], None, "infinity at index 2"),
         (np.ones(4) * 1j, None, "complex"),
-        (None, None, "Python objects"),
+        (object(), None, "Python objects"),
         (np.ones(4), [np.nan], "input u holds NaN"),
         (np.ones(4), [1, 2], "has 2 values but the model has 1 input"),
     ],

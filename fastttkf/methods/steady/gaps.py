@@ -26,7 +26,6 @@ from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import (
     BAD_INPUT,
     DOUBTFUL,
-    NO_SVD,
     NOT_FINITE,
     NOT_POSITIVE,
     OK,
@@ -140,7 +139,7 @@ def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> boo
 
 @kernel
 def _cut(gaps: Gaps, count: int) -> int:
-    """Keep the strongest mixtures of the draft's rows. Return how many, or -1 on failure."""
+    """Keep the strongest mixtures of the draft's rows. Return how many, or -1 on overflow."""
     n, forgotten = len(gaps.mean), gaps.draft.forgotten
     scaled, gram = view(gaps.spare, 0, (count, n)), view(gaps.small[0], 0, (count, count))
     for i in range(count):
@@ -201,7 +200,7 @@ def _update(system: System, gain: Steady, gaps: Gaps) -> int:
     if not (_fill(gaps, missing, vectors) and _condition(system, gain, gaps, vectors)):
         return NOT_POSITIVE
     gaps.draft.rank[0] = _add_missing(system, gain, gaps, missing, k)
-    return OK if gaps.draft.rank[0] >= 0 else NO_SVD
+    return OK if gaps.draft.rank[0] >= 0 else NOT_FINITE
 
 
 @spliced

@@ -25,7 +25,7 @@ _FEW_OUTPUTS = 32
 # One update's memory grows with the square, or a higher power, of the rank of P Cᵀ.
 _TOGETHER_UP_TO, _COLUMN_RANK = 16, 32
 # Less lets quiet sensors diverge, and more is slower to believe them.
-_NOISE_SHARE = 0.25
+_NOISE_SHARE = 0.05
 # The loss that matters, as a share of the deviation of x0 or of the norm of P0.
 _HARMLESS = 0.1
 

@@ -66,7 +66,7 @@ class TrainEngine(Engine):
         self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
         inputs, self._choices = kernels.Inputs(self.y, self.u, layout.D), layout.choices
         guard = script.slots.guard._replace(
-            errors=np.zeros(2), kept_errors=np.zeros(2), told=np.zeros(1, np.int64)
+            errors=np.zeros(3), kept_errors=np.zeros(3), told=np.zeros(1, np.int64)
         )
         slots, self.state = script.slots._replace(guard=guard), {"draws": machine.work.draws}
         if guard.restart[0] < guard.restart[1]:

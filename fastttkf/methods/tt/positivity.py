@@ -6,7 +6,8 @@ that without bound where S is small. So the rounding counts as noise of the meas
     S = C P Cᵀ + R + share · ‖E‖₂ · C Cᵀ
 
 where E is the largest error of a rounding since the update before. If S is still not safely
-positive, P starts again from the multiple of the identity that has its norm.
+positive, P starts again from the multiple of the identity that has its norm, and the share
+doubles.
 """
 
 import math
@@ -28,7 +29,7 @@ from fastttkf.methods.tt.interpreter import (
 from fastttkf.tt.pool import COLUMNS, OFFSET, place_core
 from fastttkf.tt.rounding import draw
 
-_ITERATIONS = 3
+_ITERATIONS, _MOST_DOUBLINGS = 3, 4
 _NEGLIGIBLE = 1e-10  # as the relative error of a rounding
 
 
@@ -49,7 +50,7 @@ class Guard(NamedTuple):
     predicted: Rounded
     restart: Routine  # P = weight · I; empty if P is never restarted
     root_states: float
-    errors: Floats  # (2,): the largest ‖E‖₂ before this update began, and since
+    errors: Floats  # the largest ‖E‖₂ before this update began, and since; the doublings
     kept_errors: Floats  # as the last call that succeeded left them
     told: Ints  # (1,): whether the user knows of a restart
 
@@ -57,7 +58,7 @@ class Guard(NamedTuple):
 @inline
 def margin(guard: Guard) -> float:
     """Return the factor of C Cᵀ in S."""
-    return float(guard.share * max(guard.errors[0], guard.errors[1]))
+    return float(guard.share * 2 ** guard.errors[2] * max(guard.errors[0], guard.errors[1]))
 
 
 @kernel
@@ -102,5 +103,6 @@ def restart(machine: Machine, guard: Guard, P: int) -> int:
     if not guard.told[0]:
         guard.told[0] = 1
         return DOUBTFUL
+    guard.errors[2] = min(guard.errors[2] + 1, _MOST_DOUBLINGS)
     machine.numbers[line, WEIGHTS] = _take_norm(machine, P) / guard.root_states
     return execute(machine, guard.restart)
