@@ -19,7 +19,7 @@ from fastttkf.checks import (
 from fastttkf.errors import InputError
 from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.plan import Plan
-from fastttkf.video.foreground import Foreground
+from fastttkf.video.thesis import Foreground
 
 MOST_PIXELS_ACROSS = 2**13
 # Factorising takes as long as dozens of iterative frames, so a new mask must first prove to stay.
