@@ -19,6 +19,7 @@ from fastttkf.runtime.interfaces import Findings
 
 _MOST_ENTRIES = 2_500_000  # of the seen points' covariance; its factor has several times as many
 _RIDGE, _ITERATIONS = 0.01, 10
+_CROWDING, _ROOMY = 0.1, 8.0  # kernels.Blur; the second in variances of a point
 _RICCATI_UP_TO = 4000  # states, below which a noisy, decaying model gets the general treatment
 _GAIN_TOLERANCE = 2e-3  # of any mode, unless a smaller excess asks for less
 _NEGLIGIBLE = 1e-12  # a mode's process noise, over the largest
@@ -95,6 +96,7 @@ def lay_out(grid: Grid, start: Array, excess: float | None) -> tuple[Contents, F
     settings = {"states": len(start), "outputs": points, "inputs": 0, "dtype": dtype.name}
     settings |= {"layout": "block", "decay": grid.decay, "noise": grid.noise}
     settings |= {"ridge": float(ridge), "iterations": _ITERATIONS}
+    settings |= {"crowding": _CROWDING, "roomy": _ROOMY * variance}
     return Contents(settings, arrays), findings | {"factor_entries": len(rows)}
 
 

@@ -29,6 +29,10 @@ class SampledLayout(Layout):
         self.selected = contents.indices("selected", (p,), n)
         self.decay = contents.number("decay", -1, 1)
         self.noise, self.ridge = (contents.number(name, 0, 1e30) for name in ("noise", "ridge"))
+        self.crowding, self.roomy = (
+            contents.number(name, 0, 1e30) if name in contents.settings else 0.0
+            for name in ("crowding", "roomy")
+        )
         self.iterations = contents.integer("iterations", 1, 10_000)
 
         scales = contents.array("factor_scales", (None, p))
@@ -96,6 +100,8 @@ class SampledEngine(Engine):
             layout.decay,
             layout.noise,
             layout.ridge,
+            layout.crowding,
+            layout.roomy,
             layout.iterations,
             float(np.finfo(dtype).max) / growth / growth,
             margin,

@@ -47,6 +47,9 @@ class Blur(NamedTuple):
     decay: float
     noise: float
     ridge: float  # added to the diagonal of the iterative solve
+    # Or, if that is more, `crowding` times what the mean row sum of W[c, c] has above `roomy`.
+    crowding: float
+    roomy: float
     iterations: int
     limit: float  # of the weights' squared norm
     margin: int  # whole vectors, at least b numbers
@@ -162,6 +165,11 @@ def _solve_factored(
 @spliced
 def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) -> None:
     direction, image = view(blur.direction, 0, out.shape), view(blur.image, 0, out.shape)
+    # Among crowded points W[c, c] is nearly singular, and a few iterations on it amplify noise.
+    direction[:] = 1
+    _blur_across(blur, places, direction)
+    _blur_down_at(blur, places, image)
+    ridge = max(blur.ridge, blur.crowding * (dot(direction, image) / len(out) - blur.roomy))
     clear(out)
     copy(residual, direction)
     energy = first = dot(residual, residual)
@@ -170,7 +178,7 @@ def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) 
             break
         _blur_across(blur, places, direction)
         _blur_down_at(blur, places, image)
-        add(blur.ridge, direction, image)
+        add(ridge, direction, image)
         length = energy / dot(direction, image)
         add(length, direction, out)
         add(-length, image, residual)
