@@ -1,4 +1,6 @@
 import itertools
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,9 +9,19 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.spatial
 
-from bench.conftest import by_width
-from fastttkf.video import Completer
-from tests.scenes import mean_error, moving_blob
+from bench.conftest import by_width, seconds
+from fastttkf.video import Completer, estimate_background, streams
+from tests.scenes import (
+    MASKS,
+    VIDEO,
+    best_blur,
+    blurred,
+    lost_error,
+    masks_of,
+    mean_error,
+    moving_blob,
+    passing_discs,
+)
 
 SHAPE, BANDWIDTH, SEEN = (480, 720), 10, 0.05
 
@@ -46,12 +58,65 @@ def scene():
     return background, [frame.astype(np.uint8) for frame in frames], rng.random((10, *SHAPE)) < SEEN
 
 
+@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
+@pytest.mark.parametrize("kind", MASKS)
+def test_frame_against_a_blur(kind, changing, gate, note):
+    """The blur has the width that is best with hindsight."""
+    rng = np.random.default_rng(0)
+    background, frames = passing_discs(rng, SHAPE, 6)
+    background, frames = (
+        background.astype(np.float32),
+        list(np.clip(frames, 0, 255).astype(np.uint8)),
+    )
+    masks, ours = masks_of(kind, changing, SHAPE, 6, rng), Completer(background)
+    error, (blurs, width) = (
+        lost_error(map(ours.step, frames, masks), frames, masks),
+        best_blur(frames, masks, background),
+    )
+    note(f"error {error:.2f}, the blur's {blurs:.2f} at width {width}")
+    assert error <= blurs
+    pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
+    steps = lambda: ours.step(*next(pairs)), lambda: blurred(*next(theirs), background, width)
+    gate(*steps, 2, baseline_rounds=60)
+
+
+@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
+@pytest.mark.parametrize("kind", [0.95, 0.5, "blocks"])
+def test_full_hd_in_colour(kind, changing, note):
+    rng = np.random.default_rng(0)
+    background, frames = passing_discs(rng, (1080, 1920), 4)
+    frames = [np.dstack([np.clip(frame, 0, 255).astype(np.uint8)] * 3) for frame in frames]
+    pairs = itertools.cycle(
+        zip(frames, masks_of(kind, changing, (1080, 1920), 4, rng), strict=True)
+    )
+    ours = Completer(np.dstack([background] * 3))
+    note(f"{1 / np.median(seconds(lambda: ours.step(*next(pairs)), 40)):.0f} frames a second")
+
+
+@pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")
+@pytest.mark.parametrize("kind", MASKS)
+def test_public_video_against_a_blur(kind, note):
+    source = streams.frames(Path(os.environ["FASTTTKF_DATA"], VIDEO), grey=True)
+    background, rng = estimate_background(itertools.islice(source, 200)), np.random.default_rng(0)
+    frames = list(itertools.islice(source, 30))
+    for changing in (False, True):
+        masks = masks_of(kind, changing, background.shape, 30, rng)
+        ours, learnt = (
+            lost_error(map(Completer(known).step, frames, masks), frames, masks)
+            for known in (background, None)
+        )
+        blurs = best_blur(frames, masks, background)[0]
+        name = "changing" if changing else "fixed"
+        note(f"{name}: {ours:.2f}, the blur's {blurs:.2f}; with no background {learnt:.2f}")
+        assert ours <= blurs
+
+
 @pytest.mark.parametrize(
     ("changing", "at_least"),
     [(False, by_width(4, 4, 3)), (True, 1)],
     ids=["fixed", "changing"],
 )
-def test_frame_against_scipy(scene, changing, at_least, gate, note):
+def test_thesis_frame_against_scipy(scene, changing, at_least, gate, note):
     """SciPy keeps its one mask, since factorising for each frame would take it far longer."""
     background, frames, masks = scene
     ours, theirs = Completer(background, BANDWIDTH), SciPy(background, masks[0])

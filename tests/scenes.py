@@ -1,6 +1,7 @@
 """Video scenes that tests, benchmarks and tools share."""
 
 import numpy as np
+import scipy.ndimage
 
 VIDEO = "one-by-one-person-detection.mp4"
 
@@ -22,3 +23,65 @@ def mean_error(estimates, frames):
     return np.mean(
         [np.linalg.norm(x - truth.astype(float)) / np.linalg.norm(truth) for x, truth in pairs]
     )
+
+
+MASKS = (0.99, 0.95, 0.5, 0.2, "stripe", "blocks")
+
+
+def mask_of(kind, shape, rng):
+    """True where seen. A number is the share of pixels lost; blocks are 16x16, a tenth of them."""
+    if kind == "stripe":
+        top = rng.integers(shape[0] // 4, 3 * shape[0] // 4)
+        return np.broadcast_to(abs(np.arange(shape[0]) - top - 0.5)[:, None] > 6, shape).copy()
+    if kind == "blocks":
+        kept = rng.random((shape[0] // 16 + 1, shape[1] // 16 + 1)) > 0.1
+        return kept.repeat(16, 0).repeat(16, 1)[: shape[0], : shape[1]]
+    return rng.random(shape) >= kind
+
+
+def masks_of(kind, changing, shape, count, rng):
+    masks = [mask_of(kind, shape, rng) for _ in range(count if changing else 1)]
+    return masks if changing else masks * count
+
+
+def blurred(frame, mask, background, width):
+    """Normalised convolution of the seen part of frame minus background, in float32."""
+    seen = mask.astype(np.float32)
+    weights = scipy.ndimage.gaussian_filter(seen, width)
+    sums = scipy.ndimage.gaussian_filter((frame - background) * seen, width)
+    return np.where(mask, frame, background + sums / np.maximum(weights, np.float32(1e-20)))
+
+
+def lost_error(estimates, frames, masks):
+    """The root mean square error on the lost pixels."""
+    triples = zip(estimates, frames, masks, strict=True)
+    return np.sqrt(np.mean(np.concatenate([(x - truth)[~mask] for x, truth, mask in triples]) ** 2))
+
+
+def best_blur(frames, masks, background):
+    """The blur's error and width, where the width is chosen with hindsight."""
+    background = background.astype(np.float32)
+
+    def error(width):
+        estimates = (blurred(*pair, background, width) for pair in zip(frames, masks, strict=True))
+        return lost_error(estimates, frames, masks)
+
+    return min((error(width), width) for width in (0.5, 0.7, 1, 1.5, 2, 3, 4, 6, 8))
+
+
+def passing_discs(rng, shape, count, noise=2.0):
+    """A textured background, and noisy frames in which two textured discs cross it."""
+    background, texture = 200 * scipy.ndimage.gaussian_filter(
+        rng.standard_normal((2, *shape)), (0, 2, 2)
+    )
+    (i, j), frames = np.indices(shape), []
+    for t in range(count):
+        frame = background + 110
+        for row, speed, level in ((0.3, 2, 50), (0.7, -3, 190)):
+            inside = (
+                np.hypot(i - row * shape[0], (j - speed * t) % shape[1] - shape[1] / 2)
+                < shape[0] / 6
+            )
+            frame = np.where(inside, np.roll(texture, speed * t, 1) / 2 + level, frame)
+        frames.append(frame + rng.normal(0, noise, shape))
+    return background + 110, frames

@@ -1,5 +1,6 @@
-"""The model of a frame's foreground, compiled for each way of updating it."""
+"""The filter of van Koppen's thesis: a foreground whose steps have a triangular covariance."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,17 @@ import scipy.linalg
 import scipy.sparse
 
 from fastttkf.checks import Array
+from fastttkf.errors import InputError
 from fastttkf.methods.compiling import compile_model
 from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
+from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.plan import Plan
 from fastttkf.tt import TTMatrix, kron
 from fastttkf.tt.sizes import prime_factors
 
-_FLOAT64_UP_TO = 2**15  # pixels; larger frames are bound by memory traffic
+# Factorising takes as long as dozens of iterative frames, so a new mask must first prove to stay.
+_FRAMES_TO_SETTLE = 4
 _EXCESS = 0.01
 _THESIS_OPTIONS = {"rank": 1, "state_rank": 30, "noise_share": 0}
 
@@ -27,10 +31,12 @@ def triangle(size: int, bandwidth: int) -> Array:
 class Foreground:
     """A random walk of the pixels, whose steps are correlated over `bandwidth` pixels."""
 
-    def __init__(self, shape: tuple[int, ...], bandwidth: int, noise: float) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], bandwidth: int, noise: float, dtype: np.dtype[Any]
+    ) -> None:
         self._lines, self._noise = [triangle(size, bandwidth) for size in shape], noise
         self._pixels = shape[0] * shape[1]
-        self.dtype = np.dtype(np.float64 if self._pixels <= _FLOAT64_UP_TO else np.float32)
+        self.dtype = dtype
 
     def for_mask(self, seen: Array) -> Plan:
         """Return the plan for these flat indices, seen on every frame."""
@@ -53,4 +59,89 @@ class Foreground:
         Q = kron(*(TTMatrix.from_dense(line, modes, tol=1e-14) for line, modes in halves))
         model = Model(1, 1, Q, self._noise, P0=Q)
         settings: dict[str, Any] = _THESIS_OPTIONS | options | {"update": "block"}
-        return compile_model(model, "tt", **settings)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "rounding P0")  # The thesis does so on purpose.
+            return compile_model(model, "tt", **settings)
+
+
+class Thesis:
+    """A filter of the foreground for each colour. With `options` they are of method `tt`."""
+
+    def __init__(
+        self,
+        model: Foreground,
+        background: Array,
+        start: Array | None,
+        decay: float,
+        options: dict[str, Any] | None,
+    ) -> None:
+        self._model, self._decay, self._on_trains = model, decay, options is not None
+        plan = model.for_any_mask() if options is None else model.on_trains(options)
+        self._background = _planes(background).astype(model.dtype, order="C")
+        self._general = self._running = self._filters(plan)
+        if start is not None:
+            for running, plane in zip(self._general, _planes(start - background), strict=True):
+                runner_of(running).engine.set_mean(plane)
+        self._whole = np.empty(self._background.shape[1], model.dtype)
+        self._mask = self._fixed_mask = np.empty((0, 0), bool)
+        self._seen, self._held = np.empty(0, np.int64), 0
+        self._fixed: list[Filter] = []
+
+    def _filters(self, plan: Plan) -> list[Filter]:
+        return [plan.filter() for _ in self._background]
+
+    def step(self, frame: Array, mask: Array) -> Array:
+        """Return the completed frame."""
+        changed = mask.tobytes() != self._mask.tobytes()
+        seen = np.flatnonzero(mask) if changed else self._seen
+        values = np.empty((len(self._background), len(seen)), self._whole.dtype)
+        with np.errstate(over="ignore"):
+            for plane, background, out in zip(
+                _planes(frame), self._background, values, strict=True
+            ):
+                np.subtract(plane[seen], background[seen], out=out)
+        if np.isinf(values).any():
+            raise InputError("a seen pixel is infinite, or too large; leave it out of the mask")
+
+        if len(seen):
+            first = not self._mask.size
+            self._held = _FRAMES_TO_SETTLE if first else 1 if changed else self._held + 1
+            if changed:
+                self._mask, self._seen = mask.copy(), seen
+            self._choose_filters(self._decay if changed and not first else 1.0)
+        for running, plane in zip(self._running, values, strict=True):
+            if not len(seen):
+                running.predict()
+            elif running.plan.outputs == len(seen):
+                running.step(plane)
+            else:
+                self._whole.fill(np.nan)
+                self._whole[seen] = plane
+                running.step(self._whole)
+
+        completed = np.empty(frame.shape, self._whole.dtype)
+        for running, plane, out in zip(
+            self._running, self._background, _planes(completed), strict=True
+        ):
+            np.add(np.asarray(running.mean), plane, out=out)
+        return completed
+
+    def _choose_filters(self, kept: float) -> None:
+        """Go on with the factorised filters if they are for this mask, else the general ones."""
+        if self._on_trains:
+            return
+        if self._held <= _FRAMES_TO_SETTLE:
+            fits = np.array_equal(self._mask, self._fixed_mask)
+            if not fits and self._held == _FRAMES_TO_SETTLE:
+                self._fixed = self._filters(self._model.for_mask(self._seen))
+                self._fixed_mask, fits = self._mask, True
+            following = self._fixed if fits else self._general
+            if following is not self._running or kept != 1:
+                for old, new in zip(self._running, following, strict=True):
+                    np.multiply(old.mean, kept, out=runner_of(new).engine.state["mean"])
+            self._running = following
+
+
+def _planes(frame: Array) -> Array:
+    """Return a frame as (channels, pixels)."""
+    return frame.reshape(frame.shape[0] * frame.shape[1], -1).T

@@ -83,7 +83,7 @@ def test_blocked_empty_full_and_settling_masks(rng):
         else:
             assert_array_equal(completed, last)
         last = completed
-    assert ours._fixed[0].plan.outputs == sparse.sum()
+    assert ours._filter._fixed[0].plan.outputs == sparse.sum()
 
 
 @pytest.mark.parametrize(

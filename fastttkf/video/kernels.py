@@ -1,0 +1,228 @@
+"""One frame of the default filter: predict it, and fill in how the seen pixels differ from that."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastttkf.kernels.arrays import view
+from fastttkf.kernels.jit import Floats, entry, spliced
+from fastttkf.kernels.simd import cover, vectorised
+from fastttkf.kernels.values import Real, Reals
+from fastttkf.video import recall
+from fastttkf.video.pyramid import (
+    LAG,
+    Pyramid,
+    advance,
+    contrast_of,
+    count_seen,
+    descend,
+    estimate_of,
+    pass_up,
+    row_of,
+)
+from fastttkf.video.recall import Bytes, Sample
+
+_CUT = 0.25  # the gain below which the background is of another scene
+_ABSORBED = 0.03  # of what stands still, into the background in each frame
+_TRUST, _SCATTERED_TRUST = 0.6, 0.3  # in that an object hides the background
+_PURPOSE = "video completion"
+
+
+class Channel(NamedTuple):
+    """What is remembered of one colour. Each picture is (height, width)."""
+
+    background: Floats
+    earlier: Floats  # the last frame that was completed through another mask
+    latest: Floats
+    detail: Floats  # of the background: what filling it in through the present mask would miss
+    learnt: Floats  # (1,): the frames that the background is the mean of
+
+
+class Masks(NamedTuple):
+    """The present mask and that of the earlier frame, as bytes, and what follows from them."""
+
+    present: Bytes
+    earlier: Bytes
+    share: float  # of the pixels that are seen
+    scattered: bool
+    recalls: bool  # whether there is an earlier frame
+    turned: bool  # whether that is the one just before, which the background has yet to learn
+    detailed: bool  # whether each channel's detail is that of this mask
+
+
+@entry(_PURPOSE)
+def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> None:
+    """Prepare for frames with this mask."""
+    for i in range(len(mask)):
+        counts, seen = row_of(pyramid, pyramid.counts, 0, i), mask[i]
+        for j in range(len(counts)):
+            counts[j] = seen[j]
+    count_seen(pyramid)
+    recall.choose_pixels(sample, mask)
+
+
+@entry(_PURPOSE)
+def usable(frame: Floats, mask: Bytes, limit: float) -> bool:
+    """Tell whether all seen pixels of a frame, which is (height, width, channels), are in range."""
+    flat, seen, channels, wrong = (
+        view(frame, 0, (frame.size,)),
+        view(mask, 0, (mask.size,)),
+        frame.shape[2],
+        0,
+    )
+    if channels == 1:
+        for j in range(len(seen)):
+            wrong |= seen[j] & (not abs(flat[j]) < limit)
+    else:
+        for j in range(len(seen)):
+            for k in range(channels):
+                wrong |= seen[j] & (not abs(flat[j * channels + k]) < limit)
+    return not wrong
+
+
+@entry(_PURPOSE)
+def take_channel(frame: NDArray[Any], colour: int, mask: Bytes, out: Floats) -> None:
+    """Copy one colour of the seen pixels, and write zero for the others."""
+    source, seen = view(frame, colour, (frame.size,)), view(mask, 0, (mask.size,))
+    flat, channels, zero = view(out, 0, (out.size,)), frame.shape[2], np.float32(0)
+    # With a constant stride each of these loops becomes one of vectors.
+    if channels == 1:
+        for j in range(len(flat)):
+            value = np.float32(source[j])
+            flat[j] = value if seen[j] else zero
+    elif channels == 3:
+        for j in range(len(flat)):
+            value = np.float32(source[3 * j])
+            flat[j] = value if seen[j] else zero
+    else:
+        for j in range(len(flat)):
+            flat[j] = source[channels * j] if seen[j] else zero
+
+
+@entry(_PURPOSE)
+def interleave(red: Floats, green: Floats, blue: Floats, out: Floats) -> None:
+    """Write three flat pictures to a flat colour frame."""
+    for j in range(len(red)):
+        out[3 * j], out[3 * j + 1], out[3 * j + 2] = red[j], green[j], blue[j]
+
+
+@vectorised
+def _predict(
+    frame: Reals,
+    seen: Reals,
+    background: Reals,
+    earlier: Reals,
+    weights: Reals,
+    gain: Real,
+    level: Real,
+    residual: Reals,
+) -> None:
+    """Put the prediction where the frame is lost, and write how the seen pixels differ from it."""
+    for lanes in cover(frame, frame.size):
+        known, weight = gain * background[lanes] + level, weights[lanes]
+        predicted = known + weight * (earlier[lanes] - known)
+        residual[lanes] = seen[lanes] * (frame[lanes] - predicted)
+        frame[lanes] = predicted.where(seen[lanes].equals(0.0), frame[lanes])
+
+
+@vectorised
+def _absorb(earlier: Reals, weights: Reals, least: Real, background: Reals) -> None:
+    for lanes in cover(earlier, earlier.size):
+        rate = (weights[lanes] * weights[lanes] * _ABSORBED).at_least(least)
+        background[lanes] += rate * (earlier[lanes] - background[lanes])
+
+
+@vectorised
+def _hide(filled: Reals, detail: Reals, hidden: Real, usual: Real) -> None:
+    """Take the background's detail out where something stands before it."""
+    for lanes in cover(filled, filled.size):
+        energy = filled[lanes] * filled[lanes]
+        filled[lanes] -= hidden * detail[lanes] * energy * (1.0 / (energy + usual))
+
+
+@entry(_PURPOSE)
+def find_detail(pyramid: Pyramid, channel: Channel, masks: Masks) -> None:
+    """Work out channel.detail."""
+    background, detail, corrections = (
+        channel.background,
+        channel.detail,
+        0 if masks.scattered else LAG,
+    )
+    for i in range(len(detail)):
+        sums = row_of(pyramid, pyramid.sums, 0, i)
+        for j in range(len(sums)):
+            detail[i, j] = background[i, j] - background[0, 0]
+            sums[j] = masks.present[i, j] * detail[i, j]
+        pass_up(pyramid, i)
+    descend(pyramid, masks.share, 0.0)
+    for i in range(-corrections, len(detail)):
+        advance(pyramid, 0, i + corrections, corrections)
+        for j in range(detail.shape[1] if i >= 0 else 0):
+            missed = detail[i, j] - estimate_of(pyramid, 0, i)[j]
+            detail[i, j] = 0 if masks.present[i, j] else missed
+
+
+@vectorised
+def _add_where_lost(frame: Reals, seen: Reals, filled: Reals) -> None:
+    for lanes in cover(frame, frame.size):
+        frame[lanes] += filled[lanes].where(seen[lanes].equals(0.0), 0.0)
+
+
+@vectorised
+def _doubt_seen(frame: Reals, seen: Reals, residual: Reals, filled: Reals, share: Real) -> None:
+    for lanes in cover(frame, frame.size):
+        frame[lanes] += share * seen[lanes] * (filled[lanes] - residual[lanes])
+
+
+@spliced
+def _compare(
+    pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, gain: float, level: float
+) -> None:
+    """Predict the lost pixels, hand the seen ones' residuals to the pyramid, and learn."""
+    background, frame, weights = channel.background, channel.latest, sample.row
+    earlier = channel.earlier if masks.recalls else background
+    channel.learnt[0] += masks.turned
+    for i in range(len(frame)):
+        if masks.recalls:
+            recall.spread_weights(sample, i, len(frame), weights)
+        seen, residual = masks.present[i], row_of(pyramid, pyramid.sums, 0, i)
+        _predict(frame[i], seen, background[i], earlier[i], weights, gain, level, residual)
+        pass_up(pyramid, i)
+        if masks.turned:
+            _absorb(earlier[i], weights, 1 / channel.learnt[0], background[i])
+    if masks.turned and gain < _CUT:
+        channel.learnt[0] = 0.0
+
+
+@entry(_PURPOSE)
+def complete(
+    pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, noise: float
+) -> None:
+    """Complete channel.latest, which holds the seen pixels. noise is their variance."""
+    frame = channel.latest
+    flat = view(frame, 0, (frame.size,)), view(channel.background, 0, (frame.size,))
+    gain, level = recall.background_gain(sample, *flat)
+    if masks.recalls:
+        earlier = view(channel.earlier, 0, (frame.size,))
+        recall.weigh_earlier(sample, *flat, gain, earlier, masks.earlier)
+    _compare(pyramid, sample, channel, masks, gain, level)
+
+    descend(pyramid, masks.share, noise)
+    usual, hidden = contrast_of(pyramid), 0.0
+    if masks.detailed:
+        # The fill reaches past an object's edge, and the more so the fewer pixels are seen.
+        trust = _SCATTERED_TRUST if masks.scattered else _TRUST
+        hidden = trust * gain * recall.opacity(sample, *flat, gain, level, usual)
+    corrections = 0 if masks.scattered and noise == 0 else LAG
+    for i in range(-corrections, len(frame)):
+        advance(pyramid, 0, i + corrections, corrections)
+        if i < 0:
+            continue
+        seen, filled = masks.present[i], estimate_of(pyramid, 0, i)
+        if noise:
+            residual = row_of(pyramid, pyramid.sums, 0, i)
+            _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
+        if hidden:
+            _hide(filled, channel.detail[i], hidden, usual)
+        _add_where_lost(frame[i], seen, filled)

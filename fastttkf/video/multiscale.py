@@ -1,0 +1,118 @@
+"""The default filter of frames, which suits any mask and chooses its own scales."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastttkf.checks import Array
+from fastttkf.errors import InputError
+from fastttkf.runtime.interfaces import read_only
+from fastttkf.runtime.packing import aligned, buffer
+from fastttkf.video import kernels
+from fastttkf.video.pyramid import pyramid_for
+from fastttkf.video.recall import sample_for
+
+LARGEST_VALUE = 1e12  # so that sums of squares stay within float32
+_TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts as another one
+_SCATTERED = 0.1  # the share of a seen pixel's neighbours that are seen too
+
+
+def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
+    """Return the type of a completed frame. Large ones are bound by memory traffic."""
+    return np.dtype(np.float64 if shape[0] * shape[1] <= 2**15 else np.float32)
+
+
+class Multiscale:
+    """The memory and the steps of kernels.py. Frames are (height, width, channels)."""
+
+    def __init__(
+        self, shape: tuple[int, ...], background: Array | None, start: Array | None, noise: float
+    ) -> None:
+        size, self._noise = shape[:2], noise**2
+        self._pyramid, self._sample, self._channels = pyramid_for(*size), sample_for(*size), []
+        for k in range(shape[2]):
+            known = np.zeros(size) if background is None else background[..., k]
+            own, earlier, latest = (
+                aligned(a, np.float32)
+                for a in (known, known, known if start is None else start[..., k])
+            )
+            learnt = np.array([0.0 if background is None else math.inf])
+            self._channels.append(
+                kernels.Channel(own, earlier, latest, buffer(size, np.float32), learnt)
+            )
+        # A start is a frame of which every pixel was seen.
+        present, earlier = np.full((2, *size), start is not None, np.uint8)
+        self._masks = kernels.Masks(present, earlier, 0.0, False, False, False, False)
+        self._floats = buffer(shape, np.float32)
+
+    def step(self, given: Array, mask: Array) -> Array:
+        """Return the completed frame."""
+        frame, seen = self._checked(given, np.ascontiguousarray(mask))
+        if count := int(np.count_nonzero(seen)):
+            self._take_mask(seen, count)
+            # The detail costs as much as a frame, so it is for a mask that stays.
+            if not (self._masks.turned or self._masks.detailed):
+                self._masks = self._masks._replace(detailed=True)
+                for channel in self._channels:
+                    kernels.find_detail(self._pyramid, channel, self._masks)
+            for k, channel in enumerate(self._channels):
+                kernels.take_channel(frame, k, seen, channel.latest)
+                kernels.complete(self._pyramid, self._sample, channel, self._masks, self._noise)
+        pictures, out = (
+            [channel.latest for channel in self._channels],
+            np.empty(frame.shape, np.float32),
+        )
+        if len(pictures) == 3:
+            red, green, blue = (picture.reshape(-1) for picture in pictures)
+            kernels.interleave(red, green, blue, out.reshape(-1))
+        else:
+            np.stack(pictures, axis=2, out=out)
+        out = out.astype(precision_of(out.shape), copy=False)
+        if out.dtype == np.float64 and not self._noise:
+            np.copyto(out, given, where=seen.view(bool)[..., None])
+        return out
+
+    def _checked(self, frame: Array, mask: Array) -> tuple[Array, Array]:
+        """Return the frame in a type that the kernels take, and the mask without its NaNs."""
+        seen = np.not_equal(mask.view(np.uint8), 0).view(np.uint8)
+        if frame.dtype == np.uint8:
+            return read_only(np.ascontiguousarray(frame)), seen
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._floats[...] = frame
+        if not kernels.usable(self._floats, seen, LARGEST_VALUE):
+            seen &= ~np.isnan(self._floats).any(axis=2)
+            if not kernels.usable(self._floats, seen, LARGEST_VALUE):
+                raise InputError("a seen pixel is infinite, or too large; leave it out of the mask")
+        return self._floats, seen
+
+    def _take_mask(self, seen: Array, count: int) -> None:
+        masks, lost = self._masks, seen.size - count
+        changed = np.count_nonzero(seen != masks.present)
+        # Through the same mask the last frame tells nothing new, and its errors would pile up.
+        turned = bool(changed > _TURNOVER * min(count, lost) and masks.present.any())
+        self._masks = masks = masks._replace(turned=turned, detailed=masks.detailed and not turned)
+        if masks.share and not changed:
+            return
+        if turned:
+            swapped = (c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels)
+            self._channels, masks = list(swapped), masks._replace(earlier=masks.present)
+        kernels.take_mask(self._pyramid, self._sample, seen)
+
+        # The regression stands for lost pixels: as far from seen ones, and as seldom seen before.
+        edges = np.count_nonzero(seen[1:] != seen[:-1]) + np.count_nonzero(
+            seen[:, 1:] != seen[:, :-1]
+        )
+        self._sample.sizes[0] = min(
+            max(round(1.5 * count / seen.size * lost / (edges or 1)), 1), 16
+        )
+        again, before = np.count_nonzero(seen & masks.earlier), np.count_nonzero(masks.earlier)
+        among_lost, among_seen = (before - again) / (lost or 1), again / count
+        relevance = (1 - among_lost) / (1 - among_seen or 1), among_lost / (among_seen or 1)
+        self._sample.relevance[:] = relevance
+        self._masks = masks._replace(
+            present=seen,
+            share=float(count / seen.size),
+            scattered=bool(edges > 4 * count * (1 - _SCATTERED)),
+            recalls=masks.recalls or turned,
+        )
