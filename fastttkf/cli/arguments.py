@@ -242,7 +242,7 @@ def _video(commands: Any) -> None:
     add("--changing", action="store_true", help="drop other pixels on each frame")
     add("--seed", type=int, default=0, help="of the dropped pixels (%(default)s)")
     add("--background-frames", type=int, help="clean frames at the start (--missing: a quarter)")
-    add("--background", help="or: a clean picture or video of the scene")
+    add("--background", help="or: a clean picture or video of the scene (--mask: learnt)")
     add("--truth", help="the undamaged video, to measure the error with --mask")
     add("--frames", type=int, help="complete only this many frames")
     add("--grey", action="store_true", help="work in grey")
@@ -250,8 +250,7 @@ def _video(commands: Any) -> None:
     add(
         "--bandwidth",
         type=int,
-        default=10,
-        help="pixels over which changes correlate (%(default)s)",
+        help="use the thesis's kernel, of this many pixels (default: scales are chosen)",
     )
     add(
         "--start",

@@ -5,29 +5,30 @@ import time
 from argparse import Namespace
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastttkf.checks import Array, counted, integer, number
 from fastttkf.cli import output
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.files import about
 from fastttkf.video import Completer, estimate_background, streams
+from fastttkf.video.masks import read_masks, shows_damage
+from fastttkf.video.streams import Format
 
 _MOST_BACKGROUND = 200  # frames, unless more are asked for
 _TT_OPTIONS = ("rank", "state_rank", "block", "column_rank", "rounding", "update_covariance")
 
 
-def _completer(arguments: Namespace, source: Iterator[Array]) -> tuple[Completer, tuple[int, ...]]:
-    """Take the clean frames from the start of the source, or from their own file.
+class _Clean(NamedTuple):
+    """The mean and the last of the frames that are known to be whole, if there are any."""
 
-    Return the completer, and the size of a frame.
-    """
-    count = arguments.background_frames
-    if arguments.background:
-        source = streams.frames(arguments.background, arguments.grey)
-    wanted = None if count is None else integer("--background-frames", count)
+    mean: Array | None = None
+    last: Array | None = None
+
+
+def _clean_frames(arguments: Namespace, source: Iterator[Array], wanted: int | None) -> _Clean:
     last: deque[tuple[int, Array]] = deque(maxlen=1)
 
     def clean() -> Iterator[Array]:
@@ -40,21 +41,63 @@ def _completer(arguments: Namespace, source: Iterator[Array]) -> tuple[Completer
         if wanted and last[0][0] < wanted:
             raise InputError(f"has {counted(last[0][0], 'frame')}, not {wanted} for the background")
     output.progress(arguments)(f"background from {counted(last[0][0], 'frame')}")
+    return _Clean(background, last[0][1])
+
+
+def _completer(arguments: Namespace, clean: _Clean) -> Completer:
+    if arguments.start == "last" and clean.last is None:
+        raise InputError("--start last needs clean frames: --background-frames or --background")
     options = {
         name: value for name in _TT_OPTIONS if (value := getattr(arguments, name)) is not None
     }
-    start = last[0][1] if arguments.start == "last" else None
+    start = clean.last if arguments.start == "last" else None
     settings: Any = {"start": start, "noise_std": arguments.noise_std, "method": arguments.method}
-    return Completer(background, arguments.bandwidth, **settings, **options), background.shape[:2]
+    return Completer(clean.mean, arguments.bandwidth, **settings, **options)
 
 
-def _masks(arguments: Namespace, shape: tuple[int, ...]) -> Iterator[Array]:
+def _masks(arguments: Namespace, form: Format, size: tuple[int, ...]) -> Iterator[Array]:
     if arguments.mask:
-        return streams.masks(arguments.mask)
+        return (form.as_stored(mask, size) for mask in read_masks(arguments.mask))
     rng = np.random.default_rng(integer("--seed", arguments.seed, 0))
     missing = number("--missing", arguments.missing, 0, 1)
-    fresh = (rng.random(shape) >= missing for _ in itertools.count())
+    fresh = (rng.random(size) >= missing for _ in itertools.count())
     return fresh if arguments.changing else itertools.repeat(next(fresh))
+
+
+def _started(
+    arguments: Namespace, form: Format, total: int, source: Iterator[Array]
+) -> tuple[Completer, Iterator[Array], int]:
+    """Return the completer, the masks that are left, and how many frames of the source it took."""
+    first = next(streams.frames(arguments.video, arguments.grey))
+    size, count = first.shape[:2], arguments.background_frames
+    masks = _masks(arguments, form, size)
+    masks = itertools.chain([first_mask := next(masks)], masks)
+    count = None if count is None else integer("--background-frames", count)
+    if arguments.background:
+        clean = _clean_frames(
+            arguments, streams.frames(arguments.background, arguments.grey), count
+        )
+        turned = (
+            picture if picture is None else form.as_stored(picture, size) for picture in clean
+        )
+        return _completer(arguments, _Clean(*turned)), masks, 0
+    if arguments.mask and (count is None or shows_damage(first, first_mask)):
+        completer = _completer(arguments, _Clean())
+        if count:
+            caution(
+                "the background's frames are damaged too, so it is learnt from their seen pixels"
+            )
+        with about(arguments.video):
+            for frame in itertools.islice(source, count or 0):
+                completer.step(frame, next(masks))
+        return completer, masks, count or 0
+    count = count or min(max(total // 4, 1), _MOST_BACKGROUND)
+    return _completer(arguments, _clean_frames(arguments, source, count)), masks, count
+
+
+def _truths(arguments: Namespace, skipped: int) -> Iterator[Array]:
+    yield from itertools.islice(streams.frames(arguments.truth, arguments.grey), skipped, None)
+    raise InputError(f"{arguments.truth} has fewer frames than there are to complete")
 
 
 def complete(arguments: Namespace) -> None:
@@ -64,43 +107,35 @@ def complete(arguments: Namespace) -> None:
         raise InputError("--changing goes with --missing; a mask file may hold one mask a frame")
     inputs = [arguments.video, arguments.mask, arguments.background, arguments.truth]
     output.check_outputs([arguments.output], inputs)
-    rate, total = streams.timing(arguments.video)
-    if arguments.background_frames is None and not arguments.background:
-        if arguments.mask:
-            raise InputError(
-                "give --background-frames, the clean ones at the start, or --background"
-            )
-        arguments.background_frames = min(max((total or 0) // 4, 1), _MOST_BACKGROUND)
-    source = streams.frames(arguments.video, arguments.grey)
-    completer, size = _completer(arguments, source)
-    skipped = 0 if arguments.background else arguments.background_frames
     limit = None if arguments.frames is None else integer("--frames", arguments.frames)
-    masks = _masks(arguments, size)
-    truths = arguments.truth and itertools.islice(
-        streams.frames(arguments.truth, arguments.grey), skipped, None
-    )
+    form, total = streams.format_of(arguments.video), streams.count_frames(arguments.video)
+    source = streams.timed_frames(arguments.video, arguments.grey)
+    completer, masks, skipped = _started(arguments, form, total, (frame for _, frame in source))
+    truths = _truths(arguments, skipped) if arguments.truth else None
 
-    count, error, seconds = 0, 0.0, deque[float](maxlen=1000)
-    frames = output.counting(
-        arguments, itertools.islice(source, limit), limit or (total and total - skipped)
-    )
-    with streams.writer(arguments.output, rate) as append, about(arguments.video):
-        for frame in frames:
+    count, error, any_seen, seconds = 0, 0.0, False, deque[float](maxlen=1000)
+    frames = output.counting(arguments, itertools.islice(source, limit), limit or total - skipped)
+    with streams.writer(arguments.output, form) as append, about(arguments.video):
+        for moment, frame in frames:
             mask, start = next(masks), time.perf_counter()
             completed = completer.step(frame, mask)
             seconds.append(time.perf_counter() - start)
-            count += 1
-            truth = next(truths, np.empty(0)) if truths else None if arguments.mask else frame
+            count, any_seen = count + 1, any_seen or bool(mask.any())
+            truth = next(truths) if truths else None if arguments.mask else frame
             if truth is not None:
                 if truth.shape != frame.shape:
-                    raise InputError(
-                        f"{arguments.truth} has no frame {skipped + count - 1} of this size"
-                    )
+                    raise InputError(f"{arguments.truth} has frames of another size")
                 error += float(np.linalg.norm(completed - truth) / (np.linalg.norm(truth) or 1))
-            panels = [(frame.T * (mask.T != 0)).T, completed, *([] if truth is None else [truth])]
-            append(np.hstack(panels) if arguments.side_by_side else completed)
+            if arguments.side_by_side:
+                panels: list[Any] = [(frame.T * (mask.T != 0)).T, completed, truth][
+                    : 2 + (truth is not None)
+                ]
+                completed = np.concatenate(panels, axis=0 if form.sideways else 1)
+            append(completed, moment)
         if not count:
             raise InputError("has no frame left to complete after the background's")
+    if not any_seen:
+        caution("no pixel was seen in any frame; a mask is true or white where one was")
     speed = f"each completed in a median {1e3 * np.median(seconds):.3g} ms"
     print(f"wrote {arguments.output}: {counted(count, 'frame')}, {speed}")
     if truth is not None:

@@ -52,15 +52,25 @@ class Series:
         return np.concatenate(pieces)
 
 
-def read_array(path: PathLike, keys: Sequence[str] = ()) -> Array | SparseMatrix:
-    """Return a file's only array, or the first of these keys that it has, in its own shape."""
+def read_array(
+    path: PathLike,
+    keys: Sequence[str] = (),
+    check: Callable[[tuple[int, ...]], None] = lambda shape: None,
+) -> Array | SparseMatrix:
+    """Return a file's only array, or the first of these keys that it has, in its own shape.
+
+    `check` may refuse that shape, before the array is read.
+    """
     with about(path):
         found = archives.entries(path)
         if found is not None:
             key = _choose(found, keys)
+            check(found[key].shape)
             return found[key].read(key)
         table = Table(path)
-        return np.array(list(table.rows(_default_columns(table))))
+        columns = _default_columns(table)
+        check((1, len(columns)))
+        return np.array(list(table.rows(columns)))
 
 
 def open_series(

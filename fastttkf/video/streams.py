@@ -1,103 +1,201 @@
 """Video files as streams of frames, through PyAV."""
 
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastttkf.checks import Array, refuse_dense, size_text
-from fastttkf.errors import InputError
+from fastttkf.checks import Array, size_text
+from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike, about, replacing
 from fastttkf.host import optional
-from fastttkf.readers.series import read_array
+from fastttkf.video.completer import MOST_PIXELS_ACROSS
 
-_CONTAINERS = (".mp4", ".mov", ".mkv", ".avi")
-_PICTURES = (
-    ".png",
-    ".bmp",
-    ".pgm",
-    ".tif",
-    ".tiff",
-    ".jpg",
-    ".jpeg",
-    ".gif",
-    ".webm",
-    *_CONTAINERS,
-)
+CONTAINERS = (".mp4", ".mov", ".mkv", ".avi")
+_COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
+_RGB, _BT709, _LIMITED = 0, 1, 1  # FFmpeg's numbers for two matrices and for a range
+_DEEPEST = 10  # bits that the encoder takes
+
+
+class Format(NamedTuple):
+    """What a file says of its frames, besides their pixels."""
+
+    rate: Fraction
+    tick: Fraction | None = None  # the unit of its times
+    depth: int = 8
+    pixel_shape: Fraction | None = None  # width over height
+    display: tuple[int, ...] | None = None  # FFmpeg's matrix that turns or mirrors a frame
+    colour: tuple[int, ...] | None = None  # by _COLOUR_TAGS
+
+    @property
+    def sideways(self) -> bool:
+        """Whether a player shows the stored rows as columns."""
+        return self.display is not None and abs(self.display[1]) > abs(self.display[0])
+
+    def as_stored(self, picture: Array, size: tuple[int, ...]) -> Array:
+        """Turn a picture that has the size of a frame only as a player shows that."""
+        if not (
+            self.display and self.sideways and picture.shape[1::-1] == size != picture.shape[:2]
+        ):
+            return picture
+        down, across = (1 if self.display[k] > 0 else -1 for k in (3, 1))
+        return picture.swapaxes(0, 1)[::down, ::across]
 
 
 def _av() -> Any:
     return optional("av", "video", "reading or writing video")
 
 
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse a picture that is too large, from its height and width."""
+    if max(shape, default=0) > MOST_PIXELS_ACROSS:
+        raise InputError(
+            f"is {size_text(shape)} pixels, above the limit of {MOST_PIXELS_ACROSS} across a frame"
+        )
+
+
 @contextmanager
 def _opened(path: PathLike) -> Iterator[Any]:
     av = _av()
     # FFmpeg gets an open file and no protocols, so no name or playlist can make it fetch anything.
+    # It decodes a frame to learn about a stream, so it gets the limit on their size too.
+    options = {"protocol_whitelist": "none", "max_pixels": str(MOST_PIXELS_ACROSS**2)}
     with about(path), open(path, "rb") as file:
         try:
-            with av.open(file, options={"protocol_whitelist": "none"}) as container:
+            with av.open(file, options=options) as container:
                 if not container.streams.video:
                     raise InputError("holds no video")
                 stream = container.streams.video[0]
-                refuse_dense("a frame", (stream.height, stream.width), limit=2**26)
+                check_size((stream.height, stream.width))
+                if not stream.width:
+                    limit = f"its frames are above the limit of {MOST_PIXELS_ACROSS} pixels across"
+                    raise InputError(f"is damaged, or {limit}")
                 yield container
         except av.FFmpegError as error:
             raise InputError(f"is damaged, or is not a video ({error.strerror})") from None
 
 
-def frames(path: PathLike, grey: bool) -> Iterator[Array]:
-    """Yield each frame, as H×W or H×W×3 bytes."""
+def _depth(frame: Any) -> int:
+    return int(max(part.bits for part in frame.format.components))
+
+
+def timed_frames(path: PathLike, grey: bool) -> Iterator[tuple[int | None, Array]]:
+    """Yield each frame's time in ticks, and its H×W or H×W×3 pixels in levels of 255."""
     with _opened(path) as container:
         for frame in container.decode(video=0):
-            yield frame.to_ndarray(format="gray" if grey else "rgb24")
+            if _depth(frame) <= 8:
+                yield frame.pts, frame.to_ndarray(format="gray" if grey else "rgb24")
+            else:
+                deep = frame.to_ndarray(format="gray16le" if grey else "rgb48le")
+                yield frame.pts, deep / np.float32(257)
 
 
-def timing(path: PathLike) -> tuple[Fraction, int | None]:
-    """Return the frames a second, and their number if the file says it."""
+def frames(path: PathLike, grey: bool) -> Iterator[Array]:
+    """Yield each frame's pixels, which are bytes unless the file has more than 8 bits."""
+    return (pixels for _, pixels in timed_frames(path, grey))
+
+
+def count_frames(path: PathLike) -> int:
+    """Count the frames' packets. A header may overstate their number, or not give it."""
     with _opened(path) as container:
-        stream = container.streams.video[0]
-        return stream.average_rate or Fraction(25), stream.frames or None
+        return sum(packet.size > 0 and not packet.is_discard for packet in container.demux(video=0))
 
 
-def masks(path: PathLike) -> Iterator[Array]:
-    """Yield a mask for each frame. A picture or video is white where seen; one mask is repeated."""
-    source: Iterator[Array]
-    if Path(path).suffix.lower() in _PICTURES:
-        source = (frame >= 128 if frame.max() > 1 else frame > 0 for frame in frames(path, True))
-    else:
-        array = read_array(path, ["mask"])
-        array = array.toarray() if hasattr(array, "toarray") else array
-        if array.ndim not in (2, 3):
-            raise InputError(f"{os.fspath(path)}: is {size_text(array.shape)}, not HxW or TxHxW")
-        source = iter(array if array.ndim == 3 else [array])
-    head = list(itertools.islice(source, 2))
-    yield from itertools.repeat(head[0]) if len(head) == 1 else itertools.chain(head, source)
-    raise InputError(f"{os.fspath(path)}: has fewer masks than there are frames to complete")
+def format_of(path: PathLike) -> Format:
+    """Return what must be kept of a file, and caution of what cannot be."""
+    with _opened(path) as container:
+        stream, first = container.streams.video[0], next(container.decode(video=0), None)
+        if first is None:
+            raise InputError("holds no frame")
+        if others := sorted({each.type for each in container.streams if each is not stream}):
+            caution(f"{os.fspath(path)}: its other streams are left out: {', '.join(others)}")
+        if _depth(first) > _DEEPEST:
+            caution(f"{os.fspath(path)}: has {_depth(first)} bits, of which {_DEEPEST} are written")
+        display = first.side_data.get("DISPLAYMATRIX")
+        colour = [int(getattr(first, tag)) for tag in _COLOUR_TAGS]
+        if first.format.is_rgb or first.format.has_palette or colour[0] == _RGB:
+            colour[:2] = _BT709, _LIMITED
+        return Format(
+            stream.average_rate or Fraction(25),
+            stream.time_base,
+            _depth(first),
+            stream.sample_aspect_ratio or None,
+            None if display is None else tuple(np.frombuffer(display, np.int32).tolist()),
+            tuple(colour),
+        )
+
+
+class _Encoder:
+    """The video stream of a new file."""
+
+    def __init__(self, container: Any, form: Format, path: PathLike) -> None:
+        self._container, self._form, self._path = container, form, os.fspath(path)
+        options = {"crf": "16", "preset": "veryfast"}
+        self.stream = container.add_stream("libx264", form.rate, options=options)
+        self._even = self._path.lower().endswith(".avi")  # which knows no other times
+        self._tick = 1 / form.rate if self._even or not form.tick else form.tick
+        self._first: int | None = None
+        self._last: int | None = None
+        self._told = False
+
+    def _describe(self, height: int, width: int) -> None:
+        stream, form, codec = self.stream, self._form, self.stream.codec_context
+        stream.height, stream.width, codec.time_base = height, width, self._tick
+        # Players prefer halved colour, which odd sizes do not allow.
+        layout = "yuv444p" if height % 2 or width % 2 else "yuv420p"
+        stream.pix_fmt = layout + ("10le" if form.depth > 8 else "")
+        for tag, value in zip(_COLOUR_TAGS, form.colour or (), strict=False):
+            setattr(codec, tag, value)
+        if form.pixel_shape:
+            codec.sample_aspect_ratio = form.pixel_shape
+        if form.display and self._even:
+            caution(f"{self._path}: an AVI file cannot say that its frames are turned")
+        elif form.display:
+            stream.set_display_matrix(form.display)
+
+    def _time(self, given: int | None) -> int:
+        """Return the next frame's time, which is one frame after the last if none will do."""
+        step = max(round(1 / (self._form.rate * self._tick)), 1)
+        usual = 0 if self._last is None else self._last + step
+        if given is None or self._form.tick is None:
+            return usual
+        self._first = given if self._first is None else self._first
+        own = round((given - self._first) * self._form.tick / self._tick)
+        if self._even and abs(own - usual) > 1 and not self._told:
+            self._told = True
+            caution(f"{self._path}: an AVI file cannot keep the uneven times of these frames")
+        return usual if self._even or (self._last is not None and own <= self._last) else own
+
+    def append(self, frame: Array, time: int | None = None) -> None:
+        if self._last is None:
+            self._describe(*frame.shape[:2])
+        deep, grey = self._form.depth > 8, frame.ndim == 2
+        levels = np.rint(np.clip(frame, 0, 255) * (257.0 if deep else 1.0))
+        layout = ("gray16le", "rgb48le") if deep else ("gray", "rgb24")
+        pixels = levels.astype(np.uint16 if deep else np.uint8, order="C")
+        picture = _av().VideoFrame.from_ndarray(pixels, layout[not grey])
+        matrix, extent = (self._form.colour or (None, None))[:2]
+        picture = picture.reformat(
+            format=self.stream.pix_fmt,
+            dst_colorspace=matrix if matrix in list(_av().video.reformatter.Colorspace) else None,
+            src_color_range="JPEG",
+            dst_color_range=extent or _LIMITED,
+        )
+        self._last = picture.pts = self._time(time)
+        picture.time_base = self._tick
+        self._container.mux(self.stream.encode(picture))
 
 
 @contextmanager
-def writer(path: PathLike, rate: Fraction) -> Iterator[Callable[[Array], None]]:
-    """Yield a function that appends a frame. The file appears when the block has finished."""
-    if Path(path).suffix.lower() not in _CONTAINERS:
-        raise InputError(f"{os.fspath(path)}: a video is written as {', '.join(_CONTAINERS)}")
-    av = _av()
-    with replacing(path) as draft, av.open(str(draft), "w") as container:
-        stream = container.add_stream("libx264", rate, options={"crf": "16", "preset": "veryfast"})
-
-        def append(frame: Array) -> None:
-            if not stream.codec_context.is_open:
-                stream.height, stream.width = height, width = frame.shape[:2]
-                # Players prefer halved colour, which odd sizes do not allow.
-                stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
-            pixels = np.clip(np.rint(frame), 0, 255).astype(np.uint8)
-            picture = av.VideoFrame.from_ndarray(pixels, "gray" if frame.ndim == 2 else "rgb24")
-            container.mux(stream.encode(picture))
-
-        yield append
-        container.mux(stream.encode())
+def writer(path: PathLike, form: Format | Fraction) -> Iterator[Callable[..., None]]:
+    """Yield a function that appends a frame at a time. The file appears when the block is done."""
+    if Path(path).suffix.lower() not in CONTAINERS:
+        raise InputError(f"{os.fspath(path)}: a video is written as {', '.join(CONTAINERS)}")
+    with replacing(path) as draft, _av().open(str(draft), "w") as container:
+        encoder = _Encoder(container, form if isinstance(form, Format) else Format(form), path)
+        yield encoder.append
+        container.mux(encoder.stream.encode())
