@@ -26,6 +26,7 @@ from fastttkf.video.recall import Bytes, Sample
 _CUT = 0.25  # the gain below which the background is of another scene
 _ABSORBED = 0.03  # of what stands still, into the background in each frame
 _TRUST, _SCATTERED_TRUST = 0.6, 0.3  # in that an object hides the background
+_SLOWEST = 0.005  # rate of learning that is worth its time
 _PURPOSE = "video completion"
 
 
@@ -175,6 +176,17 @@ def _doubt_seen(frame: Reals, seen: Reals, residual: Reals, filled: Reals, share
         frame[lanes] += share * seen[lanes] * (filled[lanes] - residual[lanes])
 
 
+@vectorised
+def _learn_texture(
+    background: Reals, seen: Reals, residual: Reals, filled: Reals, rate: Real, usual: Real
+) -> None:
+    """Learn what is a seen pixel's own, unless something stands before its neighbourhood."""
+    for lanes in cover(background, background.size):
+        around = filled[lanes]
+        share = rate * usual * (1.0 / (usual + around * around))
+        background[lanes] += share * seen[lanes] * (residual[lanes] - around)
+
+
 @spliced
 def _compare(
     pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, gain: float, level: float
@@ -214,15 +226,21 @@ def complete(
         # The fill reaches past an object's edge, and the more so the fewer pixels are seen.
         trust = _SCATTERED_TRUST if masks.scattered else _TRUST
         hidden = trust * gain * recall.opacity(sample, *flat, gain, level, usual)
+    # A pixel's own texture is learnt as a mean over its sightings that favours the later ones.
+    rate = masks.turned / (1 + channel.learnt[0] * masks.share / 2.5)
     corrections = 0 if masks.scattered and noise == 0 else LAG
     for i in range(-corrections, len(frame)):
         advance(pyramid, 0, i + corrections, corrections)
         if i < 0:
             continue
         seen, filled = masks.present[i], estimate_of(pyramid, 0, i)
+        residual = row_of(pyramid, pyramid.sums, 0, i)
         if noise:
-            residual = row_of(pyramid, pyramid.sums, 0, i)
             _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
+        if rate > _SLOWEST:
+            _learn_texture(
+                channel.background[i], seen, residual, filled, rate, pyramid.variogram[0]
+            )
         if hidden:
             _hide(filled, channel.detail[i], hidden, usual)
         _add_where_lost(frame[i], seen, filled)

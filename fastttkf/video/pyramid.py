@@ -11,16 +11,16 @@ Kalman update of each cell from its neighbourhood, repeated as in Barnes's analy
 is inverted, so no mask makes it ill-conditioned.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import clear, copy, view
+from fastttkf.kernels.arrays import clear, view
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Index, Real, Reals, Sum
 from fastttkf.runtime.packing import buffer
+from fastttkf.video.holes import bridge
 from fastttkf.video.resampling import double, halve, mix
 
 _MARGIN = 16  # zeros before and after each row, which keep it on a cache line
@@ -34,8 +34,8 @@ _WORK_ROWS = _SPARE + 1
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
 _USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
-_HOLE_SWEEPS, _EDGE = 2, 0.2  # An edge is a step well above this share of the variogram's root.
-_NEIGHBOURS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
+_DENSE = 0.6
+_BRIDGED, _NOISY = 0.85, 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
 _ROUGH_AT_LEAST = 0.25  # of a level's variance, however smooth the picture seems
 
 
@@ -261,47 +261,14 @@ def advance(pyramid: Pyramid, level: int, i: int, corrections: int) -> None:
             clear(own)
 
 
-@vectorised
-def _toward_likes(x: Reals, counts: Reals, stride: Index, edge: Real, out: Reals) -> None:
-    """Write x, with each empty cell at a mean of its neighbours that favours the similar ones."""
-    for lanes in cover(x, x.size):
-        own, weights, total = x[lanes], Sum(x.zeros(lanes.width)), Sum(x.zeros(lanes.width))
-        for down, across in _NEIGHBOURS:
-            other = x[lanes.moved(stride * down + across)]
-            weight = (0.5 if down and across else 1.0) / (abs(other - own) + edge)
-            weights += weight
-            total += weight * other
-        out[lanes] = (total * (1.0 / weights)).where(counts[lanes].equals(0.0), own)
-
-
-@kernel
-def _settle_holes(pyramid: Pyramid, level: int) -> None:
-    """Keep what coarser levels have smeared across an edge from leaking into a hole beside it."""
-    _, height, width, stride = pyramid.levels[level]
-    edge, settled = _EDGE * math.sqrt(pyramid.variogram[level]), _work_row(pyramid, _SPARE, width)
-    for sweep in range(_HOLE_SWEEPS):
-        for i in range(-1, height + 1):
-            x = view(row_of(pyramid, pyramid.estimate, level, i), -1, (width + 2,))
-            if i < 0 or i == height:
-                copy(row_of(pyramid, pyramid.estimate, level, min(max(i, 0), height - 1)), x[1:])
-            x[0], x[-1] = x[1], x[-2]
-        for k in range(height):
-            i = height - 1 - k if sweep % 2 else k
-            counts, x = (
-                row_of(pyramid, pyramid.counts, level, i),
-                row_of(pyramid, pyramid.estimate, level, i),
-            )
-            if _has_empty_cell(counts):
-                _toward_likes(x, counts, stride, edge, settled)
-                copy(settled, x)
-
-
-@inline
-def _has_empty_cell(counts: Floats) -> bool:
-    found = False
-    for j in range(len(counts)):
-        found |= counts[j] == 0
-    return found
+@spliced
+def _bridge_holes(pyramid: Pyramid) -> None:
+    _, height, width, stride = pyramid.levels[1]
+    counts, x = row_of(pyramid, pyramid.counts, 1, 0), estimate_of(pyramid, 1, 0)
+    # The finest level has no squares, so their place is free.
+    work = view(pyramid.squares, 0, (2, height, width))
+    share = _BRIDGED / (1 + _damping(pyramid.variogram, 1) / _NOISY)
+    bridge(view(counts, 0, (height, stride)), view(x, 0, (height, stride)), share, work)
 
 
 @kernel
@@ -314,6 +281,6 @@ def descend(pyramid: Pyramid, share: float, noise: float) -> None:
     for level in range(top - 1, 0, -1):
         for i in range(pyramid.levels[level, 1] + _CORRECTIONS):
             advance(pyramid, level, i, _CORRECTIONS)
-        # Where a cell usually holds several seen pixels, an empty one is part of a hole.
-        if share * 4**level > 2.5:
-            _settle_holes(pyramid, level)
+    # Where a cell usually holds most of its pixels, an empty one is part of a hole.
+    if share > _DENSE:
+        _bridge_holes(pyramid)

@@ -143,9 +143,10 @@ def weigh_earlier(
         sample.relevance,
         view(saw, 0, (saw.size,)),
     )
+    starts = sample.starts
     clear(sums)
     for i in range(height):
-        for k in range(sample.starts[i] + apart, sample.starts[i + 1] - apart):
+        for k in range(max(starts[i], apart), min(starts[i + 1], starts[-1] - apart)):
             left, own, right = places[k - apart], places[k], places[k + apart]
             known = gain * _bend(background, left, own, right)
             x, y = _bend(earlier, left, own, right) - known, _bend(frame, left, own, right) - known

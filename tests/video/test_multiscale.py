@@ -1,0 +1,142 @@
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastttkf
+from fastttkf.video import Completer, estimate_background, streams
+from tests.scenes import (
+    MASKS,
+    VIDEO,
+    best_blur,
+    lost_error,
+    mask_of,
+    masks_of,
+    moving_blob,
+    passing_discs,
+)
+
+SHAPE = (96, 128)
+
+
+def error(completer, frames, masks, skipped=0):
+    estimates = list(map(completer.step, frames, masks))
+    return lost_error(estimates[skipped:], frames[skipped:], masks[skipped:])
+
+
+@pytest.fixture(scope="module")
+def clip(data):
+    source = (frame[::2, ::2] for frame in streams.frames(data / VIDEO, grey=True))
+    return estimate_background(itertools.islice(source, 200)), list(itertools.islice(source, 24))
+
+
+@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
+@pytest.mark.parametrize("kind", MASKS)
+def test_public_video_is_no_worse_than_under_the_best_blur(clip, rng, kind, changing):
+    """One fixed stripe meets too little of the scene to tell, so the clip has twelve masks."""
+    (background, frames), estimates, masks = clip, [], []
+    for first in range(0, 24, 2):
+        masks += masks_of(kind, changing, background.shape, 2, rng)
+        estimates += map(Completer(background).step, frames[first:], masks[first:])
+    assert lost_error(estimates, frames, masks) <= best_blur(frames, masks, background)[0]
+
+
+@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
+@pytest.mark.parametrize("kind", MASKS)
+@pytest.mark.parametrize("scene", [moving_blob, passing_discs])
+def test_simulated_scenes_are_no_worse_than_under_the_best_blur(rng, scene, kind, changing):
+    background, frames = scene(rng, (160, 200), 8)
+    masks = masks_of(kind, changing, background.shape, 8, rng)
+    assert error(Completer(background), frames, masks) <= best_blur(frames, masks, background)[0]
+
+
+@pytest.mark.parametrize("kind", [*MASKS, "mixed"])
+@pytest.mark.parametrize("known", [True, False], ids=["given", "learnt"])
+def test_still_scene_stays_at_its_noise_for_ten_thousand_frames(rng, kind, known):
+    background = (
+        rng.uniform(40, 120, (48, 64)) if kind != "mixed" else np.tile(np.arange(64.0), (48, 1))
+    )
+    ours, noise = Completer(background if known else None), rng.standard_normal((97, 48, 64))
+    masks = masks_of(0.5 if kind == "mixed" else kind, True, (48, 64), 1009, rng)
+    if kind == "mixed":
+        masks = [mask & (abs(np.arange(48) - 20)[:, None] > 6) for mask in masks]
+    # With 99% lost, a pixel is seen only a hundred times. The texture has a deviation of 23.
+    limit = 4 if (kind, known) == (0.99, False) else 1.25
+    for t in range(9900):
+        ours.step(background + noise[t % 97], masks[t % 1009])
+    assert error(ours, list(background + noise), masks[:97]) < limit
+
+
+@pytest.mark.parametrize("bandwidth", [3, 20])
+@pytest.mark.parametrize("held", [1, 5])
+@pytest.mark.parametrize("kind", [0.95, 0.5, 0.2, "blocks"])
+def test_thesis_kernel_does_not_diverge(rng, kind, held, bandwidth):
+    frames = list(rng.standard_normal((40, 32, 48)))
+    masks = [mask for mask in masks_of(kind, True, (32, 48), 40 // held, rng) for _ in range(held)]
+    assert error(Completer(np.zeros((32, 48)), bandwidth), frames, masks, 30) < 4
+
+
+@pytest.mark.parametrize("missing", [0.95, 0.5])
+@pytest.mark.parametrize("change", ["no background", "cut", "light"])
+def test_background_is_learnt_and_follows_the_scene(rng, change, missing):
+    (background, frames), other = passing_discs(rng, SHAPE, 150), passing_discs(rng, SHAPE, 0)[0]
+    masks = masks_of(missing, True, SHAPE, 150, rng)
+    given = {"no background": None, "cut": other, "light": 2 * background - 60}[change]
+    assert error(Completer(given), frames, masks, 100) < 1.1 * error(
+        Completer(background), frames, masks, 100
+    )
+
+
+@pytest.mark.parametrize("change", ["cut", "light"])
+def test_fixed_mask_drops_or_scales_a_background_that_no_longer_fits(rng, change):
+    (background, frames), other = passing_discs(rng, SHAPE, 4), passing_discs(rng, SHAPE, 0)[0]
+    masks = masks_of(0.95, False, SHAPE, 4, rng)
+    given, best = (other, None) if change == "cut" else (2 * background, background)
+    assert error(Completer(given), frames, masks) < 1.05 * error(Completer(best), frames, masks)
+
+
+def test_start_helps_for_as_long_as_the_scene_stays(rng):
+    background, still = rng.uniform(0, 100, (2, *SHAPE))
+    frames, masks = (
+        list(still + rng.standard_normal((20, *SHAPE))),
+        masks_of(0.9, False, SHAPE, 20, rng),
+    )
+    assert error(Completer(background, start=still), frames, masks) < 1.5
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_result_does_not_depend_on_the_units(rng, unit):
+    background, frames = passing_discs(rng, SHAPE, 5)
+    plain, scaled = Completer(background), Completer(unit * background)
+    for frame, mask in zip(frames, masks_of(0.8, True, SHAPE, 5, rng), strict=True):
+        assert_allclose(scaled.step(unit * frame, mask) / unit, plain.step(frame, mask), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 40), (33, 1), (2, 2), (17, 31, 2), (65, 63, 3), (200, 200, 4)]
+)
+def test_any_size_keeps_seen_pixels_and_a_flat_picture(rng, shape):
+    ours, mask = Completer(None), rng.random(shape[:2]) < 0.3
+    mask[0, 0] = True
+    damaged = np.where(mask.T, np.full(shape, 7.25).T, np.nan).T
+    for each in (mask, mask | True, mask & False):
+        assert_allclose(ours.step(damaged, each), np.full(shape, 7.25), rtol=1e-6)
+    frame = rng.integers(256, size=shape, dtype=np.uint8)
+    assert_array_equal(ours.step(frame, mask)[mask], frame[mask])
+
+
+def test_noisy_seen_pixels_are_smoothed_when_their_noise_is_given(rng):
+    background, (clean,) = moving_blob(rng, SHAPE, 1)
+    mask = mask_of(0.5, SHAPE, rng)
+    completed = Completer(background, noise_std=5).step(clean + rng.normal(0, 5, SHAPE), mask)
+    assert (completed - clean)[mask].std() < 2.5
+
+
+def test_colours_are_independent_and_a_bad_frame_changes_nothing(rng):
+    frames, masks = rng.uniform(0, 255, (4, 20, 30, 3)), rng.random((4, 20, 30)) < 0.5
+    colour, green = Completer(None), Completer(None)
+    for frame, mask in zip(frames, masks, strict=True):
+        with pytest.raises(fastttkf.InputError, match="infinite"):
+            colour.step(np.add(frame, [0, 0, np.inf]), ~mask)
+        assert_array_equal(colour.step(frame, mask)[..., 1], green.step(frame[..., 1], mask))
