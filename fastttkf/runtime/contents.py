@@ -94,9 +94,9 @@ class Contents:
 
 
 def checked_array(
-    arrays: Mapping[str, Array], name: str, shape: Dimensions, dtype: DTypeLike
+    arrays: Mapping[str, Array], name: str, shape: Dimensions, dtype: DTypeLike, finite: bool = True
 ) -> Array:
-    """Return arrays[name] if it is finite, of this type and of this shape."""
+    """Return arrays[name] if it is of this type and shape, and finite unless told otherwise."""
     if name not in arrays:
         raise InputError(f"the array {name} is missing")
     array = arrays[name]
@@ -105,6 +105,6 @@ def checked_array(
     )
     if not fits or array.dtype != dtype:
         raise InputError(f"{name} has an unexpected size or type: {array.shape}, {array.dtype}")
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+    if finite and array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
         raise InputError(f"{name} holds NaN or infinity, or is too large for {array.dtype}")
     return np.asarray(array, order="C")

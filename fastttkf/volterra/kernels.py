@@ -1,92 +1,167 @@
-"""The regressor of a Volterra system, and learning from one sample after another."""
+"""The regressor of a Volterra system, and learning from one sample after another.
+
+A sample goes through `stage` and `learn` for each output's filter, and then through `remember`.
+"""
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import all_finite, copy
+from fastttkf.kernels.arrays import copy, dot
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, entry, kernel
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
 from fastttkf.kernels.status import BAD_INPUT, OK
-from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.dictionary import kernels as dictionary
-from fastttkf.methods.dictionary.kernels import Dictionary
+from fastttkf.methods.dictionary.kernels import NOISE, Dictionary
 
 #: The rows of an output's levels: its centre, its scale, and the peak of its size so far.
 CENTRE, SCALE, PEAK = range(3)
+#: The entries of a tracker: the noise variance, the two sums whose ratio it is, and their samples.
+VARIANCE, ENERGY, FREEDOM, SAMPLES = range(4)
+#: The entries of Lags.counters, which are followed by each output's run of missing samples.
+BLIND, HELD, RUNS = range(3)
+LARGEST = 1e140  # so that a square is finite
+
+_PURPOSE = "a Volterra model"
+# The noise is the mean over this share of the samples so far, within these limits.
+_WINDOW_SHARE, _SHORTEST, _LONGEST = 0.125, 24.0, 4096.0
+_QUIETEST = 1e-20  # of the first guess
 
 
 class Lags(NamedTuple):
-    """The recent signals, and the affine maps between their units and the filter's."""
+    """The recent signals, in their own units."""
 
     history: Floats  # 1, u[t-1], u[t-2], ..., then y[t-1], y[t-2], ...
     first_output: int  # in the history
+    u: Floats
+    y: Floats
+    predicted: Floats  # y, before it was seen
+    peaks: Floats
+    ranges: Floats  # (2, outputs): the lowest and the highest that were seen
+    # BLIND: the coming samples whose regressors hold a guess that is too poor to learn from.
+    # HELD: the predictions that have had to be held in range.
+    counters: Ints
+
+
+class Units(NamedTuple):
+    """One filter's view of the present sample."""
+
     centres: Floats  # of each entry of the regressor
     gains: Floats
     levels: Floats  # (3, outputs)
-    u: Floats
-    y: Floats
+    first: int  # of the outputs that the filter learns
+    degree: int
     row: Floats  # the scaled regressor
-    target: Floats  # the scaled y
-    predicted: Floats  # y, before it was seen
+    target: Floats  # the scaled y, or NaN where there is nothing to learn
+    forecast: Floats  # of the target
+    tracker: Floats
+    first_guess: float  # of the noise variance, or 0 if that is not learnt
 
 
-@kernel
-def regress(lags: Lags) -> None:
-    """Form the scaled regressor and output of the present sample."""
-    history, inputs = lags.history, lags.u.size
+@inline
+def _feedback(lags: Lags) -> int:
+    return int((lags.history.size - lags.first_output) // lags.y.size)
+
+
+@inline
+def _returns(lags: Lags, j: int) -> bool:
+    """Tell whether an output is back from a gap so long that its lags are all a free run."""
+    return bool(lags.y[j] == lags.y[j] and lags.counters[RUNS + j] > _feedback(lags) > 0)
+
+
+@entry(_PURPOSE)
+def stage(bound: Bound[Lags, Units], _: int) -> int:
+    """Form the scaled regressor and target. A missing input keeps its last value."""
+    lags, units = arguments(bound)
+    history, inputs, blind = lags.history, lags.u.size, lags.counters[BLIND] > 0
     for i in range(history.size):
         value = history[i]
-        if 0 < i < lags.first_output:
-            value = lags.u[i - 1] if i <= inputs else history[i - inputs]
-        lags.row[i] = (value - lags.centres[i]) * lags.gains[i]
+        if 0 < i <= inputs:
+            seen = lags.u[i - 1] == lags.u[i - 1]
+            value, blind = lags.u[i - 1] if seen else value, blind or not seen
+        elif inputs < i < lags.first_output:
+            value = history[i - inputs]
+        units.row[i] = (value - units.centres[i]) * units.gains[i]
+    usable = dot(units.row, units.row) ** units.degree < LARGEST**2
     for j in range(lags.y.size):
-        lags.target[j] = (lags.y[j] - lags.levels[CENTRE, j]) / lags.levels[SCALE, j]
+        blind |= _returns(lags, j)
+    for k in range(units.target.size):
+        j = units.first + k
+        target = (lags.y[j] - units.levels[CENTRE, j]) / units.levels[SCALE, j]
+        usable &= not abs(target) >= LARGEST
+        units.target[k] = float("nan") if blind else target
+    return OK if usable else BAD_INPUT
 
 
 @kernel
-def remember(lags: Lags, forecast: Floats) -> None:
-    """Move the present sample into the history. The forecast stands in for a missing output."""
-    history, inputs, outputs = lags.history, lags.u.size, lags.y.size
+def _conclude(lags: Lags, units: Units, share: float) -> None:
+    """Publish the forecast, and learn the noise. `share` of the error's variance is noise.
+
+    The ratio of the two sums is a fixed point of the likelihood (MacKay, 1992).
+    """
+    for k in range(units.target.size):
+        j = units.first + k
+        lags.predicted[j] = units.levels[CENTRE, j] + units.levels[SCALE, j] * units.forecast[k]
+    tracker, error = units.tracker, units.target[0] - units.forecast[0]
+    if units.first_guess and error == error:
+        tracker[SAMPLES] += 1
+        kept = 1 - 1 / min(max(_WINDOW_SHARE * tracker[SAMPLES], _SHORTEST), _LONGEST)
+        tracker[ENERGY] = kept * tracker[ENERGY] + (share * error) ** 2
+        tracker[FREEDOM] = kept * tracker[FREEDOM] + share
+        tracker[VARIANCE] = max(tracker[ENERGY] / tracker[FREEDOM], _QUIETEST * units.first_guess)
+
+
+@entry(_PURPOSE)
+def conclude(bound: Bound[Lags, Units], share: float) -> None:
+    """`_conclude`, for method `tt`."""
+    lags, units = arguments(bound)
+    _conclude(lags, units, share)
+
+
+@entry(_PURPOSE)
+def learn(bound: Bound[Dictionary, Lags, Units], _: int) -> int:
+    """Take the staged sample."""
+    book, lags, units = arguments(bound)
+    noise = book.variances[NOISE] = units.tracker[VARIANCE]
+    outcome = dictionary.observe(book, units.row, units.target, 0)
+    if outcome == OK:
+        dictionary.advance(book)
+        copy(book.forecast[:-1], units.forecast)
+        _conclude(lags, units, noise / (noise + book.forecast[-1]))
+    return outcome
+
+
+@entry(_PURPOSE)
+def remember(bound: Bound[Lags], _: int) -> int:
+    """Move the present sample into the history. Return 1 if this is the first to be held in range.
+
+    The prediction stands in for a missing output, but no further out than the range is wide.
+    """
+    (lags,) = arguments(bound)
+    history, counters, inputs, outputs = lags.history, lags.counters, lags.u.size, lags.y.size
+    feedback, blind, held = _feedback(lags), counters[BLIND] - 1, counters[HELD]
     for i in range(history.size - 1, inputs, -1):
         if i < lags.first_output:
             history[i] = history[i - inputs]
         elif i >= lags.first_output + outputs:
             history[i] = history[i - outputs]
-    copy(lags.u, history[1:])
+    for i in range(inputs):
+        if lags.u[i] == lags.u[i]:
+            history[1 + i] = lags.u[i]
+        else:
+            blind = max(blind, (lags.first_output - 1) // inputs - 1)
     for j in range(outputs):
-        lags.predicted[j] = lags.levels[CENTRE, j] + lags.levels[SCALE, j] * forecast[j]
-        seen = lags.y[j] == lags.y[j]
-        if seen:
-            lags.levels[PEAK, j] = max(lags.levels[PEAK, j], abs(lags.y[j]))
-        if lags.first_output < history.size:
-            history[lags.first_output + j] = lags.y[j] if seen else lags.predicted[j]
-
-
-@entry("a Volterra model")
-def close(bound: Bound[Lags, Floats], _: int) -> None:
-    """`remember`, for method `tt`, whose update lies between `stage` and this."""
-    remember(*arguments(bound))
-
-
-@entry("a Volterra model")
-def stage(bound: Bound[Lags, Floats, Floats], row: int) -> int:
-    """Write the present sample to one row of a block for method `tt`."""
-    lags, pieces, targets = arguments(bound)
-    regress(lags)
-    for k in range(pieces.shape[1]):
-        copy(lags.row, pieces[row, k])
-    copy(lags.target, targets[row])
-    return OK if all_finite(lags.row) and all_finite(lags.target) else BAD_INPUT
-
-
-@entry("a Volterra model")
-def learn(bound: Bound[Dictionary, Lags], settled: int) -> int:
-    """Take the present sample."""
-    book, lags = arguments(bound)
-    if not inputs_usable(lags.y, lags.u):
-        return BAD_INPUT
-    regress(lags)
-    outcome = dictionary.observe(book, lags.row, lags.target, settled)
-    if outcome == OK:
-        dictionary.advance(book)
-        remember(lags, book.forecast)
-    return outcome
+        value, low, high = lags.y[j], lags.ranges[0, j], lags.ranges[1, j]
+        if _returns(lags, j):
+            blind = max(blind, feedback - 1)
+        if value == value:
+            lags.ranges[0, j], lags.ranges[1, j] = min(low, value), max(high, value)
+            lags.peaks[j], counters[RUNS + j] = max(lags.peaks[j], abs(value)), 0
+        else:
+            counters[RUNS + j] += 1
+            value = lags.predicted[j]
+            if feedback and low <= high and not 2 * low - high <= value <= 2 * high - low:
+                value, blind = min(max(value, 2 * low - high), 2 * high - low), max(blind, feedback)
+                counters[HELD] += counters[RUNS + j] > feedback
+        if feedback:
+            history[lags.first_output + j] = value
+    counters[BLIND] = max(blind, 0)
+    return int(held == 0 and counters[HELD] > 0)

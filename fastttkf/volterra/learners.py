@@ -1,14 +1,15 @@
-"""The two filters behind `Volterra`, with one face. They work in scaled units."""
+"""The two filters of an output's coefficients, with one face. They work in scaled units."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, fields
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
-from fastttkf.checks import Array, integer, positive
+from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
@@ -16,17 +17,14 @@ from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
 from fastttkf.methods.dictionary.span import Span
 from fastttkf.methods.tt.engine import TrainEngine
-from fastttkf.runtime.contents import checked_array
-from fastttkf.runtime.interfaces import read_only
-from fastttkf.runtime.plan import Stored
-from fastttkf.runtime.runner import Runner, Undo
+from fastttkf.runtime.plan import parts_of
+from fastttkf.runtime.runner import Runner
 from fastttkf.tt import TT, TTMatrix, access
 from fastttkf.volterra import kernels, validation
-from fastttkf.volterra.kernels import Lags
-from fastttkf.volterra.settings import Settings, plan_for
+from fastttkf.volterra.kernels import VARIANCE, Lags, Units
+from fastttkf.volterra.settings import Settings, rounds_covariance
 from fastttkf.volterra.structure import Scaling, Structure
 
-KIND = "Volterra model"
 _ROWS_AT_ONCE = 4096
 _CANDIDATES = 16_384  # samples, among which a record's rows are chosen
 
@@ -42,69 +40,68 @@ class Posterior(NamedTuple):
 
 
 class Learner(ABC):
-    """A running filter of the coefficients, with the lags that feed it and their units.
-
-    Its caller holds the runner's lock.
-    """
+    """A running filter of the coefficients of one output, or in some files of them all."""
 
     def __init__(
         self,
         structure: Structure,
         settings: Settings,
+        lags: Lags,
         runner: Runner,
         scaling: Scaling,
+        outputs: slice,
         noise: float,
+        learns_noise: bool,
     ) -> None:
         self.structure, self.settings, self.runner = structure, settings, runner
-        self.scaling, self.noise = scaling, noise
-        self.lags = Lags(
-            scaling.rest.copy(),
-            structure.first_output,
+        self.scaling, self.outputs, count = scaling, outputs, outputs.stop - outputs.start
+        self.units = Units(
             scaling.centres,
             scaling.gains,
             scaling.levels,
-            u=np.zeros(structure.inputs),
-            y=np.zeros(structure.outputs),
+            outputs.start,
+            structure.degree,
             row=np.zeros(structure.width),
-            target=np.zeros(structure.outputs),
-            predicted=np.zeros(structure.outputs),
+            target=np.zeros(count),
+            forecast=np.zeros(count),
+            tracker=np.zeros(4),
+            first_guess=float(noise) if learns_noise else 0.0,
         )
-        self.predicted = read_only(self.lags.predicted)
-        #: How many more samples only fill the memory. Method `tt` heeds it.
-        self.waiting = np.zeros((), np.int64)
-        own = scaling._asdict() | {"history": self.lags.history}
-        runner.extra = {f"volterra/{name}": a for name, a in own.items()} | {
-            "waiting": self.waiting
-        }
-        self._attach(structure, runner)
+        self.expect_noise(noise)
+        #: The live arrays besides the engine's from which the learner continues.
+        self.state = scaling._asdict() | {"tracker": self.units.tracker}
+        #: Forms the present sample, and returns a status. It changes no state.
+        self.stage = bind(kernels.stage, lags, self.units)
+        self._attach(lags, count)
+
+    @property
+    def noise(self) -> float:
+        """The variance of the scaled noise."""
+        return float(self.units.tracker[VARIANCE])
+
+    def expect_noise(self, variance: float) -> None:
+        """Forget what has been learnt of the noise."""
+        tracker = self.units.tracker
+        tracker[0], tracker[1], tracker[2], tracker[3] = variance, variance, 1.0, 0.0
 
     @abstractmethod
-    def _attach(self, structure: Structure, runner: Runner) -> None:
-        """Check that the runner's engine fits, and bind the kernels to it and to the lags."""
-
-    @functools.cached_property
-    def undo(self) -> Undo:
-        """Makes one change of many samples. Only a caller that has those pays for its memory."""
-        state = self.runner.engine.state | self.runner.extra
-        return Undo([*state.values(), self.lags.predicted])
-
-    def snapshot(self) -> Stored:
-        """Return a copy of all the state, from which `resumed` goes on."""
-        stored = self.runner.snapshot(KIND)
-        keywords, waiting = (
-            asdict(self.structure) | asdict(self.settings),
-            stored.state.pop("waiting"),
-        )
-        stored.header.update(keywords=keywords, noise=self.noise, waiting=int(waiting))
-        return stored
+    def _attach(self, lags: Lags, count: int) -> None:
+        """Check that the runner's engine fits `count` outputs, and bind the kernels to it."""
 
     @abstractmethod
-    def step(self) -> bool:
-        """Take the sample in the lags by the shortest way, or return False and change nothing."""
+    def learn(self) -> None:
+        """Predict the staged sample, and take it."""
 
     @abstractmethod
-    def learn(self, u: Array, y: Array, predicted: Array) -> None:
-        """Take samples in order, and write what was predicted of each before it was seen."""
+    def flush(self) -> None:
+        """Take the samples that wait for their block to fill."""
+
+    def drop_waiting(self) -> None:  # noqa: B027
+        """Forget the samples that wait, after a failure."""
+
+    @abstractmethod
+    def forgetting(self) -> Callable[[], None]:
+        """Return a function that makes the filter as new, without allocating."""
 
     @abstractmethod
     def learn_record(
@@ -122,27 +119,28 @@ class Learner(ABC):
 
 
 class DictionaryLearner(Learner):
-    def _attach(self, structure: Structure, runner: Runner) -> None:
-        book = runner.engine.book if isinstance(runner.engine, DictionaryEngine) else None
-        expected = (structure.width, structure.degree, structure.outputs)
+    def _attach(self, lags: Lags, count: int) -> None:
+        engine, expected = self.runner.engine, (self.structure.width, self.structure.degree, count)
+        book = engine.book if isinstance(engine, DictionaryEngine) else None
         if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
-        self._book, self._learn = book, bind(kernels.learn, book, self.lags)
+        self._book, self._learn = book, bind(kernels.learn, book, lags, self.units)
 
-    def step(self) -> bool:
-        return not self._learn(0)
+    def learn(self) -> None:
+        if outcome := self._learn(0):
+            raise self.runner.failure(outcome)
 
-    def learn(self, u: Array, y: Array, predicted: Array) -> None:
-        lags = self.lags
-        for t in range(len(u)):
-            lags.u[...], lags.y[...] = u[t], y[t]
-            self._check(self._learn(0))
-            predicted[t] = lags.predicted
+    def flush(self) -> None:
+        """None ever waits."""
+
+    def forgetting(self) -> Callable[[], None]:
+        counters, zeros = self._book.counters, np.zeros_like(self._book.counters)
+        return functools.partial(np.copyto, counters, zeros)
 
     def learn_record(
         self, rows: Callable[[Array], Array], targets: Array, times: Array
     ) -> Iterator[int]:
-        book, row, target = self._book, self.lags.row, self.lags.target
+        book, row, target = self._book, self.units.row, self.units.target
         observe = bind(dictionary.observe_bound, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
         candidates = rows(validation.thinned(times, _CANDIDATES))
@@ -174,63 +172,70 @@ class DictionaryLearner(Learner):
 
 
 class TrainLearner(Learner):
-    def _attach(self, structure: Structure, runner: Runner) -> None:
-        engine, self._block, lags = (
-            runner.engine,
-            runner.plan.outputs // structure.outputs,
-            self.lags,
+    def _attach(self, lags: Lags, count: int) -> None:
+        structure, engine = self.structure, self.runner.engine
+        self._block, modes = (
+            self.runner.plan.outputs // count,
+            (structure.width,) * structure.degree,
         )
-        rows = (self._block, (structure.width,) * structure.degree, structure.outputs)
-        if not isinstance(engine, TrainEngine) or not engine.takes_rows(*rows):
+        if not isinstance(engine, TrainEngine) or not engine.takes_rows(self._block, modes, count):
             raise InputError("the filter does not fit the Volterra model")
-        self._engine = engine
+        self._engine, self._waiting = engine, 0
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
-        self._targets = self._engine.y.reshape(self._block, -1)
+        self._targets = engine.y.reshape(self._block, -1)
         self._flat_pieces, self._forecast = self._pieces.reshape(self._block, -1), engine.forecast()
-        self._stage = bind(kernels.stage, lags, self._pieces, self._targets)
-        self._stand_in = np.zeros(structure.outputs)
-        self._close = bind(kernels.close, lags, self._stand_in)
+        self._conclude = bind(kernels.conclude, lags, self.units, last=numba.float64)
+        self._deviation = engine.innovation_root()
+        # For a rounded covariance the noise sets a step size, which must stay.
+        follows = self.settings.prior_var is not None or not rounds_covariance(
+            structure, self.settings
+        )
+        self._noise = engine.state["noise"].reshape(-1)[:: self._block + 1] if follows else None
 
-    def _remember(self, forecast: Array) -> None:
-        self._stand_in[:] = forecast
-        self._close(0)
+    def learn(self) -> None:
+        units, k, share = self.units, self._waiting, 1.0
+        self._pieces[k], self._targets[k], self._waiting = units.row, units.target, k + 1
+        if self._block == 1 and not math.isnan(units.target[0]):
+            self.flush()
+            units.forecast[:] = self._forecast[0]
+            if self._noise is not None:
+                share = min(self.noise / self._deviation[0] ** 2, 1.0)
+        else:
+            cores = access.matrix_cores(self._engine.mean)
+            units.forecast[:] = _predicted(cores, units.row[None])[0]
+            if self._waiting == self._block:
+                self.flush()
+        self._conclude(share)
 
-    def step(self) -> bool:
-        if self._block > 1 or self.waiting or self._stage(0):
-            return False
-        self._engine.observe_rows(self._flat_pieces)
-        if self._engine.run(status.STEP):
-            return False
-        self._remember(self._forecast[0])
-        return True
+    def flush(self) -> None:
+        count, self._waiting = self._waiting, 0
+        if count:
+            self._update(count)
+
+    def drop_waiting(self) -> None:
+        self._waiting = 0
 
     def _update(self, count: int) -> None:
         """Update with the first `count` rows of the block."""
-        self._targets[count:], self._pieces[count:] = np.nan, 0
+        if count < self._block:
+            self._targets[count:], self._pieces[count:] = np.nan, 0
+        if self._noise is not None:
+            self._noise[:] = self.units.tracker[VARIANCE : VARIANCE + 1]
         self._engine.observe_rows(self._flat_pieces)
-        self.runner.run(status.UPDATE)
-        for _ in range(count):
+        self.runner.run(status.STEP)
+        for _ in range(count - 1):
             self.runner.run(status.PREDICT)
 
-    def learn(self, u: Array, y: Array, predicted: Array) -> None:
-        lags = self.lags
-        for start in range(0, len(u), self._block):
-            samples, waiting = range(start, min(start + self._block, len(u))), int(self.waiting)
-            # The update forecasts every row anyway, but a gap needs its forecast before that.
-            gaps = waiting or np.isnan(y[start : samples.stop]).any()
-            cores = access.matrix_cores(self._engine.mean) if gaps else None
-            for k, t in enumerate(samples):
-                lags.u[...], lags.y[...] = u[t], y[t]
-                self._stage(k)
-                self._remember(_predicted(cores, lags.row[None])[0] if cores else lags.target)
-                predicted[t] = lags.predicted
-            self._targets[:waiting] = np.nan
-            self._update(len(samples))
-            self.waiting[...] = max(waiting - len(samples), 0)
-            if not gaps:
-                forecast = self._forecast[: len(samples)]
-                predicted[start : samples.stop] = self.scaling.outputs(forecast)
-        lags.predicted[:] = predicted[-1]
+    def forgetting(self) -> Callable[[], None]:
+        new = parts_of(self.runner.plan).layout.engine().state
+        pairs = [(live, new[name].copy()) for name, live in self._engine.state.items()]
+
+        def forget() -> None:
+            self.drop_waiting()
+            for live, fresh in pairs:
+                live[...] = fresh
+
+        return forget
 
     def learn_record(
         self, rows: Callable[[Array], Array], targets: Array, times: Array
@@ -267,29 +272,4 @@ def _predicted(cores: list[Array], rows: Array) -> Array:
     return carried[:, :, 0]
 
 
-_LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}
-
-
-def started(
-    structure: Structure, settings: Settings, scaling: Scaling, noise: float, prior: float
-) -> Learner:
-    """Return a learner that knows nothing yet."""
-    runner = Runner(plan_for(structure, settings, noise, prior))
-    return _LEARNERS[settings.method](structure, settings, runner, scaling, noise)
-
-
-def resumed(stored: Stored) -> Learner:
-    """Return the learner that goes on from a `snapshot`, all of which is checked."""
-    try:
-        keywords = stored.header["keywords"].copy()
-        structure = Structure(*(keywords.pop(field.name) for field in fields(Structure)))
-        settings = Settings(**keywords)
-    except (KeyError, TypeError, AttributeError):
-        raise InputError("its header is incomplete") from None
-    noise = positive("noise", stored.header.get("noise"))
-    runner, scaling = Runner.resumed(stored), Scaling.none(structure)
-    learner = _LEARNERS[settings.method](structure, settings, runner, scaling, noise)
-    waiting = np.array(integer("waiting", stored.header.get("waiting"), 0), np.int64)
-    for name, live in runner.extra.items():
-        live[...] = checked_array(stored.state | {"waiting": waiting}, name, live.shape, live.dtype)
-    return learner
+LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}

@@ -5,18 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastttkf.checks import choice, integer, number, positive
+from fastttkf.checks import Array, choice, integer, number, positive
 from fastttkf.errors import InputError
 from fastttkf.methods.compiling import compile_model
-from fastttkf.methods.dictionary.compiler import laid_out
+from fastttkf.methods.dictionary.compiler import DEFAULT_RANK, laid_out
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 from fastttkf.tt import kron
 from fastttkf.tt.sizes import UNCAPPED, Shape
-from fastttkf.volterra.structure import Structure
+from fastttkf.volterra.structure import Emphasis, Structure
 
 _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
 _PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
+_ONLINE_PRIOR, _SPARE_ROWS = 4.0, 16
+#: The highest rank that a dictionary gets unless it is asked for. A step then takes milliseconds.
+MOST_CHOSEN = 2048
 
 
 @dataclass
@@ -55,14 +58,30 @@ def rounds_covariance(structure: Structure, settings: Settings) -> bool:
     )
 
 
-def plan_for(structure: Structure, settings: Settings, noise: float, prior: float) -> Plan:
-    """Compile the filter of the coefficients."""
+def online_prior(structure: Structure) -> tuple[Array, float, float]:
+    """Return a prior for signals of unit variance of which nothing else is known.
+
+    That is the weights of the regressor, the variance, and a typical squared length of a row of C.
+    """
+    energy = min(0.5, 1.5 / structure.degree)
+    weights = structure.weights(Emphasis(math.log2(energy), 0, math.log2(energy)))
+    return weights, _ONLINE_PRIOR, float(weights @ weights) ** structure.degree
+
+
+def linear_rank(structure: Structure) -> int:
+    """Return a dictionary's rank that has room for a linear path, or the most that is chosen."""
+    return min(structure.width + _SPARE_ROWS, MOST_CHOSEN)
+
+
+def plan_for(
+    structure: Structure, settings: Settings, noise: float, prior: float, rank: int | None
+) -> Plan:
+    """Compile the filter of one output's coefficients."""
     width, degree, drift = structure.width, structure.degree, settings.drift * prior
     if settings.method == "dictionary":
         variances = (noise, prior, drift)
-        contents, findings = laid_out(
-            np.zeros(width), (width,), degree, variances, settings.rank, structure.outputs
-        )
+        rank = rank or max(DEFAULT_RANK, linear_rank(structure))
+        contents, findings = laid_out(np.zeros(width), (width,), degree, variances, rank, 1)
         return Plan("dictionary", contents, findings)
     modes = (width,) * degree
     exact = not rounds_covariance(structure, settings)
@@ -75,6 +94,5 @@ def plan_for(structure: Structure, settings: Settings, noise: float, prior: floa
         tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
         update="matrix",
         noise_share=0,  # It would slow the learning, and `fit` narrows the prior instead.
-        vectors=structure.outputs,
         observation_rank=settings.block,
     )

@@ -1,14 +1,22 @@
 """Which signals a regressor holds, and the units in which the filter sees them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, integer, size_text
+from fastttkf.checks import Array, counted, finite_array, integer, real_array, size_text
 from fastttkf.errors import InputError
 from fastttkf.volterra.kernels import CENTRE, SCALE
+
+
+class Emphasis(NamedTuple):
+    """The prior's weights, as powers of two."""
+
+    inputs: float  # the energy of the inputs in a regressor, against 1 for its constant
+    taper: float  # how far the weight of the oldest input lies below that of the newest
+    outputs: float
 
 
 @dataclass
@@ -51,6 +59,13 @@ class Structure:
         outputs = np.broadcast_to(for_outputs, (self.feedback, self.outputs))
         return np.concatenate([[constant], inputs.ravel(), outputs.ravel()])
 
+    def weights(self, emphasis: Emphasis) -> Array:
+        """Return the weight of each entry of the regressor."""
+        taper = 2.0 ** -np.linspace(0, emphasis.taper, self.memory)[:, None]
+        inputs = 2.0**emphasis.inputs * taper / (taper.sum() * self.inputs)
+        outputs = 2.0**emphasis.outputs / max(self.feedback * self.outputs, 1)
+        return np.sqrt(self.by_entry(1.0, inputs, outputs))
+
     def regressors(self, u: Array, y: Array, times: Array) -> Array:
         """Return the regressor at each of these times, which must lie past the warm-up."""
         inputs = u[times[:, None] - np.arange(self.memory)]
@@ -73,13 +88,48 @@ class Structure:
         return array
 
     def record(self, u: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-        """Return inputs and outputs of equal length. Outputs may be missing."""
-        u, y = self.series("u", u), self.series("y", y, missing=True)
+        """Return inputs and outputs of equal length. Entries of both may be missing."""
+        u, y = self.series("u", u, missing=True), self.series("y", y, missing=True)
         if len(u) != len(y):
             raise InputError(
                 f"u has {counted(len(u), 'sample')} and y has {len(y)}; they must match"
             )
         return u, y
+
+    def joined(self, u: Any, y: Any) -> tuple[Array, Array]:
+        """Return one record, or a list of them end to end with a missing sample between."""
+        if not self._lists_records(u):
+            return self.record(u, y)
+        if not isinstance(y, list | tuple | np.ndarray) or len(y) != len(u):
+            raise InputError(f"u holds {counted(len(u), 'record')}; y must list as many")
+        parts = []
+        for k, pair in enumerate(zip(u, y, strict=True)):
+            try:
+                parts += [
+                    np.hstack(self.record(*pair)),
+                    np.full(self.inputs + self.outputs, np.nan),
+                ]
+            except InputError as error:
+                raise InputError(f"record {k}: {error}") from None
+        table = np.vstack(parts[:-1])
+        return table[:, : self.inputs], table[:, self.inputs :]
+
+    def _lists_records(self, u: object) -> bool:
+        if isinstance(u, np.ndarray):
+            return u.ndim == 3
+        if not (isinstance(u, list | tuple) and u and hasattr(u[0], "__len__")):
+            return False
+        shape = real_array("u", u[0]).shape
+        return len(shape) == 2 or (self.inputs == 1 and shape > (1,))
+
+    def usable_times(self, u: Array, y: Array, output: int) -> Array:
+        """Return the times at which this output and all of its regressor were seen."""
+        times = np.arange(self.warm_up, len(y))
+        usable = ~np.isnan(y[times, output])
+        for signal, first, stop in ((u, 1 - self.memory, 1), (y, -self.feedback, 0)):
+            gaps = np.concatenate([[0], np.cumsum(np.isnan(signal).any(axis=1))])
+            usable &= gaps[times + stop] == gaps[times + first]
+        return times[usable]
 
 
 class Scaling(NamedTuple):
@@ -109,14 +159,14 @@ class Scaling(NamedTuple):
             np.stack([y_mean, y_std, 0 * y_mean]),
         )
 
+    def copy(self) -> "Scaling":
+        return Scaling(*(array.copy() for array in self))
+
     def rows(self, regressors: Array) -> Array:
         return (regressors - self.centres) * self.gains
 
     def targets(self, y: Array) -> Array:
         return (y - self.levels[CENTRE]) / self.levels[SCALE]
-
-    def outputs(self, targets: Array) -> Array:
-        return self.levels[CENTRE] + self.levels[SCALE] * targets
 
 
 def _moments(signal: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Choosing the prior and the noise level from a training record, by cross-validation.
+"""Choosing the prior, the noise level and the rank from a training record, by cross-validation.
 
 The folds are contiguous. The marginal likelihood would assume that what the model misses is white,
 and on measured data it is not, so that choice overfits.
@@ -11,19 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.volterra.structure import Scaling, Structure
+from fastttkf.methods.dictionary.compiler import DEFAULT_RANK
+from fastttkf.volterra.settings import MOST_CHOSEN, linear_rank
+from fastttkf.volterra.structure import Emphasis, Scaling, Structure
 
 FOLDS = 5
-_MOST_SAMPLES, _MOST_ROWS = 4096, 512
+_MOST_SAMPLES, _QUICK_ROWS = 4096, 256
+_FIRST = Emphasis(-2, 0, -2)
+# A higher rank must leave at most this share of the squared error, unless that is rounding already.
+_WORTHWHILE, _EXACT = 0.7, 1e-16
 _RIDGES = np.logspace(-13, 2, 46)  # noise over prior, for rows of unit length
-
-
-class Emphasis(NamedTuple):
-    """The prior's weights, as powers of two."""
-
-    inputs: float  # the energy of the inputs in a regressor, against 1 for its constant
-    taper: float  # how far the weight of the oldest input lies below that of the newest
-    outputs: float
 
 
 class Choice(NamedTuple):
@@ -32,6 +29,15 @@ class Choice(NamedTuple):
     scaling: Scaling
     noise: float
     prior: float
+    rank: int
+    error: float  # the held-out mean square
+
+
+class _Trial(NamedTuple):
+    scaling: Scaling
+    ridges: Array
+    errors: Array
+    full: bool  # whether the rank was all used
 
 
 def pivots(rows: Array, degree: int, count: int) -> tuple[list[int], Array]:
@@ -61,64 +67,95 @@ def _held_out_errors(features: Array, targets: Array, ridges: Array) -> Array:
     for part, wanted in zip(*(np.array_split(a, FOLDS) for a in (features, targets)), strict=True):
         values, vectors = np.linalg.eigh(gram - part.T @ part)
         along, turned = vectors.T @ (moment - part.T @ wanted), part @ vectors
-        for k, ridge in enumerate(ridges):
-            weights = along / (np.maximum(values, 0) + ridge)[:, None]
-            errors[k] += np.sum((turned @ weights - wanted) ** 2)
+        weights = along / (np.maximum(values, 0)[:, None] + ridges)
+        errors += np.sum((turned @ weights - wanted) ** 2, axis=0)
     return errors / targets.size
 
 
-def choose(
-    structure: Structure,
-    start: Scaling,
-    regressors: Array,
-    y: Array,
-    rank: int,
-    known: tuple[float | None, float | None],
-    progress: Callable[[str], None],
-) -> Choice:
-    """Return the best scaling and variances. `known` holds any given noise and prior.
+class Search:
+    """The held-out errors of one output, under any prior and rank.
 
-    A given prior refers to the coefficients as they are, so then the scaling stays as it is.
+    `known` holds any given noise and prior. A given prior refers to the coefficients as they are,
+    so then the scaling stays as it is.
     """
-    noise, prior = known
-    targets = start.targets(y)
 
-    @functools.cache
-    def trial(emphasis: Emphasis | None) -> tuple[float, float, Scaling]:
-        scaling = (
-            start
-            if emphasis is None
-            else start._replace(gains=start.gains * _weights(structure, emphasis))
-        )
-        features = pivots(scaling.rows(regressors), structure.degree, min(rank, _MOST_ROWS))[1]
+    def __init__(
+        self,
+        structure: Structure,
+        start: Scaling,
+        regressors: Array,
+        targets: Array,
+        known: tuple[float | None, float | None],
+    ) -> None:
+        self._structure, self._start, self._known = structure, start, known
+        self._regressors, self._targets = regressors, targets[:, None]
+        self._trial = functools.cache(self._tried)
+        #: The best so far, or None for a given prior.
+        self.emphasis = None if known[1] else _FIRST
+
+    def _tried(self, emphasis: Emphasis | None, rank: int) -> _Trial:
+        (noise, prior), scaling = self._known, self._start.copy()
+        if emphasis is not None:
+            scaling.gains[:] *= self._structure.weights(emphasis)
+        features = pivots(scaling.rows(self._regressors), self._structure.degree, rank)[1]
         ridges = _RIDGES * (features**2).sum(axis=1).mean()
-        errors = _held_out_errors(features, targets, ridges)
-        return float(errors.min()), float(ridges[errors.argmin()]), scaling
+        ridges = np.array([noise / prior]) if noise and prior else ridges
+        errors = _held_out_errors(features, self._targets, ridges)
+        return _Trial(scaling, ridges, errors, features.shape[1] == rank)
 
-    best = None
-    if prior is None:
-        best = _descend(lambda emphasis: trial(emphasis)[0], structure, progress)
-    error, ridge, scaling = trial(best)
-    noise = max(error, 1e-24) if noise is None else noise
-    return Choice(scaling, noise, noise / ridge if prior is None else prior)
+    def at(self, emphasis: Emphasis | None, rank: int, narrowed: float = 1.0) -> Choice:
+        """Return the choice at the best ridge, or at one whose prior is this share of that."""
+        (noise, prior), trial = self._known, self._trial(emphasis, min(rank, MOST_CHOSEN))
+        best = int(np.argmin(abs(trial.ridges - trial.ridges[trial.errors.argmin()] / narrowed)))
+        error = float(trial.errors[best])
+        noise = noise or max(error, 1e-24)
+        return Choice(trial.scaling, noise, prior or noise / float(trial.ridges[best]), rank, error)
 
+    def tune(self, rank: int, progress: Callable[[str], None]) -> Choice:
+        """Move the emphasis to where it is best for this rank."""
+        if self.emphasis is not None:
+            # Trials at a high rank take seconds, so they go in long strides only.
+            strides = (4, 2, 1) if rank <= _QUICK_ROWS else (4,)
+            self.emphasis = _descend(
+                lambda emphasis: self.at(emphasis, rank).error,
+                self.emphasis,
+                strides,
+                self._structure,
+                progress,
+            )
+        return self.at(self.emphasis, rank)
 
-def _weights(structure: Structure, emphasis: Emphasis) -> Array:
-    taper = 2.0 ** -np.linspace(0, emphasis.taper, structure.memory)[:, None]
-    inputs = 2.0**emphasis.inputs * taper / (taper.sum() * structure.inputs)
-    outputs = 2.0**emphasis.outputs / max(structure.feedback * structure.outputs, 1)
-    return np.sqrt(structure.by_entry(1.0, inputs, outputs))
+    def higher(self, rank: int, most: int) -> tuple[Emphasis | None, Choice] | None:
+        """Return a choice of higher rank, if one is clearly better."""
+        if rank >= min(most, len(self._targets)) or not self._trial(self.emphasis, rank).full:
+            return None
+        error, linear = self.at(self.emphasis, rank).error, linear_rank(self._structure)
+        following = min(
+            linear if linear > max(rank, DEFAULT_RANK) else max(2 * rank, DEFAULT_RANK), most
+        )
+        # A rank that is too low for a long memory has pushed the emphasis onto the newest inputs.
+        plain = [Emphasis(-14, 0, -14)] if self.emphasis and linear > rank else []
+        trials = ((emphasis, self.at(emphasis, following)) for emphasis in [self.emphasis, *plain])
+        best = min(trials, key=lambda trial: trial[1].error)
+        return (
+            best
+            if best[1].error < _WORTHWHILE * error and error > _EXACT * self._targets.var()
+            else None
+        )
 
 
 def _descend(
-    error: Callable[[Emphasis], float], structure: Structure, progress: Callable[[str], None]
+    error: Callable[[Emphasis], float],
+    best: Emphasis,
+    strides: tuple[int, ...],
+    structure: Structure,
+    progress: Callable[[str], None],
 ) -> Emphasis:
     """Walk along one weight after another, for as long as that gains at least a percent."""
     limits = {"inputs": (-16, 6)}
     limits |= {"taper": (0, 16)} if structure.memory > 1 else {}
     limits |= {"outputs": (-16, 6)} if structure.feedback else {}
-    best = Emphasis(-2, 0, -2)
-    for stride in (4, 2, 1):
+    for stride in strides:
         for name, (low, high) in limits.items():
             for move in (-stride, stride):
                 while low <= (value := getattr(best, name) + move) <= high:

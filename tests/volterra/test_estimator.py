@@ -122,16 +122,19 @@ def test_full_dictionary_keeps_learning_by_replacing_rows(rng):
 def test_replacement_is_exact_marginalisation(rng):
     model = Volterra(memory=5, degree=3, rank=12, noise_var=0.1, prior_var=1.0)
     model.update(*rng.standard_normal((2, 3000)))
-    book = model._learner._book
+    book = model._bank.learners[0]._book
     rows, root = book.rows[:12], np.triu(book.gram_root[:12, :12])
     assert (book.born[:12] > 100).any()
     assert_allclose(root.T @ root, (rows @ rows.T) ** 3, rtol=1e-8, atol=1e-8)
     assert_allclose(book.inverse_diagonal[:12], np.linalg.inv(root.T @ root).diagonal(), rtol=1e-6)
     kept = np.delete(rows, 4, axis=0)
-    before = model._learner.posterior().mean(kept), model._learner.posterior().variance(kept)
+    before = (
+        model._bank.learners[0].posterior().mean(kept),
+        model._bank.learners[0].posterior().variance(kept),
+    )
     exposed(lambda book: dictionary._remove(book, 4))(book)
-    assert_allclose(model._learner.posterior().mean(kept), before[0])
-    assert_allclose(model._learner.posterior().variance(kept), before[1])
+    assert_allclose(model._bank.learners[0].posterior().mean(kept), before[0])
+    assert_allclose(model._bank.learners[0].posterior().variance(kept), before[1])
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -173,7 +176,7 @@ def test_saved_model_continues_bit_for_bit(rng, tmp_path, method):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: m.update([1.0, np.nan], 1.0), "u holds NaN"),
+        (lambda m: m.update([1.0, np.inf], 1.0), "u holds infinity"),
         (lambda m: m.update(np.ones(2), np.inf), "y holds infinity"),
         (lambda m: m.update(np.ones(3), 1.0), "u is 3 but the model has 2 inputs"),
         (lambda m: m.fit(np.ones((2, 50)), np.ones(50)), "time must run along axis 0"),
@@ -213,7 +216,7 @@ def test_million_samples_end_at_the_variances_of_the_batch_solution(rng):
 
 def test_million_samples_beyond_the_rank_leave_a_true_factor_and_a_useful_model(rng):
     model = Volterra(memory=4, degree=3, rank=16, noise_var=1e-6, prior_var=1e3)
-    u, book = rng.standard_normal(10**6), model._learner._book
+    u, book = rng.standard_normal(10**6), model._bank.learners[0]._book
     model.update(u, reference.with_gaps(rng, cubic(u), 0.01))
     rows, root = book.rows[:16], np.triu(book.gram_root[:16, :16])
     gram = (rows @ rows.T) ** 3

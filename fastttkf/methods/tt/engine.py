@@ -150,6 +150,10 @@ class TrainEngine(Engine):
         data = program.held(self._machine.pool, script.named["forecast"])[1]
         return data[: script.outputs * script.vectors].reshape(script.outputs, -1)
 
+    def innovation_root(self) -> Array:
+        """Return a view of the Cholesky factor of that update's S, flat."""
+        return program.held(self._machine.pool, self._script.named["S"])[1]
+
     def resume(self, state: Mapping[str, Array]) -> None:
         for name in self._kept:
             room = self.room(name)
