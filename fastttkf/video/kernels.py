@@ -1,5 +1,6 @@
 """One frame of the default filter: predict it, and fill in how the seen pixels differ from that."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -228,6 +229,8 @@ def complete(
         hidden = trust * gain * recall.opacity(sample, *flat, gain, level, usual)
     # A pixel's own texture is learnt as a mean over its sightings that favours the later ones.
     rate = masks.turned / (1 + channel.learnt[0] * masks.share / 2.5)
+    spacing = min(int(0.5 - math.log2(masks.share) / 2), len(pyramid.levels))  # as a level
+    grain = pyramid.variogram[spacing]
     corrections = 0 if masks.scattered and noise == 0 else LAG
     for i in range(-corrections, len(frame)):
         advance(pyramid, 0, i + corrections, corrections)
@@ -238,9 +241,7 @@ def complete(
         if noise:
             _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
         if rate > _SLOWEST:
-            _learn_texture(
-                channel.background[i], seen, residual, filled, rate, pyramid.variogram[0]
-            )
+            _learn_texture(channel.background[i], seen, residual, filled, rate, grain)
         if hidden:
             _hide(filled, channel.detail[i], hidden, usual)
         _add_where_lost(frame[i], seen, filled)

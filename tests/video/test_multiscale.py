@@ -27,16 +27,16 @@ def error(completer, frames, masks, skipped=0):
 
 @pytest.fixture(scope="module")
 def clip(data):
-    source = (frame[::2, ::2] for frame in streams.frames(data / VIDEO, grey=True))
-    return estimate_background(itertools.islice(source, 200)), list(itertools.islice(source, 24))
+    source = streams.frames(data / VIDEO, grey=True)
+    return estimate_background(itertools.islice(source, 200)), list(itertools.islice(source, 0, 30, 4))
 
 
 @pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
 @pytest.mark.parametrize("kind", MASKS)
 def test_public_video_is_no_worse_than_under_the_best_blur(clip, rng, kind, changing):
-    """One fixed stripe meets too little of the scene to tell, so the clip has twelve masks."""
+    """One fixed stripe meets too little of the scene to tell, so the clip has four masks."""
     (background, frames), estimates, masks = clip, [], []
-    for first in range(0, 24, 2):
+    for first in range(0, 8, 2):
         masks += masks_of(kind, changing, background.shape, 2, rng)
         estimates += map(Completer(background).step, frames[first:], masks[first:])
     assert lost_error(estimates, frames, masks) <= best_blur(frames, masks, background)[0]
@@ -54,18 +54,16 @@ def test_simulated_scenes_are_no_worse_than_under_the_best_blur(rng, scene, kind
 @pytest.mark.parametrize("kind", [*MASKS, "mixed"])
 @pytest.mark.parametrize("known", [True, False], ids=["given", "learnt"])
 def test_still_scene_stays_at_its_noise_for_ten_thousand_frames(rng, kind, known):
-    background = (
-        rng.uniform(40, 120, (48, 64)) if kind != "mixed" else np.tile(np.arange(64.0), (48, 1))
-    )
-    ours, noise = Completer(background if known else None), rng.standard_normal((97, 48, 64))
-    masks = masks_of(0.5 if kind == "mixed" else kind, True, (48, 64), 1009, rng)
-    if kind == "mixed":
+    shape = (160, 200) if kind == 0.99 else (48, 64)  # Each frame must show some hundred pixels.
+    background, noise = rng.uniform(40, 120, shape), rng.standard_normal((97, *shape))
+    masks = masks_of(0.5 if kind == "mixed" else kind, True, shape, 1009, rng)
+    if kind == "mixed":  # A stripe is never seen, so the scene must be smooth there.
+        background = np.indices(shape)[1] * 1.0
         masks = [mask & (abs(np.arange(48) - 20)[:, None] > 6) for mask in masks]
-    # With 99% lost, a pixel is seen only a hundred times. The texture has a deviation of 23.
-    limit = 4 if (kind, known) == (0.99, False) else 1.25
+    ours, frames = Completer(background if known else None), list(background + noise)
     for t in range(9900):
-        ours.step(background + noise[t % 97], masks[t % 1009])
-    assert error(ours, list(background + noise), masks[:97]) < limit
+        ours.step(frames[t % 97], masks[t % 1009])
+    assert error(ours, frames, masks[:97]) < 1.25
 
 
 @pytest.mark.parametrize("bandwidth", [3, 20])
