@@ -18,6 +18,7 @@ Bytes = NDArray[np.uint8]
 
 # A weight counts once it is this many squared standard errors from its default.
 _GAIN_EVIDENCE, _WEIGHT_EVIDENCE = 16.0, 6.0
+_SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
 _HEAVIEST = 0.98  # so that no error lasts for ever
 _FOR_GAIN, _REWEIGHTINGS = 4096, 8  # pixels, and passes over them
 _PAIRS_IN_CELL, _SMALLEST_CELL = 24, 16
@@ -187,7 +188,8 @@ def opacity(
         present, weights = present + weight * gone**2, weights + weight
     if not (product > 0 and known > 0):
         return 0.0
-    return min(_believed(product / known, present / (known * weights), _WEIGHT_EVIDENCE), 1.0)
+    found = _believed(product / known, present / (known * weights), _WEIGHT_EVIDENCE)
+    return min(max((found - _SHADOW) / (1 - _SHADOW), 0.0), 1.0)
 
 
 @inline

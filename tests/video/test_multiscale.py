@@ -28,7 +28,9 @@ def error(completer, frames, masks, skipped=0):
 @pytest.fixture(scope="module")
 def clip(data):
     source = streams.frames(data / VIDEO, grey=True)
-    return estimate_background(itertools.islice(source, 200)), list(itertools.islice(source, 0, 30, 4))
+    return estimate_background(itertools.islice(source, 200)), list(
+        itertools.islice(source, 0, 30, 4)
+    )
 
 
 @pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
@@ -62,7 +64,7 @@ def test_still_scene_stays_at_its_noise_for_ten_thousand_frames(rng, kind, known
         masks = [mask & (abs(np.arange(48) - 20)[:, None] > 6) for mask in masks]
     ours, frames = Completer(background if known else None), list(background + noise)
     for t in range(9900):
-        ours.step(frames[t % 97], masks[t % 1009])
+        ours.step(frames[t % 97], mask_of(kind, shape, rng) if kind == 0.99 else masks[t % 1009])
     assert error(ours, frames, masks[:97]) < 1.25
 
 
