@@ -6,14 +6,24 @@ from collections.abc import Iterable
 
 from fastttkf.errors import InputError
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", ".", "nan", "na", "n/a", "#n/a", "null", "none"}
+_LABELS = 4  # cells at the start of a row, where its label may stand
 _TRUTHS = {"true": 1.0, "false": 0.0}
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*([.,]\d+)?")
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE = r"(\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{1,4}|[a-z]{3,9} \d{1,2},? \d{4}|\d{4}-\d\d)"
 _TIME = r"\d{1,2}:\d\d(:\d\d)?([.,]\d+)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?"
 _STAMP = re.compile(rf"{_DATE}([t ]+{_TIME})?|{_TIME}", re.I)
+# As #DIV/0!, #NAME?, #NV and ####, in any language, and as LibreOffice's Err:502.
+_FAULT = re.compile(
+    r"#[¡¿]?[^\W\d_][^\s!?]{1,20}[!?]|#(NV|\w/\w|BRAK|HIÁNYZIK|YOK|PUUTTUU)|##+|Err:\d+"
+)
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|summe|gesamt\w*|somme|suma|totale|average|avg|mean|mittel\w*|"
+    r"moyenne|median|min|max|std|stdev|count):?",
+    re.I,
+)
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": ""}
 )
@@ -25,7 +35,19 @@ def tidy(line: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or is_fault(cell)
+
+
+def is_fault(cell: str) -> bool:
+    """Tell whether a cell holds a spreadsheet's error value."""
+    return bool(_FAULT.fullmatch(cell)) and (cell[0] != "#" or cell == cell.upper())
+
+
+def summary_word(row: list[str]) -> str | None:
+    """Return the label of a row that sums up the others."""
+    return next(
+        (cell for cell in row[:_LABELS] if cell[:1].isalpha() and _SUMMARY.fullmatch(cell)), None
+    )
 
 
 def is_number(cell: str) -> bool:
@@ -62,9 +84,9 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
 
 def value(cell: str, mark: str) -> float:
     """Return the number in a cell, or NaN if it is missing. Raise ValueError for anything else."""
-    if mark == "." and cell.isascii() and "_" not in cell:
+    if cell.isascii() and "_" not in cell and (mark == "." or "." not in cell):
         try:
-            return float(cell)
+            return float(cell.replace(mark, "."))
         except ValueError:
             pass  # Only the rest needs the patterns, which are several times slower.
     if ("." if mark == "," else ",") not in cell and _NUMBER.fullmatch(cell):

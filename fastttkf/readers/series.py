@@ -14,6 +14,7 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
+from fastttkf.readers.compressed import unpacked
 from fastttkf.readers.text import Table
 
 _PIECE = 2**17  # numbers
@@ -62,6 +63,7 @@ def read_array(
     `check` may refuse that shape, before the array is read.
     """
     with about(path):
+        path = unpacked(path)
         found = archives.entries(path)
         if found is not None:
             key = _choose(found, keys)
@@ -87,6 +89,7 @@ def open_series(
     """
     name = os.fspath(path)
     with about(path):
+        path = unpacked(path)
         found = archives.entries(path)
         if found is None:
             return _from_text(name, Table(path), columns, transpose)
@@ -154,8 +157,9 @@ def _choose(found: dict[str, Entry], keys: Sequence[str]) -> str:
         for name in found:
             if name.lower() == key.lower():
                 return key if key in found else name
-    if len(found) == 1:
-        return next(iter(found))
+    numeric = [name for name, entry in found.items() if entry.numeric] or list(found)
+    if len(numeric) == 1:
+        return numeric[0]
     wanted = f"none is named {' or '.join(keys)}" if keys else "it is not clear which to read"
     raise InputError(f"holds {_listed(list(found)) or 'no array'}, and {wanted}")
 
@@ -178,16 +182,19 @@ def _position(column: str, names: Sequence[str]) -> int:
     raise InputError(f"has no column {column!r}; it has {known}")
 
 
-def _default_columns(table: Table) -> list[int]:
-    columns = [k for k in range(table.width) if k not in table.clocks]
-    if not columns:
+def _default_columns(table: Table) -> Array:
+    columns = np.delete(np.arange(table.width), table.clocks)
+    if not len(columns):
         raise InputError("holds only times")
     return columns
 
 
 def _from_text(name: str, table: Table, columns: Sequence[str] | None, transpose: bool) -> Series:
-    names = table.names or [""] * table.width
-    picked = [_position(column, names) for column in columns or ()] or _default_columns(table)
+    if columns:
+        names = table.names or [""] * table.width
+        picked = np.array([_position(column, names) for column in columns])
+    else:
+        picked = _default_columns(table)
     series = Series(name, len(picked), None, lambda: (row[None] for row in table.rows(picked)))
     if not transpose:
         return series

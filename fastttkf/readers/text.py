@@ -1,236 +1,270 @@
 """Tables of numbers in text files, as people and spreadsheets write them.
 
-The layout is read from the first lines. Every later line must follow it or is an error.
+The layout is read from the first lines. Every later line must follow it or is an error, and a line
+that is not surely a title, a header or a comment is never passed over without a note.
 """
 
-import codecs
-import csv
 import itertools
+import math
 import re
-import warnings
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from fastttkf.checks import Array, counted
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike
-from fastttkf.readers import cells
+from fastttkf.readers import cells, headings
+from fastttkf.readers.clocks import Clock, tells_time
+from fastttkf.readers.lines import PIECE, Line, in_pieces, numbered_lines, split, trimmed
 
-Line = tuple[int, str]
-Row = tuple[int, list[str]]
+OCTAVE = "is in Octave's own format, which is not read; in Octave, save it with -v7"
 
-_MAX_LINE = 2**26
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 2**19
-_COMMENTS = ("#", "%", "//")
-_CLOCK = re.compile(
-    r"(t|k|time\w*|\w*_time|date\w*|year|index|frame|sample|step|seconds|mjd|utc|unnamed: 0|)"
-    r"([ _]*[(\[].*|_[mun]?s)?",
-    re.IGNORECASE,
-)
+_JUDGED = 64  # columns, among which clocks are looked for
+_SUMMED = 4  # columns
+_COMMENT = re.compile(r"\s*(#|%|//)")
+_FIRST_CELL = re.compile(r"\s*([^\s,;|]{0,40})")
+_NO_NUMBERS = re.compile(r"[\s,;|\"]*")
+_OCTAVE_TYPE = re.compile(r"# type: (.*)")
 
 
 class Table:
     """A text file's columns: `names` if it has a header, and `clocks`, which only tell time."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._encoding = path, _encoding(path)
+        self._path, self._told = path, set[str]()
         head = self._head()
-        body = [line for line in head if not _is_comment(line[1])]
-        if not body:
+        plain = [text for _, text in head if not _COMMENT.match(text) or _starts_with_fault(text)]
+        if not any(map(str.strip, plain)):
             raise InputError("holds no numbers")
-        self._delimiter = _delimiter([text for _, text in body])
+        self._delimiter = headings.delimiter_of([t for t in plain if t.strip("# ")] or plain)
+        self._several = any(len(self._split(text)) > 1 for text in plain[len(plain) // 2 :])
+        body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
-        start = _first_data_row(rows)
+        start = self._past_rules(rows, headings.first_data_row(rows), head)
         self._first_line, data = rows[start][0], [row for _, row in rows[start:] if any(row)]
+        data = [row for row in data if not cells.summary_word(row)] or data
 
         above = [(n, self._split(text.lstrip("#%/ "))) for n, text in head if n < self._first_line]
-        filled, written = max(len(_trimmed(row)) for row in data), max(map(len, data))
-        self.names = _header(above, filled, written, {number for number, _ in body})
+        filled, written = max(len(trimmed(row)) for row in data), max(map(len, data))
+        if wide := any(len(text) >= PIECE for _, text in head):
+            # The head holds only the start of such lines, so their cells cannot be counted there.
+            filled, written = min(filled, 2), 2**62
+        heading = headings.heading_of(above, filled, written, {number for number, _ in body})
+        self.names = None if heading.line is None else dict(above)[heading.line]
+        self.names = self.names and trimmed(self.names)
         self.width = len(self.names) if self.names else filled
-        self._sample = [(row + [""] * self.width)[: self.width] for row in data]
-        self.clocks = [k for k in range(self.width) if self._is_clock(k)]
-
-    def _lines(self) -> Iterator[Line]:
-        with open(self._path, encoding=self._encoding, errors="replace") as file:
-            for number, text in enumerate(iter(lambda: file.readline(_MAX_LINE), ""), 1):
-                if len(text) == _MAX_LINE or "\0" in text:
-                    raise InputError(f"is not a table of text: line {number} is binary or endless")
-                yield number, cells.tidy(text).rstrip("\n\x1a")
+        if wide:
+            self._measure(heading.line)
+        self._doubtful, self._heading_line = heading.doubtful, heading.line
+        known = min(self.width, max(map(len, data)) if wide else self.width)
+        self._sample = [(row + [""] * known)[:known] for row in data]
+        self.clocks = [k for k in range(min(known, _JUDGED)) if self._is_clock(k)]
 
     def _head(self) -> list[Line]:
-        head, size = [], 0
-        for line in self._lines():
-            if line[1].strip() and not re.fullmatch(r'"?sep=."?', line[1]):
-                head.append(line)
-                size += len(line[1])
+        """Return the first lines, of which a long one is cut and a long gap shortened."""
+        head: list[Line] = []
+        size = idle = 0
+        for number, text in numbered_lines(self._path):
+            if not text.strip(" ") or re.fullmatch(r'"?sep=."?', text):
+                continue
+            if len(text) > 2 * PIECE:
+                text = re.sub(r"[\t;| ,][^\t;| ,]{0,80}$", "", text[: 2 * PIECE])
+            idle = idle + 1 if _holds_no_number(text) else 0
+            if idle <= _SAMPLE_LINES // 4:
+                head.append((number, text))
+                size += len(text)
             if len(head) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(head) > 8):
                 break
         return head
 
+    def _measure(self, heading_line: int | None) -> None:
+        """Count the columns of a table with very long lines, and read their names, if any."""
+        self.names = None
+        for number, text in numbered_lines(self._path):
+            if number == heading_line:
+                self.names = trimmed(self._split(text.lstrip("#%/ ")))
+            elif number == self._first_line:
+                self.width, filled = self._count(text)
+                named = self.names is not None and filled <= len(self.names) <= self.width
+                self.names = self.names if named else None
+                self.width = len(self.names) if self.names else filled
+                return
+
+    def _count(self, text: str) -> tuple[int, int]:
+        """Return a line's cells, and those up to the last that is not empty."""
+        written = filled = 0
+        for piece in in_pieces(text, self._delimiter):
+            filled = written + len(trimmed(piece)) if any(piece) else filled
+            written += len(piece)
+        return written, filled
+
     def _split(self, text: str) -> list[str]:
-        return _split(text, self._delimiter)
+        return split(text, self._delimiter)
+
+    def _is_blank(self, text: str) -> bool:
+        return not text.strip(" " if self._delimiter == "\t" else None)
+
+    def _is_comment(self, text: str) -> bool:
+        """Tell a comment from a row whose first cell starts as one does."""
+        if not (marker := _COMMENT.match(text)):
+            return False
+        first, *rest = self._split(text[:PIECE])
+        if self._several and not (rest and all(map(cells.is_data, rest))):
+            return True
+        if cells.is_fault(first):
+            return False
+        word = text[marker.end() :][:1]
+        return not (self._several and word.isalpha() and not cells.is_data(first.lstrip("#%/")))
+
+    def _past_rules(self, rows: list[headings.Row], start: int, head: list[Line]) -> int:
+        """In a single column, #### beside a comment is a rule and no cell."""
+        places, texts = {number: k for k, (number, _) in enumerate(head)}, [t for _, t in head]
+        while start + 1 < len(rows) and set("".join(rows[start][1])) == {"#"} and not self._several:
+            number, place = rows[start][0], places[rows[start][0]]
+            if not any(map(self._is_comment, texts[max(place - 1, 0) : place + 2])):
+                break
+            if not (self._is_comment(texts[place + 1]) or texts[place] in texts[:place]):
+                self._note("rule", f"line {number} was taken for a rule, and not for a lost value")
+            start += 1
+        return start
 
     def _is_clock(self, column: int) -> bool:
-        found = [row[column] for row in self._sample if not cells.is_missing(row[column])]
-        if found and all(map(cells.is_stamp, found)):
-            return True
-        if not self.names or not _CLOCK.fullmatch(self.names[column]) or self.width == 1:
-            return False
-        try:
-            times = [float(cell.replace(",", ".")) for cell in found]
-        except ValueError:
-            return False
-        return len(times) > 1 and all(a < b for a, b in itertools.pairwise(times))
+        name = self.names[column] if self.names and self.width > 1 else None
+        return tells_time(name, [row[column] for row in self._sample])
 
-    def rows(self, columns: Sequence[int]) -> Iterator[Array]:
+    def _note(self, kind: str, message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            caution(f"{self._path}: {message}")
+
+    def _data_lines(self) -> Iterator[Line]:
+        """Yield the lines that are rows, with a note of those that might have been."""
+        blank_line, types = 0, 0
+        if self._doubtful:
+            self._note("units", f"line {self._doubtful[0]} was taken for a header or for units")
+        for number, text in numbered_lines(self._path):
+            if octave := _OCTAVE_TYPE.match(text):
+                types += 1
+                if types > 1 or octave[1].strip() not in ("matrix", "bool matrix", "scalar"):
+                    raise InputError(OCTAVE)
+            if self._is_blank(text):
+                blank_line = number if number > (self._heading_line or self._first_line) else 0
+            elif number < self._first_line:
+                continue
+            elif not self._is_comment(text):
+                if blank_line and self.width == 1:
+                    advice = "write NaN for a missing value"
+                    self._note("blank", f"blank line {blank_line} was skipped; {advice}")
+                yield number, text
+            elif re.fullmatch(r"#[A-Z/]+", text.strip()):
+                self._note(
+                    "comment", f"line {number}, {text.strip()[:40]}, was taken for a comment"
+                )
+
+    def rows(self, columns: Array) -> Iterator[Array]:
         """Yield the numbers of these columns, row by row."""
-        sample = (row[k] for row in self._sample for k in columns)
-        mark = cells.decimal_mark(sample, self._delimiter)
-        empty_rows = blank_line = 0
-        warned = self.width > 1
-        for number, text in self._lines():
-            if number < self._first_line or _is_comment(text):
-                continue
-            if not text.strip(" " if self._delimiter == "\t" else None):
-                blank_line = number
-                continue
-            row = self._split(text)
+        judged = [k for k in columns[:PIECE].tolist() if k < len(self._sample[0])]
+        mark = cells.decimal_mark((row[k] for row in self._sample for k in judged), self._delimiter)
+        wanted = np.zeros(self.width, bool)
+        wanted[columns] = True
+        order = None if (columns[1:] > columns[:-1]).all() else np.cumsum(wanted)[columns] - 1
+        left_out = [k for k in self.clocks if not wanted[k]]
+        clock = Clock(left_out, self._sample) if left_out else None
+        empty, sums = list[int](), _Sums()
+        for number, text in self._data_lines():
             # Rows of empty cells are lost frames, except the last, which spreadsheets pad with.
-            if not any(row):
-                empty_rows += 1
+            if _NO_NUMBERS.fullmatch(text):
+                empty.append(number)
                 continue
-            if blank_line and not warned:
-                warned = True
-                message = f"blank line {blank_line} was skipped; write NaN for a missing value"
-                warnings.warn(f"{self._path}: {message}", stacklevel=2)
-            for _ in range(empty_rows):
+            for lost in empty:
+                if lost == self._first_line and not self.names:
+                    self._note("empty", f"line {lost} has only empty cells, and is a missing frame")
                 yield np.full(len(columns), np.nan)
-            empty_rows = 0
-            if len(row) < self.width or any(row[self.width :]):
-                found = counted(len(_trimmed(row)), "cell")
-                raise InputError(f"line {number} has {found} but the table has {self.width}")
+            row = self._values(number, text, wanted, mark, clock, len(empty))
+            empty.clear()
+            sums.add(number, row)
+            yield row if order is None else row[order]
+        if empty:
+            self._note(
+                "end",
+                f"the empty rows from line {empty[0]} on were left out; write NaN to keep them",
+            )
+        if line := sums.last_if_total():
+            self._note(
+                "total", f"line {line} is the sum of the rows above it, but is read as one more"
+            )
+
+    def _values(
+        self, number: int, text: str, wanted: Array, mark: str, clock: Clock | None, skipped: int
+    ) -> Array:
+        parts, at, beyond = [], 0, False
+        for piece in in_pieces(text, self._delimiter):
+            if not at:
+                self._check_start(number, piece, clock, skipped)
+            chosen = list(itertools.compress(piece, wanted[at : at + len(piece)].tolist()))
+            beyond = beyond or any(piece[max(self.width - at, 0) :])
+            at += len(piece)
+            if beyond or (at < self.width and len(text) < PIECE):
+                break
             try:
-                yield np.array([cells.value(row[k], mark) for k in columns])
+                values = {cell: cells.value(cell, mark) for cell in dict.fromkeys(chosen)}
             except ValueError as error:
                 raise InputError(f"line {number}: {error}") from None
+            if "#" in text[:PIECE] or ":" in text[:PIECE] or len(text) > PIECE:
+                for cell in (c for c, value in values.items() if value != value and c != "#N/A"):
+                    if cells.is_fault(cell):
+                        self._note(
+                            "fault", f"line {number} has {cell}; such cells are read as missing"
+                        )
+            parts.append(np.fromiter(map(values.__getitem__, chosen), np.float64, len(chosen)))
+        if beyond or at < self.width:
+            found = counted(self._count(text)[1], "cell")
+            raise InputError(f"line {number} has {found} but the table has {self.width}")
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-
-def _encoding(path: PathLike) -> str:
-    with open(path, "rb") as file:
-        start = file.read(2**16)
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for name, half in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if half.count(0) > 0.9 * len(half):
-            return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"  # A code page can change only the names, since numbers are ASCII.
-    return "utf-8-sig"
-
-
-def _is_comment(text: str) -> bool:
-    text = text.lstrip()
-    return text.startswith(_COMMENTS) and not text.upper().startswith("#N/A")
-
-
-def _split(text: str, delimiter: str) -> list[str]:
-    if '"' not in text:
-        parts = text.split(None if delimiter == " " else delimiter)
-    else:
-        try:
-            parts = next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            parts = [text]
-    return [part.strip().strip("'") for part in parts]
-
-
-def _trimmed(row: list[str]) -> list[str]:
-    end = len(row)
-    while end and not row[end - 1]:
-        end -= 1
-    return row[:end]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Return the delimiter under which the lines are most like numbers."""
-    tail = lines[len(lines) // 2 :][-20:]
-
-    def score(delimiter: str) -> float:
-        parts = [cell for line in tail for cell in _split(line, delimiter)[:50]]
-        splits = delimiter == " " or any(len(_split(line, delimiter)) > 1 for line in tail)
-        return sum(map(cells.is_data, parts)) / len(parts) if splits and parts else -1
-
-    for delimiter in ("\t", ";", "|"):
-        if score(delimiter) > 0 and score(delimiter) >= min(0.5, score(",")):
-            return delimiter
-    if score(",") < score(" "):
-        return " "
-    if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?|", line.strip()) for line in tail):
-        # Two columns of whole numbers, or one with decimal commas.
-        titles = [line for line in lines if not all(map(cells.is_data, _split(line, ",")))]
-        if titles:
-            return "," if len(_split(titles[-1], ",")) > 1 else ";"
-        if padded := next((line for line in lines if re.search(r",0\d|^-0,", line)), None):
-            raise InputError(
-                f"{padded.strip()!r} is ambiguous: one number with a decimal comma, or two; "
-                "add a header line, or write decimal points"
-            )
-    return ","
-
-
-def _first_data_row(rows: list[Row]) -> int:
-    """Return the position of the first row that looks as the table's last rows do."""
-
-    def pattern(row: list[str]) -> tuple[int, ...]:
-        return tuple(k for k, cell in enumerate(row) if not cells.is_data(cell))
-
-    usual = Counter(pattern(row) for _, row in rows[len(rows) // 2 :] if any(row)).most_common(1)
-    words = set(usual[0][0]) if usual else set()
-    for position, (number, row) in enumerate(rows):
-        values = [cell for k, cell in enumerate(row) if k not in words]
-        if not words.issuperset(pattern(row)) or not any(
-            cell and not cells.is_stamp(cell) for cell in values
+    def _check_start(self, number: int, row: list[str], clock: Clock | None, skipped: int) -> None:
+        if word := cells.summary_word(row):
+            raise InputError(f"line {number} is a summary ({word}) and no measurement; remove it")
+        if (
+            clock
+            and len(row) >= min(self.width, _JUDGED)
+            and (note := clock.note(number, row, skipped))
         ):
-            continue
-        following = rows[position + 1][1] if position + 1 < len(rows) else []
-        counting = [str(k) for k in range(len(row))]
-        if len(row) > 1 and row == ["", *counting[:-1]] and following[:1] == ["0"]:
-            continue  # pandas: an index column, and numbered columns.
-        if len(row) > 1 and row == counting and any("." in cell for cell in following):
-            raise InputError(
-                f"line {number} is ambiguous: it counts 0, 1, ... and may be a header or data; "
-                "name the columns, or write its numbers with decimal points"
-            )
-        return position
-    raise InputError("holds no table of numbers")
+            self._note(note, note)
 
 
-def _header(above: list[Row], filled: int, written: int, uncommented: set[int]) -> list[str] | None:
-    """Return the names in the first of the full rows of words that stand just above the data."""
-    names = None
-    for number, row in reversed([(n, _trimmed(row)) for n, row in above if any(row)]):
-        if not (filled <= len(row) <= written and all(row[1:])):
-            if names is not None:
-                break
-            words = all(cell and " " not in cell for cell in row)
-            if words and number in uncommented and len(row) > written > 1:
-                raise InputError(f"line {number} names {len(row)} columns but {filled} follow")
-            continue
-        numbered = row[0] == "" and all(cell.isdigit() for cell in row[1:])
-        if not numbered and any(cells.is_number(c) or re.match(r"[+-]?\d*\.\d", c) for c in row):
-            if names is None and number in uncommented:
-                word = next((cell for cell in row if not cells.is_data(cell)), row[0])
-                raise InputError(
-                    f"line {number} is neither names nor numbers: it has {word[:40]!r}"
-                )
-            break
-        units = names is not None and all(re.fullmatch(r"[(\[].*[)\]]|[^ ]{1,3}", n) for n in names)
-        if names is None or (units and len(row) > 1 and not any(" " in cell for cell in row)):
-            names = row
-    return names
+class _Sums:
+    """Notices, from its first few columns, a last row that is the total of the others."""
+
+    def __init__(self) -> None:
+        self._count, self._line = 0, 0
+        self._sums, self._last = [0.0] * _SUMMED, list[float]()
+
+    def add(self, line: int, row: Array) -> None:
+        self._count, self._line, self._last = self._count + 1, line, row[:_SUMMED].tolist()
+        for k, value in enumerate(self._last):
+            self._sums[k] += value if value == value else 0.0
+
+    def last_if_total(self) -> int | None:
+        pairs = zip(self._sums, self._last, strict=False)
+        totals = all(math.isclose(both, 2 * last, rel_tol=1e-6) for both, last in pairs)
+        # Small whole numbers, as in a mask, add up by chance.
+        telling = self._count > 3 and max(map(abs, self._last)) > 3
+        return self._line if totals and telling else None
+
+
+def _starts_with_fault(text: str) -> bool:
+    found = _FIRST_CELL.match(text)
+    return found is not None and cells.is_fault(found[1])
+
+
+def _holds_no_number(text: str) -> bool:
+    """Tell whether a line is a missing frame, perhaps with its time."""
+    parts = re.split(r'[\t,;|"]+', text[:200])
+    return (
+        len(parts) > 1
+        and all(not p.strip() or cells.is_stamp(p.strip()) for p in parts)
+        and len(text) < 200
+    )

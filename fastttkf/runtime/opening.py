@@ -7,6 +7,7 @@ import numpy as np
 
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
+from fastttkf.readers.compressed import unpacked
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.plan import Plan, Stored
@@ -19,7 +20,7 @@ _OPENERS["Volterra model"] = "fastttkf.restore or 'fastttkf volterra simulate'"
 def opened(path: PathLike, *kinds: str) -> Iterator[Stored]:
     """Yield a file of one of these kinds. What the block finds wrong is reported as damage."""
     with about(path):
-        header, arrays = container.read(path)
+        header, arrays = container.read(unpacked(path))
         kind = str(header.get("kind"))
         if kind not in kinds:
             hint = f"; open it with {_OPENERS[kind]}" if kind in _OPENERS else ""

@@ -1,0 +1,128 @@
+"""Where a table's data begin, and what stands above them."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from fastttkf.errors import InputError
+from fastttkf.readers import cells
+from fastttkf.readers.lines import split, trimmed
+
+Row = tuple[int, list[str]]
+
+_BRACKETED = r"[(\[].*[)\]]"
+
+
+class Heading(NamedTuple):
+    """The line that names the columns, if one does, and those below it that were passed over."""
+
+    line: int | None
+    doubtful: list[int]
+
+
+def delimiter_of(lines: list[str]) -> str:
+    """Return the delimiter under which the lines are most like numbers."""
+    lines = [line for line in lines if line.strip()]
+    tail = lines[len(lines) // 2 :][-20:]
+
+    def score(delimiter: str) -> float:
+        parts = [cell for line in tail for cell in split(line, delimiter)[:50]]
+        splits = delimiter == " " or any(len(split(line, delimiter)) > 1 for line in tail)
+        return sum(map(cells.is_data, parts)) / len(parts) if splits and parts else -1
+
+    for delimiter in ("\t", ";", "|"):
+        if score(delimiter) > 0 and score(delimiter) >= min(0.5, score(",")):
+            return delimiter
+    if score(",") < score(" "):
+        return " "
+    if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?|", line.strip()) for line in tail):
+        # Two columns of whole numbers, or one with decimal commas.
+        titles = [line for line in lines if not all(map(cells.is_data, split(line, ",")))]
+        if titles:
+            return "," if len(split(titles[-1], ",")) > 1 else ";"
+        if padded := next((line for line in lines if re.search(r",0\d|^-0,", line)), None):
+            raise InputError(
+                f"{padded.strip()!r} is ambiguous: one number with a decimal comma, or two; "
+                "add a header line, or write decimal points"
+            )
+    return ","
+
+
+def first_data_row(rows: list[Row]) -> int:
+    """Return the position of the first row that looks as the table's last rows do."""
+
+    def pattern(row: list[str]) -> tuple[int, ...]:
+        return tuple(k for k, cell in enumerate(row) if not cells.is_data(cell))
+
+    later = [row for _, row in rows[len(rows) // 2 :] if any(row) and not cells.summary_word(row)]
+    counts = Counter(map(pattern, later))
+    words = set(max(counts, key=lambda each: (counts[each], -len(each)), default=()))
+    for position, (number, row) in enumerate(rows):
+        values = [cell for k, cell in enumerate(row) if k not in words]
+        if not words.issuperset(pattern(row)) or not any(
+            cell and not cells.is_stamp(cell) for cell in values
+        ):
+            continue
+        following = rows[position + 1][1] if position + 1 < len(rows) else []
+        counting = [str(k) for k in range(len(row))]
+        if len(row) > 1 and row == ["", *counting[:-1]] and following[:1] == ["0"]:
+            continue  # pandas: an index column, and numbered columns.
+        if len(row) > 1 and row == counting and any("." in cell for cell in following):
+            raise InputError(
+                f"line {number} is ambiguous: it counts 0, 1, ... and may be a header or data; "
+                "name the columns, or write its numbers with decimal points"
+            )
+        return _before_gaps(rows, position, words)
+    raise InputError("holds no table of numbers")
+
+
+def _before_gaps(rows: list[Row], position: int, words: set[int]) -> int:
+    """Go back from the first row of numbers over the rows that are missing frames."""
+    width = len(trimmed(rows[position][1]))
+    while position and len(row := rows[position - 1][1]) >= width:
+        if not all(k in words or cells.is_data(cell) for k, cell in enumerate(row)):
+            break
+        if any(map(cells.is_number, row)):  # pandas' numbered columns
+            break
+        position -= 1
+    return position
+
+
+def heading_of(above: list[Row], filled: int, written: int, uncommented: set[int]) -> Heading:
+    """Find the first of the full rows of words that stand just above the data."""
+    line, names, passed = None, list[str](), list[tuple[int, list[str]]]()
+    for number, row in reversed([(n, trimmed(row)) for n, row in above if any(row)]):
+        if not (filled <= len(row) <= written and all(row[1:])):
+            if names:
+                break
+            words = all(cell and " " not in cell for cell in row)
+            if words and number in uncommented and len(row) > written > 1:
+                raise InputError(f"line {number} names {len(row)} columns but {filled} follow")
+        elif suspect := _like_data(row):
+            if not names and number in uncommented:
+                raise InputError(
+                    f"line {number} is neither names nor numbers: it has {suspect[:40]!r}"
+                )
+            break
+        else:
+            units = all(re.fullmatch(rf"{_BRACKETED}|[^ ]{{1,3}}", name) for name in names)
+            if not names or (units and len(row) > 1 and not any(" " in cell for cell in row)):
+                line, names = number, row
+        passed.append((number, row))
+    # What lies below the first word that could name a column may be a row that has gone wrong.
+    top = min((n for n, row in passed if filled <= len(row) and n in uncommented), default=None)
+    below = [(n, row) for n, row in passed if n in uncommented and n > (top or line or n)]
+    plain = (n for n, row in below if not any(re.fullmatch(_BRACKETED, cell) for cell in row))
+    return Heading(line, sorted(plain))
+
+
+def _like_data(row: list[str]) -> str | None:
+    """Return the cell that spoils a row which is more like data than like names."""
+    if row[0] == "" and all(cell.isdigit() for cell in row[1:]):
+        return None  # pandas' numbered columns
+    numbers = any(
+        cells.is_number(c) or cells.is_stamp(c) or re.match(r"[+-]?\d*\.\d", c) for c in row
+    )
+    if numbers or not any(re.search(r"[\w%°]", cell) for cell in row):
+        return next((cell for cell in row if not cells.is_data(cell)), row[0])
+    return None
