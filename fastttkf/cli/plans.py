@@ -21,7 +21,7 @@ from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
 from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.opening import opened
-from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.plan import Plan, advice_on_size, parts_of
 
 
 def read_model(arguments: Namespace) -> Model:
@@ -145,11 +145,13 @@ def read_measurements(
 def _read_record(arguments: Namespace, plan: Plan) -> Series:
     """Return the measurements, each followed by its inputs if they were given."""
     expected, inputs = f"the model has {counted(plan.outputs, 'output')}", plan.inputs
+    expected += advice_on_size(plan, "C")
     shape = parts_of(plan).measurement_shape or [plan.outputs]
     series = read_measurements(arguments, arguments.measurements, shape, expected)
     if arguments.inputs:
         known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
-        return join([series, fitted(known, inputs, f"the model has {counted(inputs, 'input')}")])
+        expected = f"the model has {counted(inputs, 'input')}{advice_on_size(plan, 'B')}"
+        return join([series, fitted(known, inputs, expected)])
     if inputs and plan.method != "controller":  # whose inputs are by default its own commands
         warnings.warn("the model's inputs were taken as zero; --inputs gives them", stacklevel=1)
     return series

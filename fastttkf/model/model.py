@@ -1,6 +1,8 @@
 """The linear Gaussian state-space model."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -64,14 +66,17 @@ class Model:
 
         n, because = _count_states(given, start, modes)
         self.A = _square("A", given["A"], n, because)
-        self.C = observation(given["C"], n, because)
+        with _explaining_vectors(C=C):
+            self.C = observation(given["C"], n, because)
         p = self.C.shape[0]
         self.Q = _square("Q", given["Q"], n, because)
         self.P0 = _square("P0", given["P0"], n, because)
-        self.R = measurement_noise(given["R"], p)
+        with _explaining_vectors(C=C):
+            self.R = measurement_noise(given["R"], p)
         for name in ("Q", "P0"):
             check_covariance(name, getattr(self, name))
-        self.B, self.D = _input_operators(B, D, n, p, because)
+        with _explaining_vectors(B=B, C=C):
+            self.B, self.D = _input_operators(B, D, n, p, because)
         self.x0 = _start(start, n, because)
 
         self.states, self.outputs = n, p
@@ -115,6 +120,27 @@ class Model:
         elif self.x0 is not None:
             arrays["x0"] = self.x0[0] if self.x0.strides == (0,) else self.x0
         return arrays
+
+
+def vector_advice(name: str) -> str:
+    """Return the words for a user who may have meant a row of C, or a column of B."""
+    noun, example = {"C": ("output", "[[1, 0]]"), "B": ("input", "[[1], [0]]")}[name]
+    return f"; a 1-D {name} is a diagonal, so for one {noun} write it in 2-D, as in {example}"
+
+
+@contextmanager
+def _explaining_vectors(**given: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        flat = (name for name, value in given.items() if value is not None and _is_vector(value))
+        raise InputError(str(error) + "".join(map(vector_advice, flat))) from None
+
+
+def _is_vector(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) > 1 and all(map(np.isscalar, value))
+    return isinstance(value, np.ndarray) and value.ndim == 1 and value.size > 1
 
 
 def _from_system(system: StateSpace, *others: MatrixLike | None) -> list[Any]:
@@ -170,10 +196,10 @@ def replacement(name: str, given: MatrixLike, shape: tuple[int, int]) -> Operato
     """Return a matrix that takes the place of one of this shape, checked."""
     value = parse(name, given)
     if shape[0] == shape[1]:
-        value = _square(name, value, shape[0], f"the filter's {name} is {size_text(shape)}")
+        value = _square(name, value, shape[0], f"the model needs {size_text(shape)}")
     if not isinstance(value, Operator) or value.shape != shape:
         raise InputError(f"{name} is {size_text(value.shape)}; it must stay {size_text(shape)}")
-    if name in "QR":
+    if name in ("Q", "R"):
         check_covariance(name, value)
     return value
 

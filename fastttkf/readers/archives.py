@@ -7,6 +7,7 @@ against the file before memory is taken for it, and nothing is ever unpickled.
 import functools
 import math
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,10 +20,14 @@ from fastttkf.checks import Array, SparseMatrix, is_sparse, real_array, refuse_d
 from fastttkf.errors import Error, InputError
 from fastttkf.files import PathLike
 from fastttkf.host import optional, require_memory
-from fastttkf.readers.matlab import checked_variable
+from fastttkf.readers.matlab import checked_variable, variables
+from fastttkf.readers.text import OCTAVE
 
 UNNAMED = "the array"
 _BEST_COMPRESSION = 1100  # of deflate, which .npz and .mat use
+_MATLAB = re.compile(rb"MATLAB (\d\.\d MAT-file|.{119}(IM|MI))", re.DOTALL)
+_OCTAVE = re.compile(rb"# (Created by Octave|name: )")
+_NUMERIC_CLASS = re.compile(rb"double|single|logical|u?int\d+")
 
 
 class Entry(NamedTuple):
@@ -34,6 +39,8 @@ class Entry(NamedTuple):
     stream: Callable[[int], Iterator[Array]] | None = None
     #: Returns a memory map, if the format allows one.
     map: Callable[[], Array] | None = None
+    #: False for a string, a date or another object, which `load` refuses.
+    numeric: bool = True
 
     def read(self, name: str) -> Array | SparseMatrix:
         """Return the whole array, or sparse matrix."""
@@ -69,16 +76,18 @@ def entries(path: PathLike) -> dict[str, Entry] | None:
     with _reading("the file"):
         if start.startswith(b"\x93NUMPY"):
             return {UNNAMED: _npy(path)}
-        if start.startswith(b"PK"):
+        if start.startswith((b"PK\3\4", b"PK\5\6")):
             return _npz(path)
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        if start.startswith((b"MATLAB 7.3 MAT-file", b"\x89HDF")):
             return _hdf5(path, transposed=start.startswith(b"MATLAB"))
-        if start.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in start[:20]):
+        if _MATLAB.match(start) or (suffix == ".mat" and b"\0" in start[:20]):
             return _mat(path)
         if start.startswith(b"SIMPLE  ="):
             return _fits(path)
     if start.startswith(b"\x89TTKF"):
         raise InputError("is a compiled plan or a checkpoint, not a model or a series")
+    if start.startswith(b"Octave-1-") or (suffix == ".mat" and _OCTAVE.match(start)):
+        raise InputError(OCTAVE)
     if suffix in (".npy", ".npz", ".mat", ".fits"):
         raise InputError(f"is damaged, or is not the {suffix} file that its name says")
     return None
@@ -103,6 +112,12 @@ def _npy_header(name: str, file: IO[bytes], size: int) -> tuple[tuple[int, ...],
     return shape, fortran, dtype
 
 
+def _finish(file: IO[bytes]) -> None:
+    """Read a zip member to its end, which is where its checksum is compared."""
+    while isinstance(file, zipfile.ZipExtFile) and file.read(2**20):
+        pass
+
+
 def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, Any]:
     with opener() as file:
         shape, fortran, dtype = _npy_header(name, file, size)
@@ -111,18 +126,21 @@ def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, 
     def stream(rows: int) -> Iterator[Array]:
         real_array(name, np.empty(0, dtype))
         with opener() as file:
-            file.seek(offset)
+            file.read(offset)  # A seek would turn the checksum of a zip member off.
             for start in range(0, shape[0], rows):
                 piece = (min(rows, shape[0] - start), *shape[1:])
                 yield np.frombuffer(file.read(math.prod(piece) * dtype.itemsize), dtype).reshape(
                     piece
                 )
+            _finish(file)
 
     def load() -> Array | SparseMatrix:
         real_array(name, np.empty(0, dtype))
         _room_for(name, shape)
         with opener() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+            _finish(file)
+        return array
 
     layout = {"dtype": dtype, "offset": offset, "shape": shape, "order": "F" if fortran else "C"}
     return Entry(shape, load, None if fortran else stream), layout
@@ -132,7 +150,7 @@ def _npy(path: PathLike) -> Entry:
     entry, layout = _npy_entry(UNNAMED, lambda: open(path, "rb"), os.path.getsize(path))  # noqa: SIM115
     if layout["dtype"].kind not in "biuf" or not math.prod(entry.shape) or not entry.shape:
         return entry
-    return entry._replace(map=functools.partial(np.memmap, path, mode="r", **layout))
+    return entry._replace(map=lambda: np.memmap(os.fspath(path), mode="r", **layout))
 
 
 def _npz(path: PathLike) -> dict[str, Entry]:
@@ -158,8 +176,6 @@ def _mat(path: PathLike) -> dict[str, Entry]:
     import scipy.io
 
     def load(position: int, name: str, shape: tuple[int, ...], kind: str) -> Array | SparseMatrix:
-        if kind in ("cell", "struct", "object", "function", "opaque", "char"):
-            raise InputError(f"{name} is a MATLAB {kind}; it must be a matrix of numbers")
         if kind != "sparse":
             if math.prod(shape) > _BEST_COMPRESSION * os.path.getsize(path):
                 raise InputError(f"{name} is damaged: it claims {size_text(shape)} numbers")
@@ -171,11 +187,22 @@ def _mat(path: PathLike) -> dict[str, Entry]:
             value.check_format()
         return value
 
-    variables = scipy.io.whosmat(os.fspath(path), appendmat=False)
+    with open(path, "rb") as file:
+        found = list(variables(file))
     return {
         name: Entry(shape, functools.partial(load, position, name, shape, kind))
-        for position, (name, shape, kind) in enumerate(variables)
+        if kind in ("numeric", "sparse")
+        else _not_numbers(name, kind)
+        for position, (name, shape, kind) in enumerate(found)
+        if name  # The one without a name holds the insides of the file's objects.
     }
+
+
+def _not_numbers(name: str, kind: str) -> Entry:
+    def refuse() -> Array:
+        raise InputError(f"{name} is a MATLAB {kind}; it must be a matrix of numbers")
+
+    return Entry((), refuse, numeric=False)
 
 
 def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
@@ -202,35 +229,42 @@ def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
                 matrix = scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape)
                 matrix.check_format()
                 return matrix
-            if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") == b"char":
-                raise InputError(f"{name} is not a matrix of numbers")
             if item.attrs.get("MATLAB_empty"):
                 return np.empty((0, 0))
             return np.transpose(values(name, item)) if transposed else values(name, item)
 
+    def entry(name: str, item: Any) -> Entry:
+        kind, reader = item.attrs.get("MATLAB_class", b"double"), functools.partial(load, name)
+        kind = kind.encode() if isinstance(kind, str) else bytes(kind)
+        if "MATLAB_sparse" in item.attrs:
+            return Entry((int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1), reader)
+        # An object is stored as a few integers that point to it.
+        if "MATLAB_object_decode" in item.attrs or not _NUMERIC_CLASS.fullmatch(kind):
+            return _not_numbers(name, kind.decode(errors="replace"))
+        if not isinstance(item, h5py.Dataset):
+            return _not_numbers(name, "struct")
+        shape = (0, 0) if item.attrs.get("MATLAB_empty") else item.shape
+        return Entry(shape[::-1] if transposed else shape, reader)
+
     with h5py.File(path, "r") as file:
         own = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
-        shapes = {name: getattr(file[name], "shape", ()) for name in own if name[0] != "#"}
-    return {
-        name: Entry(shape[::-1] if transposed else shape, functools.partial(load, name))
-        for name, shape in shapes.items()
-    }
+        return {name: entry(name, file[name]) for name in own if name[0] != "#"}
 
 
 def _fits(path: PathLike) -> dict[str, Entry]:
     fits = optional("astropy.io.fits", "fits", "reading a FITS file")
 
     def stream(index: int, rows: int) -> Iterator[Array]:
-        with fits.open(path, memmap=False) as units:
+        with fits.open(os.fspath(path), memmap=False) as units:
             for start in range(0, units[index].shape[0], rows):
                 yield units[index].section[start : start + rows]
 
     def load(index: int, name: str, shape: tuple[int, ...]) -> Array | SparseMatrix:
         _room_for(name, shape)
-        return fits.getdata(path, index, memmap=False)
+        return fits.getdata(os.fspath(path), index, memmap=False)
 
     found = {}
-    with fits.open(path, memmap=False) as units:
+    with fits.open(os.fspath(path), memmap=False) as units:
         for index, unit in enumerate(units):
             if not unit.is_image or not unit.shape:
                 continue

@@ -1,17 +1,61 @@
-"""Checking a variable of a MATLAB version 5 to 7 file before SciPy reads it.
+"""Listing the variables of a MATLAB version 5 to 7 file, and checking one before SciPy reads it.
 
-SciPy trusts the type codes inside a variable, and a damaged one crashes the process.
+SciPy cannot list a file that holds a string or a date. And it trusts the type codes inside a
+variable, so that a damaged one crashes the process.
 """
 
 import io
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import IO
 
 _HEADER = 128
 _MATRIX, _COMPRESSED, _SPARSE, _COMPLEX = 14, 15, 5, 0x800
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _NUMERIC_CLASSES = range(_SPARSE, 16)
+_OTHER_CLASSES = {1: "cell", 2: "struct", 3: "object", 4: "char", 16: "function"}
+_OPAQUE = 17
+_DESCRIPTION = 4096  # bytes, within which a variable has given its class, sizes and name
+
+
+def variables(file: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Yield each variable's name, shape and kind: "numeric", "sparse", or MATLAB's word for it."""
+    header = file.read(_HEADER)
+    if 0 in header[:4]:
+        import scipy.io
+
+        file.seek(0)
+        for name, shape, kind in scipy.io.whosmat(file):
+            yield name, shape, kind if kind in ("sparse", "char") else "numeric"
+        return
+    if header[126:] not in (b"IM", b"MI"):
+        raise ValueError("its header is incomplete")
+    tag = struct.Struct("<II" if header[-2:] == b"IM" else ">II")
+    while first := file.read(8):
+        (kind, size), start = tag.unpack(first), file.tell()
+        body = file.read(min(size, _DESCRIPTION))
+        if kind == _COMPRESSED:
+            body = zlib.decompressobj().decompress(body, _DESCRIPTION)
+            kind, body = tag.unpack_from(body)[0], body[8:]
+        if kind != _MATRIX or file.seek(0, io.SEEK_END) < start + size:
+            raise ValueError("it is cut short, or holds something that is no variable")
+        file.seek(start + size)
+        yield _described(body, tag)
+
+
+def _described(body: bytes, tag: struct.Struct) -> tuple[str, tuple[int, ...], str]:
+    code, at, parts = tag.unpack_from(body, 8)[0] & 0xFF, 16, []
+    for _ in range(3 if code == _OPAQUE else 2):
+        kind, size = tag.unpack_from(body, at)
+        start, size = (at + 4, kind >> 16) if kind >> 16 else (at + 8, size)
+        parts.append(body[start : start + size])
+        at = start + size + -(start + size) % 8
+    if code == _OPAQUE:  # It has no sizes, but the names of a type system and of its class.
+        return parts[0].decode("latin-1"), (), parts[2].decode("latin-1")
+    shape = struct.unpack(f"{tag.format[0]}{len(parts[0]) // 4}i", parts[0])
+    numeric = "sparse" if code == _SPARSE else "numeric" if code in _NUMERIC_CLASSES else "object"
+    return parts[1].decode("latin-1"), shape, _OTHER_CLASSES.get(code, numeric)
 
 
 def checked_variable(file: IO[bytes], position: int) -> IO[bytes]:

@@ -4,19 +4,17 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-import scipy.linalg
-
 from fastttkf.checks import integer, positive
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike
-from fastttkf.host import require_memory
 from fastttkf.model import storage
 from fastttkf.model.model import FORMAT_VERSION, Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.model.systems import StateSpace
 from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
+from fastttkf.readers.compressed import unpacked
+from fastttkf.readers.continuous import discretised, looks_continuous, without_mass
 from fastttkf.tt import TT, TTMatrix
 
 _MATRICES = ("A", "C", "Q", "R", "B", "D", "P0")
@@ -25,7 +23,7 @@ _KEYS = (*_MATRICES, "x0", "modes", "output_modes")
 
 def model_entries(path: PathLike) -> dict[str, Entry]:
     """Return the arrays of a model file, by name."""
-    found = archives.entries(path)
+    found = archives.entries(unpacked(path))
     if found is None or archives.UNNAMED in found:
         raise InputError("is not a model; a model is an .npz or .mat file of named arrays")
     if "version" in found:
@@ -73,6 +71,7 @@ def general_model(
     replaced = {name: value for name, value in (("Q", Q), ("R", R)) if value is not None}
     kept = {key: entry for key, entry in found.items() if key.split("_")[0] not in replaced}
     arrays, unused = read_known(kept, [key for key in _KEYS if key not in replaced])
+    mass, unused = _mass(found, unused)
     given = {
         name: storage.decode(name, arrays, TT if name == "x0" else TTMatrix) for name in _KEYS
     } | replaced
@@ -89,9 +88,31 @@ def general_model(
         raise InputError(f"{error}; the file also {lacking}" if noises else str(error)) from None
     if noises:
         raise InputError(lacking)
+    if mass is not None:
+        given |= without_mass(model, mass)
+        model = Model(**given)
     if dt is not None:
-        model = Model(**(given | _discretised(model, positive("dt", dt))))
+        model = Model(**(given | discretised(model, positive("dt", dt))))
+    elif looks_continuous(model):
+        caution(
+            "A looks like that of a model in continuous time, but is used as one step; "
+            "if it is, give the time step with --dt, or dt= in Python"
+        )
     return model, unused
+
+
+def _mass(found: dict[str, Entry], unused: list[str]) -> tuple[MatrixLike | None, list[str]]:
+    """Return the mass matrix E if there is one, and the keys that are then still unused."""
+    own = [
+        key
+        for key in unused
+        if key == "E" or ((part := storage.PART.fullmatch(key)) and part[1] == "E")
+    ]
+    shape = found["E"].shape if "E" in own else ()
+    if "E" in own and (not found["E"].numeric or (len(set(shape) - {1}) > 1 and 0 not in shape)):
+        return None, unused  # Such as the matrix by which a disturbance enters.
+    arrays = read_known({key: found[key] for key in own}, ["E"])[0]
+    return storage.decode("E", arrays), [key for key in unused if key not in own]
 
 
 def system_model(
@@ -106,19 +127,4 @@ def system_model(
         )
     given: dict[str, Any] = system.matrices | {"Q": Q, "R": R}
     model = Model(**given)
-    return model if dt is None else Model(**(given | _discretised(model, positive("dt", dt))))
-
-
-def _discretised(model: Model, dt: float) -> dict[str, Any]:
-    """Return A and B for inputs that are held constant over each step of dt."""
-    n, inputs = model.states, 0 if model.B is None else model.inputs
-    require_memory("discretising the model", 80 * (n + inputs) ** 2, "discretise it beforehand")
-    generator = np.zeros((n + inputs, n + inputs))
-    generator[:n, :n] = model.A.to_dense()
-    if model.B is not None:
-        generator[:n, n:] = model.B.to_dense()
-    with np.errstate(all="ignore"):
-        step = scipy.linalg.expm(generator * dt)
-    if not np.isfinite(step).all():
-        raise InputError(f"exp(A dt) overflows with dt = {dt:g}; take a shorter step")
-    return {"A": step[:n, :n], "B": step[:n, n:] if inputs else None}
+    return model if dt is None else Model(**(given | discretised(model, positive("dt", dt))))

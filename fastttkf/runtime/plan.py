@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from fastttkf.checks import Array, bytes_text, choice, mode_sizes
 from fastttkf.files import PathLike
+from fastttkf.model.model import vector_advice
 from fastttkf.model.operators import Operator
 from fastttkf.runtime import container
 from fastttkf.runtime.contents import Contents
@@ -113,6 +114,12 @@ class Plan:
 def parts_of(plan: Plan) -> Parts:
     """Return what users do not see of a plan."""
     return plan._parts  # noqa: SLF001
+
+
+def advice_on_size(plan: Plan, name: str) -> str:
+    """Return what may explain that one value does not fit the plan's diagonal C or B."""
+    stored = parts_of(plan).contents.arrays.get(name)
+    return vector_advice(name) if stored is not None and stored.ndim < 2 else ""
 
 
 def with_findings(plan: Plan, findings: Findings) -> Plan:

@@ -18,7 +18,7 @@ from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.intake import intake
 from fastttkf.runtime.interfaces import Engine, Estimate
-from fastttkf.runtime.plan import Plan, Stored, parts_of
+from fastttkf.runtime.plan import Plan, Stored, advice_on_size, parts_of
 
 _FAILURES = {
     status.NOT_FINITE: "the estimate stopped being finite",
@@ -35,9 +35,15 @@ class Port:
     """A buffer that callers' vectors are copied into."""
 
     def __init__(
-        self, buffer: Array, name: str, noun: str, other_shape: tuple[int, ...] | None = None
+        self,
+        buffer: Array,
+        name: str,
+        noun: str,
+        other_shape: tuple[int, ...] | None = None,
+        advice: str = "",
     ) -> None:
         self._buffer, self._name, self._noun, self._other_shape = buffer, name, noun, other_shape
+        self._advice = advice  # for a single value
         #: The short way, which takes only a plain vector of floats and says whether it did.
         self.take = intake(buffer)
 
@@ -49,6 +55,7 @@ class Port:
         if array.size != size or (size not in (1, *array.shape) and array.shape != other):
             found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
             hint = f"; give {size} values or the shape {other}" if other else ""
+            hint += self._advice if array.size == 1 else ""
             expected = counted(size, self._noun)
             raise InputError(f"{self._name} has {found} but the model has {expected}{hint}")
         self._buffer.reshape(array.shape)[...] = array
@@ -189,5 +196,7 @@ def _ready(plan: Plan) -> tuple[Engine, Port, Port]:
     parts = parts_of(plan)
     engine = parts.layout.engine()
     engine.run(0)
-    y = MeasurementPort(engine.y, "the measurement", "output", parts.measurement_shape)
-    return engine, y, Port(engine.u, "the input u", "input")
+    y = MeasurementPort(
+        engine.y, "the measurement", "output", parts.measurement_shape, advice_on_size(plan, "C")
+    )
+    return engine, y, Port(engine.u, "the input u", "input", None, advice_on_size(plan, "B"))

@@ -3,6 +3,7 @@ import io
 import warnings
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -14,6 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
 from fastttkf import InputError, load_model
+from fastttkf.readers import archives
+from fastttkf.readers.series import open_series
 from tests import reference
 from tests.readers.test_series import save_mat73
 from tests.runtime.test_stored import alter
@@ -132,3 +135,114 @@ def test_altered_model_arrays_are_refused_or_run(tmp_path_factory, data):
         assert np.isfinite(
             fastttkf.compile(model, "dense").filter().step(np.ones(model.outputs))
         ).all()
+
+
+@pytest.mark.parametrize("name", ["string_v7", "string_v73", "time_v7", "time_v73"])
+def test_matlabs_objects_are_named_and_never_read_as_numbers(data, name):
+    found = archives.entries(data / f"test_{name}.mat")
+    assert len(found) > 1
+    for key, entry in found.items():
+        with pytest.raises(
+            InputError, match=f"{key} is a MATLAB (string|datetime|duration|calendar)"
+        ):
+            entry.read(key)
+
+
+def test_matrices_beside_matlabs_objects_are_read(data, tmp_path):
+    scipy.io.savemat(tmp_path / "plain.mat", MATRICES)
+    scipy.io.savemat(tmp_path / "y.mat", {"flow": np.eye(3)})
+    for name in ("plain.mat", "y.mat"):
+        ours = (tmp_path / name).read_bytes()[128:]
+        (tmp_path / name).write_bytes((data / "test_string_v7.mat").read_bytes() + ours)
+    with pytest.warns(UserWarning, match="not used: .*string"):
+        assert_array_equal(load_model(tmp_path / "plain.mat").C, [[1, 2]])
+    assert_array_equal(open_series(tmp_path / "y.mat").array(), np.eye(3))
+
+
+def test_large_sparse_logical_matrix_and_an_empty_one_are_read(tmp_path):
+    C = scipy.sparse.eye_array(20_000, 30_000, dtype=bool, format="csc")
+    scipy.io.savemat(tmp_path / "a.mat", {"A": 0.5, "C": C, "Q": 1, "R": 1}, do_compression=True)
+    assert load_model(tmp_path / "a.mat").C.to_sparse().sum() == 20_000
+    save_mat73(tmp_path / "b.mat", **MATRICES, B=np.zeros(2, np.uint64))
+    with h5py.File(tmp_path / "b.mat", "r+") as file:
+        file["B"].attrs["MATLAB_empty"] = 1
+    assert load_model(tmp_path / "b.mat").inputs == 0
+
+
+def test_octaves_text_format_says_how_to_save(tmp_path):
+    (tmp_path / "m.mat").write_text("# Created by Octave 7.3.0\n# name: R\n# type: scalar\n1\n")
+    with pytest.raises(InputError, match="Octave's own format.*-v7"):
+        load_model(tmp_path / "m.mat")
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.parametrize("E", [[[2, 1], [0, 3]], [[2e-9, 1e-9], [1e9, 3e9]], [2, 4], 5])
+def test_mass_matrix_is_part_of_the_dynamics(tmp_path, E, dt):
+    A, B = np.array([[0.5, 0.25], [-0.5, 0.25]]), np.array([[0.0], [1]])
+    full = np.array(E) if np.ndim(E) == 2 else E * np.eye(2)
+    np.savez(tmp_path / "m.npz", A=full @ A, B=full @ B, C=[[1, 0]], E=E, Q=1, R=1)
+    with warnings.catch_warnings(action="error"):
+        model = load_model(tmp_path / "m.npz", dt=dt)
+    expected = scipy.signal.cont2discrete((A, B, A, B), dt)[:2] if dt else (A, B)
+    assert_allclose(np.hstack([model.A, model.B]), np.hstack(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "E", [[[1, 2], [2, 4]], [[0.1, 0.3], [0.2, 0.6]], [[1, 1], [0, 0]], [1, 0], 0]
+)
+def test_singular_mass_matrix_is_refused(tmp_path, E):
+    np.savez(tmp_path / "m.npz", A=-np.eye(2), C=[[1, 0]], E=E, Q=1, R=1)
+    with pytest.raises(InputError, match="E is singular"):
+        load_model(tmp_path / "m.npz", dt=0.1)
+
+
+@pytest.mark.parametrize(
+    ("A", "continuous"),
+    [
+        ([[0, 1], [-4, -0.2]], True),
+        ([[0, 1], [-0.25, -0.1]], True),
+        ([[0, 1], [16, -0.1]], True),
+        (np.diag([-2.0] * 1200) + np.eye(1200, k=1), True),
+        ([[1, 1], [0, 1]], False),
+        ([[0, 1], [-1, 0]], False),
+        ([[-1, -1], [1, 0]], False),
+        (np.diag([1.2, -0.5]), False),
+        (np.eye(3, k=1), False),
+    ],
+)
+def test_model_that_looks_continuous_gets_a_caution_without_dt(tmp_path, A, continuous):
+    np.savez(tmp_path / "m.npz", A=A, C=1, Q=1, R=1)
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        load_model(tmp_path / "m.npz")
+    assert ["--dt" in str(note.message) for note in notes] == [True] * continuous
+
+
+def test_flipped_bit_in_a_stored_series_fails_its_checksum(tmp_path):
+    np.savez(path := tmp_path / "y.npz", y=np.ones((5000, 2)))
+    content = bytearray(path.read_bytes())
+    content[40_000] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="Bad CRC"):
+        open_series(path).array()
+
+
+def test_vector_for_c_or_b_is_explained(shell):
+    model = fastttkf.Model(0.5, [1, 0], 1, 1, B=[0, 1])
+    running = fastttkf.compile(model).filter()
+    with pytest.raises(InputError, match=r"1-D C is a diagonal.*\[\[1, 0\]\]"):
+        running.step(1.0)
+    with pytest.raises(InputError, match=r"1-D B is a diagonal.*\[\[1\], \[0\]\]"):
+        running.predict(1.0)
+    with pytest.raises(InputError, match="1-D B is a diagonal"):
+        fastttkf.Model(0.5, [[1, 0]], 1, 1, B=[0, 1], D=[[1.0]])
+    running.plan.save("plan.ttkf")
+    np.save("y.npy", np.ones(5))
+    assert "[[1, 0]]" in shell.fails("run", "plan.ttkf", "y.npy", "-o", "x.npy")
+
+
+def test_list_of_masked_rows_keeps_its_masks():
+    rows, model = (
+        [np.ma.array([1, 99], mask=[0, 1]), np.ma.array([2, 3])],
+        fastttkf.Model(0.5, [1, 1], 1, 1),
+    )
+    assert_array_equal(fastttkf.smooth(model, rows), fastttkf.smooth(model, [[1, np.nan], [2, 3]]))
