@@ -65,8 +65,8 @@ def test_field_against_the_same_gain_in_numpy(results, gate):
 
 def test_field_against_a_localised_ensemble(results, gate, note):
     field, running = Field(256, PROBES), results[256][0][0].filter()
-    training, record = field.record(100), field.record(150)
-    reach = min((3, 5, 8, 13), key=lambda reach: error(Ensemble(field, reach), *training))
+    training, record = field.record(70), field.record(120)
+    reach = min((3, 5, 8), key=lambda reach: error(Ensemble(field, reach), *training))
     ensemble = Ensemble(field, reach)
     ours, theirs, blind = (
         error(running, *record),

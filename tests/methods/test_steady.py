@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
 
@@ -99,3 +100,14 @@ def test_rank_cap_is_kept_and_a_missed_goal_is_said():
     assert "DOES NOT keep" in plan.report()
     running, y = plan.filter(), np.ones(210)
     assert_allocates_nothing(lambda: running.step(y))
+
+
+@pytest.mark.parametrize("n", [2, 602])
+@pytest.mark.parametrize("seen", [0, 1])
+def test_loop_that_is_marginal_to_rounding_is_no_success(n, seen):
+    turn = scipy.linalg.expm(0.1 * np.array([[0, 1], [-4, 0]]))
+    A = scipy.sparse.block_diag([turn, 0.999 * scipy.sparse.eye_array(n - 1)])
+    C = np.zeros((1, n + 1))
+    C[0, [0, 2]] = seen, 1
+    with pytest.raises(fastttkf.Diverged, match="does not converge"):
+        steady(A, C, np.arange(n + 1) > 1, 1, excess=0)

@@ -22,6 +22,7 @@ from fastttkf.runtime.interfaces import Findings, Request
 
 _LARGEST, _LARGEST_GAIN = 10**6, 2**26  # states, and entries, that `auto` gives a fixed gain
 _ROUNDING = 1e-9  # an excess error that counts as none
+_SLOW = 0.995  # as a spectral radius
 _FEW_OUTPUTS = 128  # whose gaps are followed, however small the rest of the plan is
 
 START_IS_UNUSED = (
@@ -82,6 +83,10 @@ def _general(
     found = solution.solve(model, request.progress)
     candidate, verdict = compress(model, found.gain, found.statistics, request, excess)
     contents, findings = fixed_gain(model, request, found.gain, candidate, verdict)
+    if findings["spectral_radius"] > _SLOW and not candidate and not model.hints.focus:
+        # The power method cannot tell a slow loop from one that never forgets.
+        gain, size = found.gain.__matmul__, solution.DENSE_UP_TO
+        findings["spectral_radius"] = spectral_radius(model, gain, 4000, size)
     solution.require_stable(findings["spectral_radius"])
     contents.arrays["variances"] = found.variances()
 

@@ -24,7 +24,7 @@ from fastttkf.model.operators import Diagonal, Sparse, Train, scalar_of
 from fastttkf.runtime.interfaces import Progress
 
 MOST_OUTPUTS = 512
-_TOLERANCE = 1e-9
+_TOLERANCE, _SETTLED = 1e-9, 1e-7  # of Π; and a step's change, over what the outputs explain
 _LONGEST = 3000  # terms of Π
 _DAMPED = 1200  # terms, when A decays too slowly for that
 
@@ -85,7 +85,7 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
             left = np.einsum("ij,ij->j", M @ L, L) @ (1 / _scales(G, S))
             if step % 64 == 0:
                 progress(f"Riccati step {step}")
-            if left < _TOLERANCE * n:
+            if left < _SETTLED * n:
                 return solve_innovation(S, G), S, step
     raise no_steady_state()
 

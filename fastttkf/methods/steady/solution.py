@@ -21,8 +21,8 @@ from fastttkf.runtime.interfaces import Findings, Progress
 
 #: States up to which dense matrices are quick, and up to which they take about 8 GB.
 DENSE_UP_TO, RICCATI_UP_TO = 2000, 12_000
-# A spectral radius that is nearer to 1 cannot be told from it.
-_STABLE_BELOW = 1 - 1e-10
+# Near the unit circle the Riccati equation keeps only half of the digits, and so does the radius.
+_STABLE_BELOW = 1 - 3e-8
 
 
 class Solution(NamedTuple):

@@ -9,7 +9,7 @@ from fastttkf.checks import choice, counted, integer, number
 from fastttkf.errors import InputError, caution
 from fastttkf.methods.common import basic_settings
 from fastttkf.methods.tt.engine import TrainLayout, noise_table, row_rank
-from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS
+from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS, checked_modes
 from fastttkf.model.conversion import as_train, identity, selected_entries, vector_as_train
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, scalar_of
@@ -54,7 +54,8 @@ def build(
     if request.dtype != np.float64:
         raise InputError("method 'tt' computes in float64 only")
     p, vectors = model.outputs, integer("vectors", vectors, 1, MOST_IN_BLOCK)
-    modes = model.modes or sizes.prime_factors(model.states)
+    integer("for method 'tt', the number of states", model.states)
+    modes = checked_modes("modes", model.modes or sizes.prime_factors(model.states))
     small = model.states <= _EXACT_UP_TO
     rank = request.rank or (UNCAPPED if small else _RANK)
     exact = rank >= max(Shape.capped(modes, modes, UNCAPPED).ranks)
@@ -182,6 +183,7 @@ def _trains(model: Model, modes: tuple[int, ...], form: str, vectors: int) -> di
         needed["C"] = (in_first_core(model.outputs, len(modes)), modes)
     if form == "spread" and (outputs := _output_modes(model, modes)):
         noise_table(model.R, form)
+        checked_modes("output_modes", outputs)
         needed |= {"C": (outputs, modes), "R": (outputs, outputs)}
     return trains | {name: as_train(name, getattr(model, name), *at) for name, at in needed.items()}
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastttkf.checks import MAX_DENSE, mode_sizes
 from fastttkf.errors import InputError
+from fastttkf.host import require_memory
 from fastttkf.kernels import factor
 from fastttkf.methods.tt.kernels import Recursion
 from fastttkf.methods.tt.positivity import Guard, Rounded
@@ -19,6 +20,18 @@ from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
 FORMS = ("matrix", "block", "rows", "spread")
 MOST_CORES, MOST_IN_BLOCK, MOST_OUTPUTS = 128, 2**11, 2**24
+
+
+def checked_modes(name: str, modes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the modes, if a covariance can have them."""
+    if len(modes) > MOST_CORES or max(modes) ** 2 > MAX_DENSE:
+        raise InputError(
+            f"{name} are {len(modes)} sizes of up to {max(modes)}; method 'tt' takes at most "
+            f"{MOST_CORES} sizes, each at most {math.isqrt(MAX_DENSE)}"
+        )
+    # The least that a filter holds: a few copies of each core of rank 1, and their work space.
+    require_memory(f"a covariance with these {name}", 128 * max(modes) ** 2, "use smaller modes")
+    return modes
 
 
 class Script:
@@ -65,10 +78,9 @@ class Script:
         self.slots = Recursion(mean, covariance, self._x, self._P, C, u, predict, guard)
 
     def _modes(self, name: str, size: int) -> tuple[int, ...]:
-        modes = mode_sizes(name, self._contents.array(name, (None,), np.int64), size)
-        if len(modes) > MOST_CORES or max(modes) ** 2 > MAX_DENSE:
-            raise InputError(f"{name} may be at most {MOST_CORES} sizes, each at most 32768")
-        return modes
+        return checked_modes(
+            name, mode_sizes(name, self._contents.array(name, (None,), np.int64), size)
+        )
 
     def _train(self, name: str, rows: tuple[int, ...], columns: tuple[int, ...]) -> TTMatrix:
         train = storage.decode(name, self._contents.arrays)
