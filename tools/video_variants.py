@@ -73,7 +73,8 @@ def main():
         results = (fixed, fresh, [background] * 30, interpolated(frames, masks[0]))
         errors = " | ".join(f"{mean_error(result, frames):.4f}" for result in results)
         print(f"| {missing:.0%} | {bandwidth} | {errors} |")
-    panels = np.hstack([frames[-1] * masks[0], fixed[-1], frames[-1]])
+    default = Completer(background).step(frames[-1], masks[0])
+    panels = np.hstack([frames[-1] * masks[0], default, frames[-1]])
     imsave(output, panels[::2, ::2], cmap="gray", vmin=0, vmax=255)
 
     background, frames = background[::4, ::4], [frame[::4, ::4] for frame in frames[:3]]

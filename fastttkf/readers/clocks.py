@@ -67,7 +67,7 @@ def _seconds(text: str, order: str) -> float | None:
     if not text:
         return seconds
     parts = re.findall(r"\d+|[^\W\d]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
-    if len(parts[0]) == 4 and parts[0].isdigit():
+    if parts and len(parts[0]) == 4 and parts[0].isdigit():
         order = "ymd"
     try:
         year, month, day = ([*parts, "1"][order.index(letter)] for letter in "ymd")

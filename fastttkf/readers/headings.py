@@ -1,5 +1,6 @@
 """Where a table's data begin, and what stands above them."""
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -35,7 +36,9 @@ def delimiter_of(lines: list[str]) -> str:
             return delimiter
     if score(",") < score(" "):
         return " "
-    if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?|", line.strip()) for line in tail):
+    below = itertools.dropwhile(lambda line: not any(map(cells.is_data, split(line, ","))), tail)
+    filled = [line.strip() for line in below if not cells.is_missing(line.strip())]
+    if filled and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in filled):
         # Two columns of whole numbers, or one with decimal commas.
         titles = [line for line in lines if not all(map(cells.is_data, split(line, ",")))]
         if titles:

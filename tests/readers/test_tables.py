@@ -97,6 +97,10 @@ def test_times_are_checked_before_they_are_left_out(tmp_path, times, note):
         ("date,a\n2024-03-03,1.5\n2024-03-04,2.5\nTotal,4.0\n", "line 4 is a summary"),
         ("date,a\n2024-03-03,1.5\n2024-03-04,2.5\nΣ,4.0\n", "line 4 has 'Σ' for its time"),
         ("date,a\n2024-03-03,-\n2024-03-04,2.5\n2024-03-05,2.5\n", "line 2 is neither"),
+        (
+            "date,a\n2024-03-03,1.5\n2024-03-04,2.5\n```\n",
+            "line 4 has '```' for its time|line 4 has 1",
+        ),
         ("a,b\n-,-\n1,2\n3,4\n", "line 2 is neither"),
         ("a,b\n1,2\n#OOPS,3\n3,4\n5,6\n", "line 3: '#OOPS' is not a number"),
         ("# name: a\n# type: matrix\na\n1\n# name: b\n# type: matrix\n2\n", "Octave.*-v7"),
