@@ -1,4 +1,4 @@
-"""Time and error of the default completion, of two plain baselines, and of the thesis's variants.
+"""Time and error of the thesis's filter, of its variants, and of two plain baselines.
 
 FASTTTKF_DATA=... python -m tools.video_variants [--output docs/images/video.png]
 
@@ -23,7 +23,7 @@ from tests.scenes import VIDEO, mean_error
 
 BLOCKS = {"method": "tt", "block": 8, "column_rank": 8}
 VARIANTS = {
-    "default": {},
+    "whole frame": {},
     "element update": {"method": "tt"},
     "element update, covariance skipped": {"method": "tt", "update_covariance": False},
     "blocks of 8": BLOCKS,

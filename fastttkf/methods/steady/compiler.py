@@ -89,6 +89,8 @@ def _general(
         findings["spectral_radius"] = spectral_radius(model, gain, 4000, size)
     solution.require_stable(findings["spectral_radius"])
     contents.arrays["variances"] = found.variances()
+    if found.narrow and not candidate:
+        contents.settings["narrow_gain"] = True
 
     n, p, fixed_pace = model.states, model.outputs, model.hints.fixed_pace
     # S must not be most of a plan that was compressed to be small.

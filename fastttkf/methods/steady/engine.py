@@ -38,6 +38,9 @@ class SteadyLayout(Layout):
             _banded(contents, n, self.width),
         )
         self.main = pack(None if len(self.banded.down) else main, contents.dtype)
+        self.narrow = np.empty((0, 0), np.float32)
+        if contents.settings.get("narrow_gain") is True:
+            self.narrow = aligned(contents.array("gain", (n, self.width)), np.float32)
         self.thin = _low_rank(contents, n, self.width)
         stages: list[Any] = [contents.optional_operator("down", None, self.width), None, None]
         if stages[0] is not None:
@@ -116,6 +119,7 @@ class SteadyEngine(Engine):
         gain = kernels.Steady(
             layout.front,
             layout.main,
+            layout.narrow,
             layout.banded,
             layout.thin,
             down,

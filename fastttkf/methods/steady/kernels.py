@@ -8,12 +8,18 @@ A missing entry of y gives no innovation here. gaps.py has the step that does be
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fastttkf.kernels.arrays import add, all_finite, copy, dot
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.packed import Packed, add_input, apply, present
+from fastttkf.kernels.product import multiply_vector
+from fastttkf.kernels.simd import vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
+from fastttkf.kernels.values import Reals
 from fastttkf.methods.steady import banded, low_rank
 from fastttkf.methods.steady.banded import Banded
 from fastttkf.methods.steady.growth import Watch, observe
@@ -25,6 +31,7 @@ class Steady(NamedTuple):
 
     front: Packed
     main: Packed
+    narrow: NDArray[np.float32]  # main in half the memory, or without rows
     banded: Banded  # which takes the place of an absent main
     thin: LowRank
     down: Packed
@@ -41,6 +48,11 @@ class Steady(NamedTuple):
     prior: Floats
 
 
+@vectorised
+def _multiply_narrow(x: Reals, matrix: Reals, out: Reals) -> None:
+    multiply_vector.write(matrix, x, out)
+
+
 @spliced
 def apply_gain(system: System, gain: Steady) -> None:
     """Set gain.posterior to K times gain.innovation."""
@@ -48,7 +60,9 @@ def apply_gain(system: System, gain: Steady) -> None:
     if present(gain.front):
         apply(gain.front, innovation, system.work, gain.projected)
         innovation = gain.projected
-    if present(gain.main):
+    if len(gain.narrow):
+        _multiply_narrow(innovation, gain.narrow, out)
+    elif present(gain.main):
         apply(gain.main, innovation, system.work, out)
     else:
         banded.multiply(gain.banded, innovation, gain.banded_work, out)

@@ -33,6 +33,7 @@ class Solution(NamedTuple):
     variances: Callable[[], Array]  # (2, n): of the prediction and of the update
     statistics: Callable[[], Statistics]
     findings: Findings
+    narrow: bool = False  # whether float32 holds the gain exactly
 
 
 def solve(model: Model, progress: Progress) -> Solution:
@@ -75,9 +76,12 @@ def by_increments(model: Model, reach: increments.Horizon, progress: Progress) -
             caution("the filter's error dies away so slowly that its variances are too low")
         return found
 
+    # Reading the gain is most of a step, and it has no more digits than float32 holds.
     gain = np.ascontiguousarray(rows.T)
+    if narrow := bool(1e-15 < abs(gain).max() < 1e30):
+        gain = np.where(abs(gain) < 1e-37, 0, gain).astype(np.float32).astype(np.float64)
     return Solution(
-        gain, lambda: S, sampled, lambda: statistics_of_outputs(S, sampled()[0]), findings
+        gain, lambda: S, sampled, lambda: statistics_of_outputs(S, sampled()[0]), findings, narrow
     )
 
 
