@@ -6,8 +6,10 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import fastttkf
+from fastttkf.methods.batches import covariance_product
 from fastttkf.methods.compiling import choose
 from fastttkf.methods.steady import solution
+from fastttkf.model.operators import Train
 from fastttkf.runtime.interfaces import Request
 from tests import plans, reference
 from tests.fields import Field
@@ -26,6 +28,9 @@ def small_model(form, rng):
     if form == "kronecker":
         A = fastttkf.kron(reference.stable(rng, 10, 0.98), reference.stable(rng, 10, 0.98))
         C, R = rng.standard_normal((5, 100)), reference.covariance(rng, 5)
+    elif form == "long and short":
+        smooth = 1 + np.cos(np.subtract.outer(range(10), range(10)) / 3) + 0.1 * np.eye(10)
+        Q = fastttkf.kron(smooth, np.eye(10) + 0.4 * (np.eye(10, k=1) + np.eye(10, k=-1)))
     elif form == "sparse Q":
         Q, R = field.A @ field.A.T, 0.0
     elif form == "train Q":
@@ -40,7 +45,7 @@ def small_model(form, rng):
 
 @pytest.mark.usefixtures("no_dense_matrices")
 @pytest.mark.parametrize(
-    "form", ["field", "kronecker", "sparse Q", "train Q", "delay line", "units"]
+    "form", ["field", "kronecker", "long and short", "sparse Q", "train Q", "delay line", "units"]
 )
 def test_gain_without_dense_matrices_equals_scipys(rng, form):
     model = small_model(form, rng)
@@ -129,3 +134,13 @@ def test_gain_operator_is_what_an_update_applies(rng, name):
     assert_allclose(gain @ v, gain.T.to_dense().T @ v, atol=1e-5)
     with pytest.raises(fastttkf.InputError, match="fixed gain"):
         plans.small_plan("dense").gain  # noqa: B018
+
+
+@pytest.mark.parametrize("length", [1, 40])
+def test_lean_product_with_a_kronecker_covariance_equals_the_whole_one(rng, length):
+    down, across = Field(70, length=length).W, Field(37, length=3).W
+    rows, product = (
+        rng.standard_normal((3, 70, 37)),
+        covariance_product(Train(fastttkf.kron(down, across))),
+    )
+    assert_allclose(product(rows.reshape(3, -1)), (down @ rows @ across).reshape(3, -1), atol=1e-9)

@@ -14,10 +14,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from fastttkf.checks import Array
 from fastttkf.host import require_memory
-from fastttkf.methods.batches import Batched
+from fastttkf.methods.batches import Batched, covariance_product
 from fastttkf.methods.steady.riccati import no_steady_state, solve_innovation
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, Train, scalar_of
@@ -71,16 +72,17 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
     G = _stationary(model, reach, progress)
     S = C(G) + model.R.to_dense()
     L, M = A(G), solve_innovation(S, np.eye(p))
+    before = np.empty_like(L)
     for step in range(1, 4 * reach.steps + 1):
         H = C(L)
         mixed = M @ H
-        lowered = mixed.T @ L
-        L -= solve_innovation(S, H.T).T @ G
-        G -= lowered
+        np.copyto(before, L)
+        _subtract_product(solve_innovation(S, H.T).T, G, L)
+        _subtract_product(mixed.T, before, G)
         S -= H.T @ mixed
         S = (S + S.T) / 2
         L, M = A(L), M + mixed @ solve_innovation(S, mixed.T)
-        if step % 8 == 0:
+        if step % 16 == 0:
             # Errors that no output sees yet count too, since they may be carried to one.
             left = np.einsum("ij,ij->j", M @ L, L) @ (1 / _scales(G, S))
             if step % 64 == 0:
@@ -88,6 +90,11 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
             if left < _SETTLED * n:
                 return solve_innovation(S, G), S, step
     raise no_steady_state()
+
+
+def _subtract_product(small: Array, rows: Array, out: Array) -> None:
+    """Subtract small @ rows from out in place, which saves two passes through memory."""
+    blas.dgemm(-1.0, rows.T, small.T, 1.0, out.T, overwrite_c=True)
 
 
 def _scales(G: Array, S: Array) -> Array:
@@ -104,7 +111,7 @@ def _stationary(model: Model, reach: Horizon, progress: Progress) -> Array:
     """
     n, p, stride = model.states, model.outputs, math.isqrt(reach.steps) + 1
     A, back = (Batched(matrix, reach.damping) for matrix in (model.A, model.A.T))
-    Q, result, together = Batched(model.Q), np.zeros((p, n)), max(2**14 // n, 1)
+    Q, result, together = covariance_product(model.Q), np.zeros((p, n)), max(2**14 // n, 1)
 
     def powers(rows: Array, count: int, every: int) -> list[Array]:
         found = [rows]
