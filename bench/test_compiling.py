@@ -7,7 +7,16 @@ from pathlib import Path
 import pytest
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / "v1"
-NAMES = ["dense", "steady-banded", "steady-block", "spectral", "dictionary", "tt", "tt-spread"]
+NAMES = [
+    "dense",
+    "steady-banded",
+    "steady-gaps",
+    "steady-block",
+    "spectral",
+    "dictionary",
+    "tt",
+    "tt-spread",
+]
 
 
 @pytest.mark.parametrize("name", NAMES)
