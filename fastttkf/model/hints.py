@@ -31,17 +31,13 @@ class Spectrum(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """A model's `hints`. Each stands for itself."""
+    """A model's `hints`. Pickles hold them in order, so a new one goes last."""
 
     #: The methods that `auto` and a sweep choose from, instead of the general ones.
     methods: tuple[str, ...] = ()
     #: Whether all states have one unit and a known range, so that seven digits are enough.
     one_unit: bool = False
     focus: Focus | None = None
-    #: Whether P0 is the user's own, so that a method which leaves it out must say so.
-    start_given: bool = False
-    #: Whether a step must take the same time when measurements are missing.
-    fixed_pace: bool = False
     #: The shape that a measurement may have besides the flat one.
     measurement_shape: tuple[int, ...] | None = None
     #: The few numbers that the model was made from. Its file holds them instead of matrices.
@@ -52,3 +48,7 @@ class Hints(NamedTuple):
     spectrum: Callable[[], Spectrum] | None = None
     #: Takes a number of steps and a seed to measurements and true states, a step in each row.
     simulate: Callable[[int, int], tuple[Array, Array]] | None = None
+    #: Whether P0 is the user's own, so that a method which leaves it out must say so.
+    start_given: bool = False
+    #: Whether a step must take the same time when measurements are missing.
+    fixed_pace: bool = False
