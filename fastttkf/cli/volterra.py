@@ -30,11 +30,12 @@ def _record(arguments: Namespace, with_outputs: bool) -> tuple[Array, Array]:
 
 
 def _score(
-    arguments: Namespace, measured: Array, simulated: Array, skipped: int, label: str
+    arguments: Namespace, measured: Array, run: tuple[Array, Array], skipped: int, label: str
 ) -> None:
-    if np.isnan(measured[skipped:]).all(axis=0).any():
+    simulated, scored = run
+    if np.isnan(measured - scored).all(axis=0).any():
         raise InputError(f"no measured output is left to score after the first {skipped} samples")
-    errors = np.sqrt(np.nanmean((measured - simulated)[skipped:] ** 2, axis=0))
+    errors = np.sqrt(np.nanmean((measured - scored) ** 2, axis=0))
     deviations = np.nanstd(measured[skipped:], axis=0)
     for error, deviation in zip(errors, deviations, strict=True):
         share = f", {error / deviation:.2%} of the output's spread" if deviation else ""
@@ -43,10 +44,19 @@ def _score(
         plots.signals(arguments.plot, measured, simulated)
 
 
-def _free_run(model: Volterra, u: Array, y: Array, initial: int) -> Array:
-    """Simulate from the measured outputs up to `initial`, or up to the first gap among them."""
-    gaps = np.flatnonzero(np.isnan(y[:initial]).any(axis=1))
-    return model.simulate(u, y[: min([initial, *gaps])]).reshape(len(u), -1)
+def _free_run(model: Volterra, u: Array, y: Array, initial: int) -> tuple[Array, Array]:
+    """Return the outputs, and the same with NaN where they only started a run.
+
+    Each stretch between gaps in u starts from up to `initial` measured outputs.
+    """
+    simulated, scored = np.full((2, len(u), model.outputs), np.nan)
+    edges = np.flatnonzero(np.diff(np.isnan(u).any(axis=1), prepend=True, append=True))
+    for start, stop in edges.reshape(-1, 2):
+        first = y[start:stop][:initial]
+        first = first[: min([initial, *np.flatnonzero(np.isnan(first).any(axis=1))])]
+        simulated[start:stop] = model.simulate(u[start:stop], first).reshape(stop - start, -1)
+        scored[start + initial : stop] = simulated[start + initial : stop]
+    return simulated, scored
 
 
 def fit(arguments: Namespace) -> None:
@@ -62,10 +72,10 @@ def fit(arguments: Namespace) -> None:
     print(f"wrote {target}; noise {', '.join(f'{std:.3g}' for std in np.sqrt(model.noise_var))}")
     initial = structure_of(model).warm_up
     try:
-        simulated = _free_run(model, u, y, initial)
+        run = _free_run(model, u, y, initial)
     except Diverged as error:
         raise Diverged(f"{target} was written, but on the training record {error}") from None
-    _score(arguments, y, simulated, initial, "free run on the training record")
+    _score(arguments, y, run, initial, "free run on the training record")
 
 
 def simulate(arguments: Namespace) -> None:
@@ -79,15 +89,13 @@ def simulate(arguments: Namespace) -> None:
     initial = structure_of(model).warm_up if arguments.initial is None else arguments.initial
     initial = integer("--initial", initial, 0)
     with about(arguments.data):
-        simulated = _free_run(
-            model, *(structure_of(model).record(u, y) if measured else (u, y)), initial
-        )
+        run = _free_run(model, *(structure_of(model).record(u, y) if measured else (u, y)), initial)
     if measured:
-        _score(arguments, y, simulated, initial, "free run")
+        _score(arguments, y, run, initial, "free run")
     elif arguments.plot:
-        plots.signals(arguments.plot, None, simulated)
+        plots.signals(arguments.plot, None, run[0])
     if arguments.output:
         with output.series_file(arguments.output, model.outputs, np.float64) as append:
-            for row in simulated:
+            for row in run[0]:
                 append(row)
         print(f"wrote {arguments.output}")

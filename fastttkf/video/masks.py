@@ -65,9 +65,10 @@ def _pages(path: PathLike) -> Iterator[Array]:
 
 
 def _white(picture: Array) -> Array:
-    """Return where a picture is light. In one of zeros and one other value, that value is."""
-    lit = picture > 0
-    return lit if (picture[lit] == picture.max()).all() else picture >= 128
+    """Return where a picture is light. Masks also come as 0 and 1, or in 16 bits as 0 and 255."""
+    lit, top = picture > 0, picture.max()
+    two_valued = top <= 1 or (picture.dtype != np.uint8 and (picture[lit] == top).all())
+    return lit if two_valued else picture >= 128
 
 
 def shows_damage(frame: Array, mask: Array) -> bool:

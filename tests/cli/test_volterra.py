@@ -62,3 +62,12 @@ def test_every_kind_of_file_gives_the_same_model(shell, record, source):
 def test_slips_get_a_precise_message(shell, record, source, message):
     np.savetxt("short.txt", record[1:])
     assert message in shell.fails("volterra", "fit", *source.split())
+
+
+def test_row_of_nan_separates_two_records(shell, rng):
+    u = rng.standard_normal(300)
+    table = np.column_stack([u, u + np.roll(u, 1) ** 2])
+    np.savetxt("both.csv", [*table[:100], [np.nan] * 2, *table[200:]], delimiter=",")
+    options = "both.csv", "-u", 0, "-y", 1
+    shell("volterra", "fit", *options, "--memory", 2, "--degree", 2, "-o", "m.ttkf")
+    assert printed_error(shell("volterra", "simulate", "m.ttkf", *options)) < 1e-5

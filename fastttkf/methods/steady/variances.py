@@ -14,7 +14,7 @@ from fastttkf.model.covariance import coloured, diagonal_of
 from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Progress
 
-_SAMPLES = 256
+_SAMPLES, _FEW_SAMPLES = 256, 32
 _MORE_SAMPLES = 2**22  # over the states, for a model that is small enough
 _LONGEST, _LEFT = 2000, 1e-3
 
@@ -54,7 +54,11 @@ def sample(model: Model, gain: Array, progress: Progress) -> Sampled:
         else:
             complete = False
         sums += own
-    return Sampled(known + sums / (batches * together), complete)
+        if not complete:  # More samples of a sum that was cut short would only take long.
+            batches = min(batches, -(-_FEW_SAMPLES // together))
+        if batch + 1 >= batches:
+            break
+    return Sampled(known + sums / ((batch + 1) * together), complete)
 
 
 def _squares(rows: Array) -> Array:
