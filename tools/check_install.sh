@@ -38,4 +38,4 @@ demo
 
 cp -r "$checkout/tests" .
 OPENBLAS_NUM_THREADS=1 env/bin/python -m pytest -q --import-mode=importlib \
-    tests/runtime/test_stored.py -k released
+    tests/runtime/test_stored.py -k "released and not spread"

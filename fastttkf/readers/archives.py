@@ -78,7 +78,7 @@ def entries(path: PathLike) -> dict[str, Entry] | None:
             return {UNNAMED: _npy(path)}
         if start.startswith((b"PK\3\4", b"PK\5\6")):
             return _npz(path)
-        if start.startswith((b"MATLAB 7.3 MAT-file", b"\x89HDF")):
+        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
             return _hdf5(path, transposed=start.startswith(b"MATLAB"))
         if _MATLAB.match(start) or (suffix == ".mat" and b"\0" in start[:20]):
             return _mat(path)

@@ -35,7 +35,7 @@ class Part(NamedTuple):
     noise: float
 
 
-class Bank:
+class FilterBank:
     """An `online` one learns the noise and the scales that were not given, as samples come."""
 
     def __init__(
@@ -209,7 +209,7 @@ def _first_guess(settings: Settings) -> float:
     return settings.noise_var or (_RAW_NOISE if settings.prior_var else 1.0)
 
 
-def untrained(structure: Structure, settings: Settings) -> Bank:
+def untrained(structure: Structure, settings: Settings) -> FilterBank:
     """Return a bank that knows nothing yet."""
     rounded, noise = rounds_covariance(structure, settings), _first_guess(settings)
     if settings.prior_var:
@@ -221,7 +221,7 @@ def untrained(structure: Structure, settings: Settings) -> Bank:
             structure, settings, prior * length if rounded else 1.0, prior, settings.rank
         )
     parts = [Part(Runner(plan), Scaling.none(structure), noise) for _ in range(structure.outputs)]
-    bank = Bank(structure, settings, parts, online=True)
+    bank = FilterBank(structure, settings, parts, online=True)
     if rounded or not settings.prior_var:
         # Scaled signals need not start from rest. And a regressor that is still mostly zeros gets
         # huge coefficients, beside which rounding would discard all later updates.
@@ -229,7 +229,7 @@ def untrained(structure: Structure, settings: Settings) -> Bank:
     return bank
 
 
-def resumed(stored: Stored) -> Bank:
+def resumed(stored: Stored) -> FilterBank:
     """Return the bank that goes on from a `snapshot`."""
     try:
         keywords = stored.header["keywords"].copy()
@@ -255,7 +255,7 @@ def resumed(stored: Stored) -> Bank:
         positive("noise", stored.header.get("noise")),
     )
     noise = _first_guess(settings) if online else noise
-    bank = Bank(
+    bank = FilterBank(
         structure, settings, [Part(r, Scaling.none(structure), noise) for r in runners], online
     )
     bank.resume(stored)

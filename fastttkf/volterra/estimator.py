@@ -16,7 +16,7 @@ from fastttkf.runtime.plan import Stored
 from fastttkf.tt import TT, access
 from fastttkf.volterra import bank, coefficients
 from fastttkf.volterra.fitting import Fitting
-from fastttkf.volterra.free_run import Learnt
+from fastttkf.volterra.free_run import Identified
 from fastttkf.volterra.kernels import SCALE
 from fastttkf.volterra.settings import Settings
 from fastttkf.volterra.structure import Structure
@@ -170,7 +170,7 @@ class Volterra:
         `y_init` gives the first outputs. The result is a vector if there is one output. With
         `return_variance`, the variance of each noise-free output, given its regressor, comes too.
         """
-        structure, learnt = self._bank.structure, Learnt(self._bank)
+        structure, learnt = self._bank.structure, Identified(self._bank)
         u, lead, rest = structure.series("u", u), structure.warm_up, learnt.parts[0][1].rest
         first = np.empty((0, structure.outputs))
         if y_init is not None and np.size(y_init):
@@ -200,7 +200,7 @@ class Volterra:
         """Return one output's coefficients of r[t]^⊗degree, in the signals' own units."""
         output = integer("output", output, 0, self.outputs - 1)
         found, scaling, own = next(
-            part for part in Learnt(self._bank).parts if output < part[2].stop
+            part for part in Identified(self._bank).parts if output < part[2].stop
         )
         scaling = scaling._replace(levels=scaling.levels[:, own])
         return coefficients.unscaled(

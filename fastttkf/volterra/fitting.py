@@ -13,8 +13,8 @@ from fastttkf.errors import InputError, caution
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK
 from fastttkf.runtime.runner import Runner
 from fastttkf.volterra import validation
-from fastttkf.volterra.bank import Bank, Part
-from fastttkf.volterra.free_run import Learnt
+from fastttkf.volterra.bank import FilterBank, Part
+from fastttkf.volterra.free_run import Identified
 from fastttkf.volterra.kernels import BLIND, SCALE
 from fastttkf.volterra.settings import MOST_CHOSEN, Settings, plan_for, rounds_covariance
 from fastttkf.volterra.structure import Scaling, Structure
@@ -28,7 +28,7 @@ _RETREATS = [*itertools.product((0, 3, 6, 10, 16), (1, 1e-2, 1e-4)), (60, 1)][1:
 
 
 class _Candidate(NamedTuple):
-    bank: Bank
+    bank: FilterBank
     one_step: float  # errors, over the outputs' spread
     free: float
     bears_stress: bool
@@ -63,7 +63,7 @@ class Fitting:
             )
         return times
 
-    def best(self) -> Bank:
+    def best(self) -> FilterBank:
         """Return the model that predicts best among those whose free run is stable."""
         searches = [self._search(output) for output in range(self._structure.outputs)]
         choices = list(map(self._choose, searches))
@@ -124,9 +124,11 @@ class Fitting:
         plan = plan_for(structure, settings, choice.noise, prior, choice.rank)
         return Part(Runner(plan), choice.scaling.copy(), choice.noise)
 
-    def _learnt(self, choices: list[Choice]) -> Bank:
+    def _learnt(self, choices: list[Choice]) -> FilterBank:
         structure, u, y, shown = self._structure, self._u, self._y, time.monotonic()
-        bank = Bank(structure, self._settings, list(map(self._part, choices, self._times)), False)
+        bank = FilterBank(
+            structure, self._settings, list(map(self._part, choices, self._times)), False
+        )
         for learner, times in zip(bank.learners, self._times, strict=True):
 
             def rows(at: Array, scaling: Scaling = learner.scaling) -> Array:
@@ -159,7 +161,7 @@ class Fitting:
 
     def _candidate(self, choices: list[Choice]) -> _Candidate:
         bank, u, pieces = self._learnt(choices), self._u, self._pieces()
-        model, y, centre = Learnt(bank), self._y.copy(), np.nanmean(u, axis=0)
+        model, y, centre = Identified(bank), self._y.copy(), np.nanmean(u, axis=0)
         one_step = math.sqrt(np.mean([choice.error for choice in choices]))
         if model.run(u, y, *pieces, model.peak) is not None:
             return _Candidate(bank, one_step, math.inf, False)

@@ -3,17 +3,17 @@
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.volterra.bank import Bank
+from fastttkf.volterra.bank import FilterBank
 from fastttkf.volterra.kernels import CENTRE, SCALE
 
 _BLOWN_UP = 1e4  # times the largest output that the model has seen
 _CHUNK = 4096
 
 
-class Learnt:
+class Identified:
     """A copy of what a bank has learnt, in the signals' own units."""
 
-    def __init__(self, bank: Bank) -> None:
+    def __init__(self, bank: FilterBank) -> None:
         self.structure = bank.structure
         with bank.lock:
             self.parts = [

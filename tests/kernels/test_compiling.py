@@ -15,7 +15,7 @@ from fastttkf.tt.sizes import Needs
 
 STEP = """
 import sys, fastttkf
-kf = fastttkf.compile(fastttkf.Model(0.5, 1, 1, 0), "steady", dtype=sys.argv[1]).filter()
+kf = fastttkf.compile(fastttkf.Model(0.5, 1, 1, 0), "dense", dtype=sys.argv[1]).filter()
 print(kf.step([3.0])[0])
 """
 
@@ -33,7 +33,7 @@ def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_p
         assert printed == ("1.5\n",) * len(kinds), notices
         return "".join(notices)
 
-    notice = "compiling the kernels of method 'steady' for this processor; this happens once"
+    notice = "compiling the kernels of method 'dense' for this processor; this happens once"
     assert together().count(notice) == 2
     assert len(list(tmp_path.rglob("*.step-*.nbc"))) == 2
     assert "compiling the kernels" not in together()

@@ -35,7 +35,8 @@ def test_kernels_and_released_files_on_each_narrower_target(processor):
     environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": "-sse4a"}
     check = f"from fastttkf.kernels.target import *; assert TARGET == {NARROWER[processor]}"
     files = [f"tests/kernels/test_{name}.py" for name in ("arrays", "eigen", "gain", "operators")]
-    files += ["tests/runtime/test_stored.py", "-k", "not altered and not 32_bits"]
+    # Spread outputs and gaps take long to compile, and have no vector loops of their own.
+    files += ["tests/runtime/test_stored.py", "-k", "not (altered or 32_bits or spread or gaps)"]
     for arguments in (["-c", check], ["-m", "pytest", "-qx", "-p", "no:cacheprovider", *files]):
         root = Path(__file__).parents[2]
         done = subprocess.run(
