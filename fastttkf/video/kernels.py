@@ -47,7 +47,8 @@ class Masks(NamedTuple):
     present: Bytes
     earlier: Bytes
     share: float  # of the pixels that are seen
-    scattered: bool
+    scattered: bool  # whether few seen pixels have a seen neighbour
+    solid: bool  # whether most of their neighbours are seen
     recalls: bool  # whether there is an earlier frame
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
@@ -157,7 +158,7 @@ def find_detail(pyramid: Pyramid, channel: Channel, masks: Masks) -> None:
             detail[i, j] = background[i, j] - background[0, 0]
             sums[j] = masks.present[i, j] * detail[i, j]
         pass_up(pyramid, i)
-    descend(pyramid, masks.share, 0.0)
+    descend(pyramid, masks.share, masks.solid, 0.0)
     for i in range(-corrections, len(detail)):
         advance(pyramid, 0, i + corrections, corrections)
         for j in range(detail.shape[1] if i >= 0 else 0):
@@ -221,7 +222,7 @@ def complete(
         recall.weigh_earlier(sample, *flat, gain, earlier, masks.earlier)
     _compare(pyramid, sample, channel, masks, gain, level)
 
-    descend(pyramid, masks.share, noise)
+    descend(pyramid, masks.share, masks.solid, noise)
     usual, hidden = contrast_of(pyramid), 0.0
     if masks.detailed:
         # The fill reaches past an object's edge, and the more so the fewer pixels are seen.

@@ -15,7 +15,7 @@ from fastttkf.video.recall import sample_for
 
 LARGEST_VALUE = 1e12  # so that sums of squares stay within float32
 _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts as another one
-_SCATTERED = 0.1  # the share of a seen pixel's neighbours that are seen too
+_SCATTERED, _SOLID = 0.1, 0.6  # the share of a seen pixel's neighbours that are seen too
 
 
 def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
@@ -43,7 +43,7 @@ class Multiscale:
             )
         # A start is a frame of which every pixel was seen.
         present, earlier = np.full((2, *size), start is not None, np.uint8)
-        self._masks = kernels.Masks(present, earlier, 0.0, False, False, False, False)
+        self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
         self._floats = buffer(shape, np.float32)
 
     def step(self, given: Array, mask: Array) -> Array:
@@ -114,5 +114,6 @@ class Multiscale:
             present=seen,
             share=float(count / seen.size),
             scattered=bool(edges > 4 * count * (1 - _SCATTERED)),
+            solid=bool(edges < 4 * count * (1 - _SOLID)),
             recalls=masks.recalls or turned,
         )

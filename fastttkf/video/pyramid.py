@@ -20,7 +20,7 @@ from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Index, Real, Reals, Sum
 from fastttkf.runtime.packing import buffer
-from fastttkf.video.holes import bridge
+from fastttkf.video import holes
 from fastttkf.video.resampling import double, halve, mix
 
 _MARGIN = 16  # zeros before and after each row, which keep it on a cache line
@@ -34,8 +34,8 @@ _WORK_ROWS = _SPARE + 1
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
 _USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
-_DENSE = 0.6
 _BRIDGED, _NOISY = 0.85, 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
+_RIM_NOISE = 0.7  # of the variogram between neighbouring pixels
 _ROUGH_AT_LEAST = 0.25  # of a level's variance, however smooth the picture seems
 
 
@@ -262,18 +262,38 @@ def advance(pyramid: Pyramid, level: int, i: int, corrections: int) -> None:
 
 
 @spliced
+def _smooth(pyramid: Pyramid, level: int, out: Floats) -> None:
+    """Write the mean of the seen pixels around each cell, or the estimate where there are none."""
+    for i in range(len(out)):
+        _blur(row_of(pyramid, pyramid.sums, level, i), pyramid.levels[level, 3], out[i])
+        nearby, x = row_of(pyramid, pyramid.nearby, level, i), estimate_of(pyramid, level, i)
+        for j in range(len(x)):
+            out[i, j] = out[i, j] / nearby[j] if nearby[j] else x[j]
+
+
+@spliced
 def _bridge_holes(pyramid: Pyramid) -> None:
     _, height, width, stride = pyramid.levels[1]
-    counts, x = row_of(pyramid, pyramid.counts, 1, 0), estimate_of(pyramid, 1, 0)
+    coarse = min(1 + holes.COARSER, len(pyramid.levels) - 1)
     # The finest level has no squares, so their place is free.
-    work = view(pyramid.squares, 0, (2, height, width))
+    sums = view(pyramid.squares, 0, (height, width, holes.SUMS))
+    smooth = view(
+        pyramid.squares, sums.size, (pyramid.levels[coarse, 1], pyramid.levels[coarse, 2])
+    )
+    _smooth(pyramid, coarse, smooth)
+    counts = view(row_of(pyramid, pyramid.counts, 1, 0), 0, (height, stride))
+    x = view(estimate_of(pyramid, 1, 0), 0, (height, stride))
     share = _BRIDGED / (1 + _damping(pyramid.variogram, 1) / _NOISY)
-    bridge(view(counts, 0, (height, stride)), view(x, 0, (height, stride)), share, work)
+    noise = _RIM_NOISE * pyramid.variogram[0]
+    holes.bridge(holes.Holes(counts, x, smooth, sums), share, noise, contrast_of(pyramid))
 
 
 @kernel
-def descend(pyramid: Pyramid, share: float, noise: float) -> None:
-    """Estimate all levels but the finest, which `advance` then gives row by row."""
+def descend(pyramid: Pyramid, share: float, solid: bool, noise: float) -> None:
+    """Estimate all levels but the finest, which `advance` then gives row by row.
+
+    `solid` says that seen pixels lie together, so that an empty cell is part of a hole.
+    """
     _measure(pyramid, share, noise)
     top = len(pyramid.levels) - 1
     mean = row_of(pyramid, pyramid.sums, top, 0)[0] / row_of(pyramid, pyramid.counts, top, 0)[0]
@@ -281,6 +301,5 @@ def descend(pyramid: Pyramid, share: float, noise: float) -> None:
     for level in range(top - 1, 0, -1):
         for i in range(pyramid.levels[level, 1] + _CORRECTIONS):
             advance(pyramid, level, i, _CORRECTIONS)
-    # Where a cell usually holds most of its pixels, an empty one is part of a hole.
-    if share > _DENSE:
+    if solid:
         _bridge_holes(pyramid)
