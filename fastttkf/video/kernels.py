@@ -23,6 +23,7 @@ from fastttkf.video.pyramid import (
     row_of,
 )
 from fastttkf.video.recall import Bytes, Sample
+from fastttkf.video.slopes import spread
 
 _CUT = 0.25  # the gain below which the background is of another scene
 _ABSORBED = 0.03  # of what stands still, into the background in each frame
@@ -194,12 +195,12 @@ def _compare(
     pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, gain: float, level: float
 ) -> None:
     """Predict the lost pixels, hand the seen ones' residuals to the pyramid, and learn."""
-    background, frame, weights = channel.background, channel.latest, sample.row
+    background, frame, weights = channel.background, channel.latest, sample.weights.row
     earlier = channel.earlier if masks.recalls else background
     channel.learnt[0] += masks.turned
     for i in range(len(frame)):
         if masks.recalls:
-            recall.spread_weights(sample, i, len(frame), weights)
+            spread(sample.weights, i, len(frame))
         seen, residual = masks.present[i], row_of(pyramid, pyramid.sums, 0, i)
         _predict(frame[i], seen, background[i], earlier[i], weights, gain, level, residual)
         pass_up(pyramid, i)

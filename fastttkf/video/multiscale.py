@@ -103,7 +103,7 @@ class Multiscale:
         edges = np.count_nonzero(seen[1:] != seen[:-1]) + np.count_nonzero(
             seen[:, 1:] != seen[:, :-1]
         )
-        self._sample.sizes[0] = min(
+        self._sample.apart[0] = min(
             max(round(1.5 * count / seen.size * lost / (edges or 1)), 1), 16
         )
         again, before = np.count_nonzero(seen & masks.earlier), np.count_nonzero(masks.earlier)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fastttkf.kernels.arrays import add, clear, dot, view
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.video.slopes import Slopes, around, believed, level_for, slopes_for
 
 Bytes = NDArray[np.uint8]
 
@@ -21,7 +22,6 @@ _GAIN_EVIDENCE, _WEIGHT_EVIDENCE = 16.0, 6.0
 _SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
 _HEAVIEST = 0.98  # so that no error lasts for ever
 _FOR_GAIN, _REWEIGHTINGS = 4096, 8  # pixels, and passes over them
-_PAIRS_IN_CELL, _SMALLEST_CELL = 24, 16
 
 #: What is summed over each cell's pairs.
 PRODUCT, EARLIER, PRESENT, WEIGHT, SQUARED_WEIGHT, PAIRS = range(6)
@@ -33,32 +33,18 @@ class Sample(NamedTuple):
 
     places: Ints  # flat
     starts: Ints  # (height + 1,): where each row's places begin
-    sizes: Ints  # (2,): how many places apart a pair is, and log₂ of a cell's side
+    apart: Ints  # (1,): the places between the two pixels of a pair
     relevance: Floats  # (2,): of a pixel that the earlier frame had lost, and of one that it saw
-    sums: Floats  # (cells down + 2, cells across + 2, SUMS), for the smallest cells
-    weights: Floats  # (cells down, cells across): a
-    row: Floats  # (width,): a along a row of pixels
+    weights: Slopes  # a
     table: Floats  # (5, _FOR_GAIN)
 
 
 def sample_for(height: int, width: int) -> Sample:
     """Take the memory for frames of this size."""
-    down, across = (-(-size // _SMALLEST_CELL) for size in (height, width))
-    places = np.zeros(
-        min(height * width, min(max(height * width // 16, 8192), 2**15)) + width + 1, np.int64
-    )
-    sums, weights = np.zeros((down + 2, across + 2, SUMS)), np.zeros((down, across), np.float32)
-    starts, sizes = np.zeros(height + 1, np.int64), np.zeros(2, np.int64)
-    return Sample(
-        places,
-        starts,
-        sizes,
-        np.zeros(2),
-        sums,
-        weights,
-        np.zeros(width, np.float32),
-        np.zeros((5, _FOR_GAIN)),
-    )
+    room = min(height * width, max(height * width // 16, 8192), 2**15)
+    places, starts = np.zeros(room + width + 1, np.int64), np.zeros(height + 1, np.int64)
+    weights, table = slopes_for(height, width, SUMS), np.zeros((5, _FOR_GAIN))
+    return Sample(places, starts, np.zeros(1, np.int64), np.zeros(2), weights, table)
 
 
 @kernel
@@ -72,14 +58,7 @@ def choose_pixels(sample: Sample, mask: Bytes) -> None:
                 places[count] = i * width + j
                 count += mask[i, j]
         sample.starts[i + 1] = count
-    area = max(_PAIRS_IN_CELL * height * width / max(count, 1), _SMALLEST_CELL**2)
-    sample.sizes[1] = math.ceil(math.log2(area) / 2)
-
-
-@inline
-def _believed(estimate: float, variance: float, evidence: float) -> float:
-    """Shrink an estimate toward zero, as James and Stein do."""
-    return estimate - evidence * variance / estimate if estimate**2 > evidence * variance else 0.0
+    sample.weights.level[0] = level_for(max(count, 1) / mask.size)
 
 
 @kernel
@@ -88,7 +67,7 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
 
     Each is reweighted toward the least absolute errors, so that no passer-by moves it.
     """
-    count, apart, table, taken = sample.starts[-1], sample.sizes[0], sample.table, 0
+    count, apart, table, taken = sample.starts[-1], sample.apart[0], sample.table, 0
     for k in range(0, count, count // table.shape[1] + 1):
         own, other = sample.places[k], sample.places[max(k - apart, 0)]
         table[0, taken], table[1, taken] = background[own], frame[own]
@@ -98,7 +77,7 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
         taken += 1
     known, present, ones = table[0, :taken], table[1, :taken], table[4, :taken]
     gain, variance = _robust_slope(table[2, :taken], table[3, :taken])
-    gain = min(max(1 + _believed(gain - 1, variance, _GAIN_EVIDENCE), 0.0), 8.0)
+    gain = min(max(1 + believed(gain - 1, variance, _GAIN_EVIDENCE), 0.0), 8.0)
     add(-gain, known, present)
     return gain, _robust_slope(ones, present)[0]
 
@@ -137,10 +116,10 @@ def weigh_earlier(
     sample: Sample, frame: Floats, background: Floats, gain: float, earlier: Floats, saw: Bytes
 ) -> None:
     """Regress a for each cell, on the pairs in it and around it. `saw` is the earlier mask."""
-    (height, width), (apart, shift) = saw.shape, sample.sizes
+    (height, width), apart, shift = saw.shape, sample.apart[0], sample.weights.level[0]
     places, sums, relevance, seen = (
         sample.places,
-        sample.sums,
+        sample.weights.sums,
         sample.relevance,
         view(saw, 0, (saw.size,)),
     )
@@ -161,7 +140,7 @@ def weigh_earlier(
             cell[PAIRS] += 1
     for i in range(((height - 1) >> shift) + 1):
         for j in range(((width - 1) >> shift) + 1):
-            sample.weights[i, j] = _weight(sums, i, j)
+            sample.weights.values[i, j] = _weight(sums, i, j)
 
 
 @kernel
@@ -172,7 +151,7 @@ def opacity(
 
     A difference d counts by d² / (d² + usual).
     """
-    places, apart = sample.places, sample.sizes[0]
+    places, apart = sample.places, sample.apart[0]
     product = known = present = weights = 0.0
     for k in range(apart, sample.starts[-1] - apart):
         left, own, right = places[k - apart], places[k], places[k + apart]
@@ -188,45 +167,18 @@ def opacity(
         present, weights = present + weight * gone**2, weights + weight
     if not (product > 0 and known > 0):
         return 0.0
-    found = _believed(product / known, present / (known * weights), _WEIGHT_EVIDENCE)
+    found = believed(product / known, present / (known * weights), _WEIGHT_EVIDENCE)
     return min(max((found - _SHADOW) / (1 - _SHADOW), 0.0), 1.0)
-
-
-@inline
-def _around(sums: Floats, i: int, j: int, kind: int) -> float:
-    total = 0.0
-    for k in range(3):
-        row = sums[i + k, j, kind] + 4 * sums[i + k, j + 1, kind] + sums[i + k, j + 2, kind]
-        total += row if k == 1 else row / 4
-    return total / 4
 
 
 @kernel
 def _weight(sums: Floats, i: int, j: int) -> float:
-    product, earlier = _around(sums, i, j, PRODUCT), _around(sums, i, j, EARLIER)
+    product, earlier = around(sums, i, j, PRODUCT), around(sums, i, j, EARLIER)
     if not (product > 0 and earlier > 0):
         return 0.0
-    weight = _around(sums, i, j, WEIGHT)
-    pairs = weight**2 / _around(sums, i, j, SQUARED_WEIGHT)
-    unexplained = max(_around(sums, i, j, PRESENT) - product**2 / earlier, 0.0)
-    found = _believed(product / earlier, unexplained / (earlier * pairs), _WEIGHT_EVIDENCE)
+    weight = around(sums, i, j, WEIGHT)
+    pairs = weight**2 / around(sums, i, j, SQUARED_WEIGHT)
+    unexplained = max(around(sums, i, j, PRESENT) - product**2 / earlier, 0.0)
+    found = believed(product / earlier, unexplained / (earlier * pairs), _WEIGHT_EVIDENCE)
     # Pairs that are not like the lost pixels say little about them.
-    return float(min(found, _HEAVIEST) * min(2 * weight / _around(sums, i, j, PAIRS), 1.0))
-
-
-@kernel
-def spread_weights(sample: Sample, row: int, height: int, out: Floats) -> None:
-    """Interpolate a between the centres of the cells, along one row of pixels."""
-    shift, weights = sample.sizes[1], sample.weights
-    side, last = 1 << shift, (len(out) - 1) >> shift
-    place = min(max((row + 0.5) / side - 0.5, 0.0), (height - 1) >> shift)
-    upper = int(place)
-    lower, down = min(upper + 1, (height - 1) >> shift), np.float32(place - upper)
-    right = weights[upper, 0] + down * (weights[lower, 0] - weights[upper, 0])
-    for cell in range(last + 2):
-        j, left = min(cell, last), right
-        right = weights[upper, j] + down * (weights[lower, j] - weights[upper, j])
-        part = out[max(cell * side - side // 2, 0) : cell * side + side // 2]
-        slope = (right - left) / np.float32(side)
-        for k in range(len(part)):
-            part[k] = left + slope * np.float32(np.int32(k))
+    return float(min(found, _HEAVIEST) * min(2 * weight / around(sums, i, j, PAIRS), 1.0))
