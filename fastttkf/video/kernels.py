@@ -10,7 +10,7 @@ from fastttkf.kernels.arrays import view
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
-from fastttkf.video import recall
+from fastttkf.video import occlusion, recall
 from fastttkf.video.pyramid import (
     LAG,
     Pyramid,
@@ -38,7 +38,7 @@ class Channel(NamedTuple):
     background: Floats
     earlier: Floats  # the last frame that was completed through another mask
     latest: Floats
-    detail: Floats  # of the background: what filling it in through the present mask would miss
+    detail: occlusion.Detail
     learnt: Floats  # (1,): the frames that the background is the mean of
 
 
@@ -137,34 +137,19 @@ def _absorb(earlier: Reals, weights: Reals, least: Real, background: Reals) -> N
         background[lanes] += rate * (earlier[lanes] - background[lanes])
 
 
-@vectorised
-def _hide(filled: Reals, detail: Reals, hidden: Real, usual: Real) -> None:
-    """Take the background's detail out where something stands before it."""
-    for lanes in cover(filled, filled.size):
-        energy = filled[lanes] * filled[lanes]
-        filled[lanes] -= hidden * detail[lanes] * energy * (1.0 / (energy + usual))
-
-
 @entry(_PURPOSE)
 def find_detail(pyramid: Pyramid, channel: Channel, masks: Masks) -> None:
     """Work out channel.detail."""
-    background, detail, corrections = (
-        channel.background,
-        channel.detail,
-        0 if masks.scattered else LAG,
-    )
-    for i in range(len(detail)):
+    background, centred = channel.background, channel.detail.picture
+    for i in range(len(centred)):
         sums = row_of(pyramid, pyramid.sums, 0, i)
         for j in range(len(sums)):
-            detail[i, j] = background[i, j] - background[0, 0]
-            sums[j] = masks.present[i, j] * detail[i, j]
+            centred[i, j] = background[i, j] - background[0, 0]
+            sums[j] = masks.present[i, j] * centred[i, j]
         pass_up(pyramid, i)
     descend(pyramid, masks.share, masks.solid, 0.0)
-    for i in range(-corrections, len(detail)):
-        advance(pyramid, 0, i + corrections, corrections)
-        for j in range(detail.shape[1] if i >= 0 else 0):
-            missed = detail[i, j] - estimate_of(pyramid, 0, i)[j]
-            detail[i, j] = 0 if masks.present[i, j] else missed
+    corrections = 0 if masks.scattered else LAG
+    occlusion.take_detail(channel.detail, pyramid, masks.present, masks.share, corrections)
 
 
 @vectorised
@@ -204,6 +189,8 @@ def _compare(
         seen, residual = masks.present[i], row_of(pyramid, pyramid.sums, 0, i)
         _predict(frame[i], seen, background[i], earlier[i], weights, gain, level, residual)
         pass_up(pyramid, i)
+        if masks.detailed:
+            occlusion.take_residual(channel.detail, i, residual)
         if masks.turned:
             _absorb(earlier[i], weights, 1 / channel.learnt[0], background[i])
     if masks.turned and gain < _CUT:
@@ -228,7 +215,8 @@ def complete(
     if masks.detailed:
         # The fill reaches past an object's edge, and the more so the fewer pixels are seen.
         trust = _SCATTERED_TRUST if masks.scattered else _TRUST
-        hidden = trust * gain * recall.opacity(sample, *flat, gain, level, usual)
+        hidden = trust * gain * occlusion.opacity(sample, *flat, gain, level, usual)
+        occlusion.regress_cells(channel.detail, pyramid, hidden, usual)
     # A pixel's own texture is learnt as a mean over its sightings that favours the later ones.
     rate = masks.turned / (1 + channel.learnt[0] * masks.share / 2.5)
     spacing = min(int(0.5 - math.log2(masks.share) / 2), len(pyramid.levels))  # as a level
@@ -244,6 +232,6 @@ def complete(
             _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
         if rate > _SLOWEST:
             _learn_texture(channel.background[i], seen, residual, filled, rate, grain)
-        if hidden:
-            _hide(filled, channel.detail[i], hidden, usual)
+        if masks.detailed:
+            occlusion.correct(channel.detail, i, hidden, usual, filled)
         _add_where_lost(frame[i], seen, filled)

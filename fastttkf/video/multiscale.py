@@ -10,6 +10,7 @@ from fastttkf.errors import InputError
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.video import kernels
+from fastttkf.video.occlusion import detail_for
 from fastttkf.video.pyramid import pyramid_for
 from fastttkf.video.recall import sample_for
 
@@ -38,13 +39,12 @@ class Multiscale:
                 for a in (known, known, known if start is None else start[..., k])
             )
             learnt = np.array([0.0 if background is None else math.inf])
-            self._channels.append(
-                kernels.Channel(own, earlier, latest, buffer(size, np.float32), learnt)
-            )
+            self._channels.append(kernels.Channel(own, earlier, latest, detail_for(*size), learnt))
         # A start is a frame of which every pixel was seen.
         present, earlier = np.full((2, *size), start is not None, np.uint8)
         self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
         self._floats = buffer(shape, np.float32)
+        self._drift = 0  # pixels by which the mask has changed since the detail was found
 
     def step(self, given: Array, mask: Array) -> Array:
         """Return the completed frame."""
@@ -53,7 +53,7 @@ class Multiscale:
             self._take_mask(seen, count)
             # The detail costs as much as a frame, so it is for a mask that stays.
             if not (self._masks.turned or self._masks.detailed):
-                self._masks = self._masks._replace(detailed=True)
+                self._masks, self._drift = self._masks._replace(detailed=True), 0
                 for channel in self._channels:
                     kernels.find_detail(self._pyramid, channel, self._masks)
             for k, channel in enumerate(self._channels):
@@ -88,12 +88,18 @@ class Multiscale:
 
     def _take_mask(self, seen: Array, count: int) -> None:
         masks, lost = self._masks, seen.size - count
-        changed = np.count_nonzero(seen != masks.present)
+        other, few = seen != masks.present, _TURNOVER * min(count, lost)
+        changed = int(np.count_nonzero(other))
         # Through the same mask the last frame tells nothing new, and its errors would pile up.
-        turned = bool(changed > _TURNOVER * min(count, lost) and masks.present.any())
-        self._masks = masks = masks._replace(turned=turned, detailed=masks.detailed and not turned)
+        turned = bool(changed > few and masks.present.any())
+        self._drift += changed
+        detailed = bool(masks.detailed and self._drift <= few)
+        self._masks = masks = masks._replace(turned=turned, detailed=detailed)
         if masks.share and not changed:
             return
+        if detailed:
+            for channel in self._channels:
+                channel.detail.picture[other] = 0
         if turned:
             swapped = (c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels)
             self._channels, masks = list(swapped), masks._replace(earlier=masks.present)

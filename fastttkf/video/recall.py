@@ -19,7 +19,6 @@ Bytes = NDArray[np.uint8]
 
 # A weight counts once it is this many squared standard errors from its default.
 _GAIN_EVIDENCE, _WEIGHT_EVIDENCE = 16.0, 6.0
-_SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
 _HEAVIEST = 0.98  # so that no error lasts for ever
 _FOR_GAIN, _REWEIGHTINGS = 4096, 8  # pixels, and passes over them
 
@@ -105,7 +104,7 @@ def _robust_slope(x: Floats, y: Floats) -> tuple[float, float]:
 
 
 @inline
-def _bend(picture: Floats, left: int, own: int, right: int) -> float:
+def bend(picture: Floats, left: int, own: int, right: int) -> float:
     """Return how far a pixel lies from the line between two others."""
     share = np.float32(own - left) / np.float32(right - left)
     return float(picture[own] - picture[left] - share * (picture[right] - picture[left]))
@@ -128,8 +127,8 @@ def weigh_earlier(
     for i in range(height):
         for k in range(max(starts[i], apart), min(starts[i + 1], starts[-1] - apart)):
             left, own, right = places[k - apart], places[k], places[k + apart]
-            known = gain * _bend(background, left, own, right)
-            x, y = _bend(earlier, left, own, right) - known, _bend(frame, left, own, right) - known
+            known = gain * bend(background, left, own, right)
+            x, y = bend(earlier, left, own, right) - known, bend(frame, left, own, right) - known
             weight = relevance[seen[own]] * (relevance[seen[left]] + relevance[seen[right]]) / 2
             cell = sums[1 + (i >> shift), 1 + ((own - i * width) >> shift)]
             cell[PRODUCT] += weight * x * y
@@ -141,34 +140,6 @@ def weigh_earlier(
     for i in range(((height - 1) >> shift) + 1):
         for j in range(((width - 1) >> shift) + 1):
             sample.weights.values[i, j] = _weight(sums, i, j)
-
-
-@kernel
-def opacity(
-    sample: Sample, frame: Floats, background: Floats, gain: float, level: float, usual: float
-) -> float:
-    """Return how much of the background's detail goes where the frame differs much from it.
-
-    A difference d counts by d² / (d² + usual).
-    """
-    places, apart = sample.places, sample.apart[0]
-    product = known = present = weights = 0.0
-    for k in range(apart, sample.starts[-1] - apart):
-        left, own, right = places[k - apart], places[k], places[k + apart]
-        seen = frame[left] + frame[own] + frame[right]
-        behind = background[left] + background[own] + background[right]
-        difference = ((seen - gain * behind) / 3 - level) ** 2
-        weight, detail = (
-            difference / (difference + usual),
-            gain * _bend(background, left, own, right),
-        )
-        gone = detail - _bend(frame, left, own, right)
-        product, known = product + weight * detail * gone, known + (weight * detail) ** 2
-        present, weights = present + weight * gone**2, weights + weight
-    if not (product > 0 and known > 0):
-        return 0.0
-    found = believed(product / known, present / (known * weights), _WEIGHT_EVIDENCE)
-    return min(max((found - _SHADOW) / (1 - _SHADOW), 0.0), 1.0)
 
 
 @kernel

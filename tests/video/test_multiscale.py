@@ -102,6 +102,34 @@ def test_fixed_mask_drops_or_scales_a_background_that_no_longer_fits(rng, change
     assert error(Completer(given), frames, masks) < 1.05 * error(Completer(best), frames, masks)
 
 
+@pytest.mark.parametrize("kind", [0.5, "stripe", "blocks"])
+def test_texture_in_a_shadow_is_dimmed(rng, kind):
+    background = rng.uniform(40, 120, SHAPE)
+    frames = [background * np.where(np.arange(SHAPE[1]) < 40, 0.5, 1)]
+    masks = masks_of(kind, False, SHAPE, 1, rng)
+    masks[0][32:48, :16] = False
+    assert (
+        error(Completer(background), frames, masks) < 0.7 * best_blur(frames, masks, background)[0]
+    )
+
+
+def test_slanting_edge_is_carried_across_a_stripe(rng):
+    rows, columns = np.indices(SHAPE)
+    background, masks = np.zeros(SHAPE), masks_of("stripe", False, SHAPE, 1, rng)
+    frames = [100.0 * (rows > columns - 20)]
+    assert (
+        error(Completer(background), frames, masks) < 0.7 * best_blur(frames, masks, background)[0]
+    )
+
+
+def test_mask_that_creeps_is_as_good_as_one_that_stays(rng):
+    background, frames = passing_discs(rng, SHAPE, 300)
+    order = np.arange(background.size).reshape(SHAPE)
+    masks = [abs(order - 2500 - 8 * t) > 800 for t in range(300)]
+    anew = [Completer(background).step(*pair) for pair in zip(frames, masks, strict=True)]
+    assert error(Completer(background), frames, masks) < 1.03 * lost_error(anew, frames, masks)
+
+
 def test_start_helps_for_as_long_as_the_scene_stays(rng):
     background, still = rng.uniform(0, 100, (2, *SHAPE))
     frames, masks = (

@@ -1,0 +1,155 @@
+"""How much of the background's detail shows in the pixels that a fixed mask loses.
+
+The prediction has all of that detail. But an object hides it, and a shadow dims it. Two regressions
+say by how much: one for all places where the frame differs much from the background, and one for
+each cell, on what the first has left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastttkf.kernels.arrays import clear
+from fastttkf.kernels.jit import Floats, kernel, spliced
+from fastttkf.kernels.simd import cover, vectorised
+from fastttkf.kernels.values import Real, Reals
+from fastttkf.runtime.packing import buffer
+from fastttkf.video.pyramid import Pyramid, advance, estimate_of, row_of
+from fastttkf.video.recall import Bytes, Sample, bend
+from fastttkf.video.slopes import Slopes, around, believed, level_for, slopes_for, spread
+
+_SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
+# A slope counts once it is this many squared standard errors from zero.
+_EVIDENCE, _CELL_EVIDENCE = 6.0, 16.0
+_FAINT = 0.3  # Detail with this share of the residual's variance gets half its slope.
+
+#: What is summed over each cell's seen pixels, with the cell's means taken out.
+PRODUCT, KNOWN, PRESENT, COUNT = range(4)
+
+
+class Detail(NamedTuple):
+    """What follows from one colour of the background and from the mask."""
+
+    picture: Floats  # lost: what filling in the background misses; seen: it less its cell's mean
+    squares: Floats  # (cells down, cells across): of the seen part of that
+    slopes: Slopes  # of the residual on the detail
+
+
+def detail_for(height: int, width: int) -> Detail:
+    """Take the memory for frames of this size."""
+    slopes = slopes_for(height, width, 4)
+    return Detail(buffer((height, width), np.float32), np.zeros(slopes.values.shape), slopes)
+
+
+@spliced
+def take_detail(
+    detail: Detail, pyramid: Pyramid, mask: Bytes, share: float, corrections: int
+) -> None:
+    """Turn detail.picture from the background into its detail. The pyramid has descended on it."""
+    level = detail.slopes.level[0] = min(level_for(share), len(pyramid.levels) - 1)
+    picture, squares = detail.picture, detail.squares
+    clear(squares)
+    clear(detail.slopes.sums)
+    for i in range(-corrections, len(picture)):
+        advance(pyramid, 0, i + corrections, corrections)
+        if i < 0:
+            continue
+        sums = row_of(pyramid, pyramid.sums, level, i >> level)
+        counts = row_of(pyramid, pyramid.counts, level, i >> level)
+        row, seen, filled = picture[i], mask[i], estimate_of(pyramid, 0, i)
+        for cell in range(len(counts)):
+            mean, total = sums[cell] / max(counts[cell], np.float32(1)), np.float32(0)
+            for j in range(cell << level, min((cell + 1) << level, len(row))):
+                row[j] -= mean if seen[j] else filled[j]
+                total += seen[j] * row[j] * row[j]
+            squares[i >> level, cell] += total
+
+
+@vectorised
+def _add_products(x: Reals, y: Reals, out: Reals) -> None:
+    for lanes in cover(x, x.size):
+        out[lanes] += x[lanes] * y[lanes]
+
+
+@kernel
+def take_residual(detail: Detail, i: int, residual: Floats) -> None:
+    """Sum row i of the residual, which is zero where it is lost. Call this for each row in turn."""
+    level, columns = detail.slopes.level[0], detail.slopes.row
+    if i % (1 << level) == 0:
+        clear(columns)
+    _add_products(residual, detail.picture[i], columns)
+    if (i + 1) % (1 << level) == 0 or i + 1 == len(detail.picture):
+        for cell in range(((len(columns) - 1) >> level) + 1):
+            total = 0.0
+            for j in range(cell << level, min((cell + 1) << level, len(columns))):
+                total += columns[j]
+            detail.slopes.sums[1 + (i >> level), 1 + cell, PRODUCT] = total
+
+
+@kernel
+def opacity(
+    sample: Sample, frame: Floats, background: Floats, gain: float, level: float, usual: float
+) -> float:
+    """Return how much of the background's detail goes where the frame differs much from it.
+
+    A difference d counts by d² / (d² + usual).
+    """
+    places, apart = sample.places, sample.apart[0]
+    product = known = present = weights = 0.0
+    for k in range(apart, sample.starts[-1] - apart):
+        left, own, right = places[k - apart], places[k], places[k + apart]
+        seen = frame[left] + frame[own] + frame[right]
+        behind = background[left] + background[own] + background[right]
+        difference = ((seen - gain * behind) / 3 - level) ** 2
+        weight, detail = (
+            difference / (difference + usual),
+            gain * bend(background, left, own, right),
+        )
+        gone = detail - bend(frame, left, own, right)
+        product, known = product + weight * detail * gone, known + (weight * detail) ** 2
+        present, weights = present + weight * gone**2, weights + weight
+    if not (product > 0 and known > 0):
+        return 0.0
+    found = believed(product / known, present / (known * weights), _EVIDENCE)
+    return min(max((found - _SHADOW) / (1 - _SHADOW), 0.0), 1.0)
+
+
+@kernel
+def regress_cells(detail: Detail, pyramid: Pyramid, hidden: float, usual: float) -> None:
+    """Work out each cell's slope, given the share of the detail that objects hide."""
+    level, sums = detail.slopes.level[0], detail.slopes.sums
+    _, down, across, _ = pyramid.levels[level]
+    for i in range(down):
+        counts = row_of(pyramid, pyramid.counts, level, i)
+        totals = row_of(pyramid, pyramid.sums, level, i)
+        squares = row_of(pyramid, pyramid.squares, level, i)
+        for j in range(across):
+            cell, energy = sums[1 + i, 1 + j], (totals[j] / max(counts[j], 1.0)) ** 2
+            cell[KNOWN], cell[COUNT] = detail.squares[i, j], max(counts[j] - 1, 0.0)
+            cell[PRESENT] = max(squares[j] - counts[j] * energy, 0.0)
+            cell[PRODUCT] += hidden * energy / (energy + usual) * cell[KNOWN]
+    for i in range(down):
+        for j in range(across):
+            known, present = around(sums, i, j, KNOWN), around(sums, i, j, PRESENT)
+            slope = 0.0
+            if known > 0 and present > 0:
+                variance = present / (known * around(sums, i, j, COUNT))
+                slope = around(sums, i, j, PRODUCT) / known
+                slope *= slope**2 / (slope**2 + _CELL_EVIDENCE * variance)
+                slope *= known / (known + _FAINT * present)
+            detail.slopes.values[i, j] = slope
+
+
+@vectorised
+def _add_detail(picture: Reals, slopes: Reals, hidden: Real, usual: Real, filled: Reals) -> None:
+    for lanes in cover(filled, filled.size):
+        energy = filled[lanes] * filled[lanes]
+        share = slopes[lanes] - hidden * energy * (1.0 / (energy + usual))
+        filled[lanes] += share * picture[lanes]
+
+
+@spliced
+def correct(detail: Detail, i: int, hidden: float, usual: float, filled: Floats) -> None:
+    """Add to row i of the filled residual the detail that the prediction has too little of."""
+    spread(detail.slopes, i, len(detail.picture))
+    _add_detail(detail.picture[i], detail.slopes.row, hidden, usual, filled)
