@@ -23,9 +23,10 @@ COARSER = 2
 
 
 class Holes(NamedTuple):
-    """One level of the pyramid. The first two arrays may be wider than the picture."""
+    """One level of the pyramid. The first three arrays may be wider than the picture."""
 
     counts: Floats  # zero in a hole
+    totals: Floats  # of the seen pixels in a cell
     estimate: Floats
     smooth: Floats
     sums: Floats  # (height, width, SUMS)
@@ -39,6 +40,12 @@ def _state(holes: Holes, i: int, j: int) -> int:
 
 
 @inline
+def _mean(holes: Holes, i: int, j: int) -> float:
+    """Return a line's end. The estimate will not do for that, as it overshoots beside an edge."""
+    return float(holes.totals[i, j] / holes.counts[i, j])
+
+
+@inline
 def _span(holes: Holes, i: int, j: int, line: tuple[float, ...], contrast: float) -> None:
     """Weigh the ends of the run of empty cells along a line, if it starts at this cell."""
     down, across, length = int(line[0]), int(line[1]), 1
@@ -48,8 +55,8 @@ def _span(holes: Holes, i: int, j: int, line: tuple[float, ...], contrast: float
     while _state(holes, i + length * down, j + length * across) == 0:
         length += 1
     closing = _state(holes, i + length * down, j + length * across)
-    first = holes.estimate[i - down, j - across] if opening > 0 else 0.0
-    last = holes.estimate[i + length * down, j + length * across] if closing > 0 else 0.0
+    first = _mean(holes, i - down, j - across) if opening > 0 else 0.0
+    last = _mean(holes, i + length * down, j + length * across) if closing > 0 else 0.0
     agreement = (
         contrast / (contrast + 2 * (first - last) ** 2) if opening == closing else _ONE_ENDED
     )

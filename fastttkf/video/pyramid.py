@@ -282,10 +282,11 @@ def _bridge_holes(pyramid: Pyramid) -> None:
     )
     _smooth(pyramid, coarse, smooth)
     counts = view(row_of(pyramid, pyramid.counts, 1, 0), 0, (height, stride))
+    totals = view(row_of(pyramid, pyramid.sums, 1, 0), 0, (height, stride))
     x = view(estimate_of(pyramid, 1, 0), 0, (height, stride))
     share = _BRIDGED / (1 + _damping(pyramid.variogram, 1) / _NOISY)
     noise = _RIM_NOISE * pyramid.variogram[0]
-    holes.bridge(holes.Holes(counts, x, smooth, sums), share, noise, contrast_of(pyramid))
+    holes.bridge(holes.Holes(counts, totals, x, smooth, sums), share, noise, contrast_of(pyramid))
 
 
 @kernel
