@@ -77,8 +77,6 @@ def test_frame_against_a_blur(kind, changing, gate, note):
     pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
     steps = lambda: ours.step(*next(pairs)), lambda: blurred(*next(theirs), background, width)
     gate(*steps, 2, baseline_rounds=60)
-    if error > blurs and (kind, changing) == ("stripe", False):
-        pytest.xfail("a known miss: this stripe only grazes the discs, which leak into it")
     assert error <= blurs
 
 

@@ -22,9 +22,12 @@ _SHADOW = 0.6  # An object hides all detail. Where less than this goes, the chan
 # A slope counts once it is this many squared standard errors from zero.
 _EVIDENCE, _CELL_EVIDENCE = 6.0, 16.0
 _FAINT = 0.3  # Detail with this share of the residual's variance gets half its slope.
+# A pixel with less than this share of its cell's squared residual lies beside the object.
+_BESIDE = 0.02
 
-#: What is summed over each cell's seen pixels, with the cell's means taken out.
-PRODUCT, KNOWN, PRESENT, COUNT = range(4)
+#: What is summed over each cell's seen pixels. The first three have the cell's means taken out.
+PRODUCT, KNOWN, PRESENT, COUNT, ENERGY = range(5)
+SUMS = 5
 
 
 class Detail(NamedTuple):
@@ -33,12 +36,18 @@ class Detail(NamedTuple):
     picture: Floats  # lost: what filling in the background misses; seen: it less its cell's mean
     squares: Floats  # (cells down, cells across): of the seen part of that
     slopes: Slopes  # of the residual on the detail
+    least: Slopes  # the square of the residual at which a pixel gets half that slope
 
 
 def detail_for(height: int, width: int) -> Detail:
     """Take the memory for frames of this size."""
-    slopes = slopes_for(height, width, 4)
-    return Detail(buffer((height, width), np.float32), np.zeros(slopes.values.shape), slopes)
+    slopes = slopes_for(height, width, SUMS)
+    return Detail(
+        buffer((height, width), np.float32),
+        np.zeros(slopes.values.shape),
+        slopes,
+        slopes_for(height, width, 0),
+    )
 
 
 @spliced
@@ -47,7 +56,7 @@ def take_detail(
 ) -> None:
     """Turn detail.picture from the background into its detail. The pyramid has descended on it."""
     level = detail.slopes.level[0] = min(level_for(share), len(pyramid.levels) - 1)
-    picture, squares = detail.picture, detail.squares
+    picture, squares, detail.least.level[0] = detail.picture, detail.squares, level
     clear(squares)
     clear(detail.slopes.sums)
     for i in range(-corrections, len(picture)):
@@ -127,29 +136,36 @@ def regress_cells(detail: Detail, pyramid: Pyramid, hidden: float, usual: float)
             cell, energy = sums[1 + i, 1 + j], (totals[j] / max(counts[j], 1.0)) ** 2
             cell[KNOWN], cell[COUNT] = detail.squares[i, j], max(counts[j] - 1, 0.0)
             cell[PRESENT] = max(squares[j] - counts[j] * energy, 0.0)
+            cell[ENERGY] = squares[j]
             cell[PRODUCT] += hidden * energy / (energy + usual) * cell[KNOWN]
     for i in range(down):
         for j in range(across):
             known, present = around(sums, i, j, KNOWN), around(sums, i, j, PRESENT)
-            slope = 0.0
-            if known > 0 and present > 0:
-                variance = present / (known * around(sums, i, j, COUNT))
+            count, slope = around(sums, i, j, COUNT), 0.0
+            if known > 0 and present > 0 and count > 0:
+                variance = present / (known * count)
                 slope = around(sums, i, j, PRODUCT) / known
                 slope *= slope**2 / (slope**2 + _CELL_EVIDENCE * variance)
                 slope *= known / (known + _FAINT * present)
             detail.slopes.values[i, j] = slope
+            detail.least.values[i, j] = _BESIDE * around(sums, i, j, ENERGY) / (count + 1)
 
 
 @vectorised
-def _add_detail(picture: Reals, slopes: Reals, hidden: Real, usual: Real, filled: Reals) -> None:
+def _add_detail(
+    picture: Reals, slopes: Reals, least: Reals, hidden: Real, usual: Real, filled: Reals
+) -> None:
     for lanes in cover(filled, filled.size):
         energy = filled[lanes] * filled[lanes]
-        share = slopes[lanes] - hidden * energy * (1.0 / (energy + usual))
-        filled[lanes] += share * picture[lanes]
+        changed, covered = (
+            energy * (1.0 / (energy + half).at_least(1e-36)) for half in (least[lanes], usual)
+        )
+        filled[lanes] += (slopes[lanes] * changed - hidden * covered) * picture[lanes]
 
 
 @spliced
 def correct(detail: Detail, i: int, hidden: float, usual: float, filled: Floats) -> None:
     """Add to row i of the filled residual the detail that the prediction has too little of."""
     spread(detail.slopes, i, len(detail.picture))
-    _add_detail(detail.picture[i], detail.slopes.row, hidden, usual, filled)
+    spread(detail.least, i, len(detail.picture))
+    _add_detail(detail.picture[i], detail.slopes.row, detail.least.row, hidden, usual, filled)

@@ -34,7 +34,7 @@ _WORK_ROWS = _SPARE + 1
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
 _USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
-_BRIDGED, _NOISY = 0.85, 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
+_BRIDGED, _NOISY = 0.95, 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
 _RIM_NOISE = 0.7  # of the variogram between neighbouring pixels
 _ROUGH_AT_LEAST = 0.25  # of a level's variance, however smooth the picture seems
 

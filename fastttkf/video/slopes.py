@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.runtime.packing import buffer
 
 _SMALLEST_CELL, _SAMPLES_IN_CELL = 16, 24
 
@@ -20,6 +21,7 @@ class Slopes(NamedTuple):
     sums: Floats  # (cells down + 2, cells across + 2, kinds), with a border of zeros
     values: Floats  # (cells down, cells across)
     row: Floats  # (width,): the slope along a row of pixels
+    ends: Floats  # (2, width): and along the centres of the cells above and below it
     level: Ints  # (1,): log₂ of a cell's side
 
 
@@ -27,7 +29,8 @@ def slopes_for(height: int, width: int, kinds: int) -> Slopes:
     """Take the memory for frames of this size, and for this many sums in a cell."""
     down, across = (-(-size // _SMALLEST_CELL) for size in (height, width))
     sums, values = np.zeros((down + 2, across + 2, kinds)), np.zeros((down, across), np.float32)
-    return Slopes(sums, values, np.zeros(width, np.float32), np.zeros(1, np.int64))
+    row, ends = buffer(width, np.float32), buffer((2, width), np.float32)
+    return Slopes(sums, values, row, ends, np.zeros(1, np.int64))
 
 
 @inline
@@ -52,19 +55,27 @@ def around(sums: Floats, i: int, j: int, kind: int) -> float:
     return total / 4
 
 
-@kernel
-def spread(slopes: Slopes, row: int, height: int) -> None:
-    """Interpolate the slopes along one row of pixels, into slopes.row."""
-    level, values, out = slopes.level[0], slopes.values, slopes.row
+@inline
+def _across(values: Floats, level: int, out: Floats) -> None:
+    """Interpolate one row of cells along its length."""
     side, last = 1 << level, (len(out) - 1) >> level
-    place = min(max((row + 0.5) / side - 0.5, 0.0), (height - 1) >> level)
-    upper = int(place)
-    lower, down = min(upper + 1, (height - 1) >> level), np.float32(place - upper)
-    right = values[upper, 0] + down * (values[lower, 0] - values[upper, 0])
     for cell in range(last + 2):
-        j, left = min(cell, last), right
-        right = values[upper, j] + down * (values[lower, j] - values[upper, j])
+        left, right = values[max(cell - 1, 0)], values[min(cell, last)]
         part = out[max(cell * side - side // 2, 0) : cell * side + side // 2]
         step = (right - left) / np.float32(side)
         for k in range(len(part)):
             part[k] = left + step * np.float32(np.int32(k))
+
+
+@kernel
+def spread(slopes: Slopes, i: int, height: int) -> None:
+    """Interpolate the slopes along row i of the pixels. Call this for each row in turn."""
+    level, upper, lower = slopes.level[0], slopes.ends[0], slopes.ends[1]
+    side = 1 << level
+    below, down = divmod(i + side // 2, side)
+    if i == 0 or down == 0:
+        _across(slopes.values[max(below - 1, 0)], level, upper)
+        _across(slopes.values[min(below, (height - 1) >> level)], level, lower)
+    share, out = np.float32((down + 0.5) / side), slopes.row
+    for j in range(len(out)):
+        out[j] = upper[j] + share * (lower[j] - upper[j])
