@@ -21,6 +21,8 @@ INTEGER = ir.IntType(64)
 _I32 = ir.IntType(32)
 _FUSED = ("contract",)  # A product and a sum may become one instruction. Nothing is reordered.
 
+_AHEAD = 2048  # entries
+
 
 class Truth(NamedTuple):
     """The outcome of a comparison."""
@@ -202,6 +204,18 @@ class Reals:
     def vector(self, start: Integer) -> Real:
         """Return the whole vector from this entry on."""
         return self[Lanes(Index(start), self.lanes)]
+
+    def streamed(self, lanes: Lanes) -> Real:
+        """Read as usual, and ask the cache for what lies a long row further on.
+
+        A loop over many large arrays, a row of each in turn, defeats the processor's own guesses.
+        """
+        builder, byte = BUILDER.get(), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        place = builder.bitcast(self.after(lanes.start + _AHEAD)._data, byte)
+        builder.call(prefetch, [place, _I32(0), _I32(3), _I32(1)])  # to read, to keep, as data
+        return self[lanes]
 
     def zeros(self, width: int | None = None) -> Real:
         """Return a vector of zeros, by default a whole one."""

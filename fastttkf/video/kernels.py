@@ -124,9 +124,9 @@ def _predict(
 ) -> None:
     """Put the prediction where the frame is lost, and write how the seen pixels differ from it."""
     for lanes in cover(frame, frame.size):
-        known, weight = gain * background[lanes] + level, weights[lanes]
-        predicted = known + weight * (earlier[lanes] - known)
-        residual[lanes] = seen[lanes] * (frame[lanes] - predicted)
+        known, weight = gain * background.streamed(lanes) + level, weights[lanes]
+        predicted = known + weight * (earlier.streamed(lanes) - known)
+        residual[lanes] = seen.streamed(lanes) * (frame.streamed(lanes) - predicted)
         frame[lanes] = predicted.where(seen[lanes].equals(0.0), frame[lanes])
 
 
@@ -155,7 +155,8 @@ def find_detail(pyramid: Pyramid, channel: Channel, masks: Masks) -> None:
 @vectorised
 def _add_where_lost(frame: Reals, seen: Reals, filled: Reals) -> None:
     for lanes in cover(frame, frame.size):
-        frame[lanes] += filled[lanes].where(seen[lanes].equals(0.0), 0.0)
+        lost = seen.streamed(lanes).equals(0.0)
+        frame[lanes] = frame.streamed(lanes) + filled[lanes].where(lost, 0.0)
 
 
 @vectorised
@@ -172,7 +173,8 @@ def _learn_texture(
     for lanes in cover(background, background.size):
         around = filled[lanes]
         share = rate * usual * (1.0 / (usual + around * around))
-        background[lanes] += share * seen[lanes] * (residual[lanes] - around)
+        learnt = share * seen[lanes] * (residual.streamed(lanes) - around)
+        background[lanes] = background.streamed(lanes) + learnt
 
 
 @spliced

@@ -77,7 +77,7 @@ def take_detail(
 @vectorised
 def _add_products(x: Reals, y: Reals, out: Reals) -> None:
     for lanes in cover(x, x.size):
-        out[lanes] += x[lanes] * y[lanes]
+        out[lanes] += x[lanes] * y.streamed(lanes)
 
 
 @kernel
@@ -160,7 +160,7 @@ def _add_detail(
         changed, covered = (
             energy * (1.0 / (energy + half).at_least(1e-36)) for half in (least[lanes], usual)
         )
-        filled[lanes] += (slopes[lanes] * changed - hidden * covered) * picture[lanes]
+        filled[lanes] += (slopes[lanes] * changed - hidden * covered) * picture.streamed(lanes)
 
 
 @spliced

@@ -215,8 +215,8 @@ def _enlarge(pyramid: Pyramid, level: int, i: int) -> None:
 def _residual_across(sums: Reals, counts: Reals, x: Reals, out: Reals) -> None:
     """Write sums - counts · x, blurred along the row."""
     for lanes in cover(x, x.size):
-        places = (lanes.moved(k) for k in (-1, 0, 1))
-        left, own, right = (sums[at] - counts[at] * x[at] for at in places)
+        left, right = (sums[at] - counts[at] * x[at] for at in map(lanes.moved, (-1, 1)))
+        own = sums.streamed(lanes) - counts.streamed(lanes) * x[lanes]
         out[lanes] = own + (left + right) * 0.5
 
 
@@ -226,7 +226,7 @@ def _add_correction(
 ) -> None:
     for lanes in cover(x, x.size):
         blurred = own[lanes] + (above[lanes] + below[lanes]) * 0.5
-        x[lanes] += blurred * (1.0 / (nearby[lanes] + damping))
+        x[lanes] += blurred * (1.0 / (nearby.streamed(lanes) + damping))
 
 
 @kernel
