@@ -8,98 +8,180 @@ a smooth estimate is dropped unless that stands out from the noise.
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import clear
-from fastttkf.kernels.jit import Floats, inline, kernel
+import numpy as np
+
+from fastttkf.kernels.arrays import clear, view
+from fastttkf.kernels.jit import Floats, inline, kernel, spliced
+from fastttkf.kernels.simd import cover, vectorised
+from fastttkf.kernels.values import Index, Real, Reals
+from fastttkf.runtime.packing import buffer
 
 _REACH = 12.0  # cells from the rim, where the bridge and the pyramid count alike
-#: Each line's step down and across, and its weight at the distance of one step.
-_LINES = ((0.0, 1.0, 1.0), (1.0, 0.0, 1.0), (1.0, 1.0, 0.1), (1.0, -1.0, 0.1))
+_DIAGONAL = 0.1  # a diagonal line's weight, beside that of as many cells along a row
 _ONE_ENDED = 0.3  # the agreement of a line that leaves the picture
-#: What is summed over the lines through a cell.
-_VALUE, _WEIGHT, _NEARNESS = range(3)
-SUMS = 3
+_SEARCHED = 8  # cells at once
 #: The smooth estimate's cells are this many levels coarser.
 COARSER = 2
 
 
 class Holes(NamedTuple):
-    """One level of the pyramid. The first three arrays may be wider than the picture."""
+    """The work space for one level of the pyramid.
 
-    counts: Floats  # zero in a hole
-    totals: Floats  # of the seen pixels in a cell
-    estimate: Floats
-    smooth: Floats
-    sums: Floats  # (height, width, SUMS)
+    A line's end is a value and a distance, or two zeros if it has none. `upper` and `lower` have
+    one for each empty cell and each of the three lines that cross rows, inside a border of zeros.
+    """
 
-
-@inline
-def _state(holes: Holes, i: int, j: int) -> int:
-    """Return 1 for a seen cell, 0 for an empty one and -1 outside the picture."""
-    height, width, _ = holes.sums.shape
-    return int(holes.counts[i, j] != 0) if 0 <= i < height and 0 <= j < width else -1
+    upper: Floats  # (3, 2, height + 1, width + 2)
+    lower: Floats  # (2, 3, 2, width + 2), for the even rows and the odd ones
+    sideways: Floats  # (2, 2, width + 2): the left ends and the right ones, along a run
+    sums: Floats  # (4, width): of the lines' values, weights and nearness; and the smooth estimate
+    smooth: Floats  # the coarser cells
 
 
-@inline
-def _mean(holes: Holes, i: int, j: int) -> float:
-    """Return a line's end. The estimate will not do for that, as it overshoots beside an edge."""
-    return float(holes.totals[i, j] / holes.counts[i, j])
+def holes_for(height: int, width: int) -> Holes:
+    """Take the memory for a level of this size."""
+    ends = (3, 2, height + 1, width + 2), (2, 3, 2, width + 2), (2, 2, width + 2)
+    coarse = -(-height // 2**COARSER), -(-width // 2**COARSER)
+    return Holes(*(buffer(shape, np.float32) for shape in (*ends, (4, width), coarse)))
 
 
 @inline
-def _span(holes: Holes, i: int, j: int, line: tuple[float, ...], contrast: float) -> None:
-    """Weigh the ends of the run of empty cells along a line, if it starts at this cell."""
-    down, across, length = int(line[0]), int(line[1]), 1
-    opening = _state(holes, i - down, j - across)
-    if opening == 0:
-        return
-    while _state(holes, i + length * down, j + length * across) == 0:
-        length += 1
-    closing = _state(holes, i + length * down, j + length * across)
-    first = _mean(holes, i - down, j - across) if opening > 0 else 0.0
-    last = _mean(holes, i + length * down, j + length * across) if closing > 0 else 0.0
-    agreement = (
-        contrast / (contrast + 2 * (first - last) ** 2) if opening == closing else _ONE_ENDED
-    )
-    for k in range(length if max(opening, closing) > 0 else 0):
-        to_first = line[2] * (opening > 0) / (k + 1) ** 2
-        to_last = line[2] * (closing > 0) / (length - k) ** 2
-        cell = holes.sums[i + k * down, j + k * across]
-        cell[_VALUE] += agreement * (to_first * first + to_last * last)
-        cell[_WEIGHT] += agreement * (to_first + to_last)
-        cell[_NEARNESS] += to_first + to_last
+def _next_run(counts: Floats, start: int) -> tuple[int, int]:
+    """Return where a row's next run of empty cells starts, and its length, or else zero."""
+    while start + _SEARCHED <= len(counts):
+        part, empty = view(counts, start, (_SEARCHED,)), False
+        for k in range(_SEARCHED):
+            empty |= part[k] == 0
+        if empty:
+            break
+        start += _SEARCHED
+    while start < len(counts) and counts[start]:
+        start += 1
+    stop = start
+    while stop < len(counts) and not counts[stop]:
+        stop += 1
+    return start, stop - start
+
+
+@vectorised
+def _extend(counts: Reals, totals: Reals, ends: Reals, apart: Index, out: Reals) -> None:
+    """Find the ends of a run's lines from the cells one step along them.
+
+    Distances lie `apart` entries after their values. The estimate will not do for a value, as it
+    overshoots beside an edge.
+    """
+    for lanes in cover(counts, counts.size):
+        count, distance = counts[lanes], ends[lanes.moved(apart)]
+        empty, further = count.equals(0.0), distance.where(distance.equals(0.0), distance + 1.0)
+        out[lanes] = ends[lanes].where(empty, totals[lanes] * (1.0 / count.at_least(1.0)))
+        out[lanes.moved(apart)] = further.where(empty, 1.0)
+
+
+@vectorised
+def _weigh(
+    first: Reals,
+    first_apart: Index,
+    last: Reals,
+    last_apart: Index,
+    weight: Real,
+    contrast: Real,
+    sums: Reals,
+) -> None:
+    """Add one line through each cell of a run to the first three rows of sums."""
+    for lanes in cover(first, first.size):
+        pairs = (first, first_apart), (last, last_apart)
+        ends = [(end[lanes], end[lanes.moved(apart)]) for end, apart in pairs]
+        (a, to_a), (b, to_b) = (
+            (value, far.where(far.equals(0.0), weight * (1.0 / (far * far)))) for value, far in ends
+        )
+        agreement = contrast * (1.0 / (contrast + (a - b) * (a - b) * 2.0))
+        one_ended = (to_a * to_b).equals(0.0)
+        agreement = (a * 0.0 + _ONE_ENDED).where(one_ended, agreement)
+        terms = agreement * (to_a * a + to_b * b), agreement * (to_a + to_b), to_a + to_b
+        for row, term in enumerate(terms):
+            sums[lanes.moved(sums.strides[0] * row)] += term
+
+
+@vectorised
+def _settle(sums: Reals, share: Real, noise: Real, x: Reals) -> None:
+    """Move a run of the estimate toward its bridges, and clear the sums."""
+    for lanes in cover(x, x.size):
+        places = [lanes.moved(sums.strides[0] * row) for row in range(4)]
+        value, weight, nearness, smooth = (sums[place] for place in places)
+        way = value * (1.0 / weight.at_least(1e-30)) - x[lanes]
+        own = x[lanes] - smooth + share * way * nearness * (1.0 / (nearness + _REACH**-2))
+        x[lanes] = smooth + own * (own * own * (1.0 / (own * own + noise)))
+        for place in places:
+            sums[place] = x.zeros(lanes.width)
+
+
+@spliced
+def _lay_sideways(holes: Holes, counts: Floats, totals: Floats, j: int, length: int) -> None:
+    """Write the ends of the run's own line."""
+    for side, end in enumerate((j - 1, j + length)):
+        there = 0 <= end < len(counts)
+        value = totals[end] / counts[end] if there else 0.0
+        for k in range(length):
+            holes.sideways[side, 0, k], holes.sideways[side, 1, k] = value, there * abs(j + k - end)
 
 
 @inline
-def _interpolated(smooth: Floats, i: int, j: int) -> float:
-    height, width = smooth.shape
-    y, x = (
-        min(max((i + 0.5) / 2**COARSER - 0.5, 0.0), height - 1),
-        min(max((j + 0.5) / 2**COARSER - 0.5, 0.0), width - 1),
-    )
-    upper, lower = smooth[int(y)], smooth[min(int(y) + 1, height - 1)]
-    left, right, down, across = int(x), min(int(x) + 1, width - 1), y - int(y), x - int(x)
-    above = upper[left] + across * (upper[right] - upper[left])
-    below = lower[left] + across * (lower[right] - lower[left])
-    return float(above + down * (below - above))
+def _between(place: int, size: int) -> tuple[int, int, float]:
+    """Return the coarser cells on each side of a cell, and how far it lies toward the second."""
+    first, rest = divmod(place - 2 ** (COARSER - 1), 2**COARSER)
+    return max(first, 0), min(first + 1, size - 1), (rest + 0.5) / 2**COARSER
+
+
+@spliced
+def _lay_smooth(holes: Holes, i: int, j: int, length: int) -> None:
+    above, below, down = _between(i, len(holes.smooth))
+    upper, lower, out = holes.smooth[above], holes.smooth[below], holes.sums[3]
+    for k in range(length):
+        left, right, across = _between(j + k, len(upper))
+        first = upper[left] + down * (lower[left] - upper[left])
+        out[k] = first + across * (upper[right] + down * (lower[right] - upper[right]) - first)
 
 
 @kernel
-def bridge(holes: Holes, share: float, noise: float, contrast: float) -> None:
-    """Move the empty cells up to this share of the way. The last two are variances."""
-    (height, width, _), counts, x = holes.sums.shape, holes.counts, holes.estimate
-    clear(holes.sums)
-    for i in range(height):
-        empty = False
-        for j in range(width):
-            empty |= counts[i, j] == 0
-        for j in range(width if empty else 0):
-            if counts[i, j]:
-                continue
-            # All lines lead down or to the right, so those through this cell have now started.
-            for line in _LINES:
-                _span(holes, i, j, line, contrast)
-            (value, weight, nearness), smooth = holes.sums[i, j], _interpolated(holes.smooth, i, j)
-            own = x[i, j] - smooth
-            if weight:
-                own += share * (value / weight - x[i, j]) * nearness / (nearness + _REACH**-2)
-            x[i, j] = smooth + own**3 / (own**2 + noise)
+def find_upper_ends(holes: Holes, counts: Floats, totals: Floats, i: int, stride: int) -> None:
+    """Take row i of the seen pixels' counts and totals, whose rows lie `stride` apart."""
+    j, length = _next_run(counts, 0)
+    while length:
+        for line in range(3):
+            near, ends = j + line - 1 - stride, holes.upper[line, 0]
+            rim = view(counts, near, (length,)), view(totals, near, (length,))
+            _extend(rim[0], rim[1], ends[i, j + line :], ends.size, ends[i + 1, j + 1 :])
+        j, length = _next_run(counts, j + length)
+
+
+@kernel
+def bridge(
+    holes: Holes,
+    rows: tuple[Floats, Floats, Floats],
+    i: int,
+    stride: int,
+    settings: tuple[float, float, float],
+) -> None:
+    """Bridge row i. Call this for each row from the last to the first, after `find_upper_ends`.
+
+    rows has its counts, totals and estimate. The settings are the largest share of the way that the
+    estimate moves, the rim's noise and the picture's contrast, both as variances.
+    """
+    (counts, totals, x), (share, noise, contrast) = rows, settings
+    own, below, side = holes.lower[i % 2], holes.lower[1 - i % 2], holes.sideways
+    apart, sums = side.shape[2], holes.sums
+    if i == holes.upper.shape[2] - 2:
+        clear(below)
+    j, length = _next_run(counts, 0)
+    while length:
+        _lay_sideways(holes, counts, totals, j, length)
+        _weigh(side[0, 0, :length], apart, side[1, 0], apart, 1.0, contrast, sums)
+        for line in range(3):
+            near, upper, lower = j + 1 - line + stride, holes.upper[line, 0], own[line, 0, j + 1 :]
+            rim = view(counts, near, (length,)), view(totals, near, (length,))
+            _extend(rim[0], rim[1], below[line, 0, j + 2 - line :], apart, lower)
+            first, weight = upper[i + 1, j + 1 : j + 1 + length], 1.0 if line == 1 else _DIAGONAL
+            _weigh(first, upper.size, lower, apart, weight, contrast, sums)
+        _lay_smooth(holes, i, j, length)
+        _settle(sums, share, noise, x[j : j + length])
+        j, length = _next_run(counts, j + length)

@@ -49,21 +49,27 @@ class Masks(NamedTuple):
     earlier: Bytes
     share: float  # of the pixels that are seen
     scattered: bool  # whether few seen pixels have a seen neighbour
-    solid: bool  # whether most of their neighbours are seen
+    solid: bool  # whether they lie together, around holes that are worth bridging
     recalls: bool  # whether there is an earlier frame
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
 
 
 @entry(_PURPOSE)
-def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> None:
-    """Prepare for frames with this mask."""
+def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
+    """Prepare for frames with this mask. Return the share of level 1's cells that end a hole."""
     for i in range(len(mask)):
         counts, seen = row_of(pyramid, pyramid.counts, 0, i), mask[i]
         for j in range(len(counts)):
             counts[j] = seen[j]
     count_seen(pyramid)
     recall.choose_pixels(sample, mask)
+    (_, height, width, _), ends = pyramid.levels[1], 0
+    for i in range(height):
+        counts = view(row_of(pyramid, pyramid.counts, 1, i), 0, (width + 1,))
+        for j in range(width):
+            ends += (counts[j] == 0) & (counts[j + 1] != 0)
+    return float(ends / (height * width))
 
 
 @entry(_PURPOSE)

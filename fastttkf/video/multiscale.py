@@ -17,6 +17,7 @@ from fastttkf.video.recall import sample_for
 LARGEST_VALUE = 1e12  # so that sums of squares stay within float32
 _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts as another one
 _SCATTERED, _SOLID = 0.1, 0.6  # the share of a seen pixel's neighbours that are seen too
+_MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time of bridging.
 
 
 def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
@@ -103,7 +104,7 @@ class Multiscale:
         if turned:
             swapped = (c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels)
             self._channels, masks = list(swapped), masks._replace(earlier=masks.present)
-        kernels.take_mask(self._pyramid, self._sample, seen)
+        holes = kernels.take_mask(self._pyramid, self._sample, seen)
 
         # The regression stands for lost pixels: as far from seen ones, and as seldom seen before.
         edges = np.count_nonzero(seen[1:] != seen[:-1]) + np.count_nonzero(
@@ -120,6 +121,6 @@ class Multiscale:
             present=seen,
             share=float(count / seen.size),
             scattered=bool(edges > 4 * count * (1 - _SCATTERED)),
-            solid=bool(edges < 4 * count * (1 - _SOLID)),
+            solid=bool(edges < 4 * count * (1 - _SOLID) and holes < _MANY_HOLES),
             recalls=masks.recalls or turned,
         )

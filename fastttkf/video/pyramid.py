@@ -20,7 +20,7 @@ from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Index, Real, Reals, Sum
 from fastttkf.runtime.packing import buffer
-from fastttkf.video import holes
+from fastttkf.video.holes import COARSER, Holes, bridge, find_upper_ends, holes_for
 from fastttkf.video.resampling import double, halve, mix
 
 _MARGIN = 16  # zeros before and after each row, which keep it on a cache line
@@ -50,6 +50,7 @@ class Pyramid(NamedTuple):
     levels: Ints  # (levels, 4): start, height, width and stride
     rows: Floats  # (_WORK_ROWS, the finest stride)
     variogram: Floats  # (levels + 2,): half the mean square difference between neighbouring cells
+    holes: Holes  # for level 1
 
 
 def pyramid_for(height: int, width: int) -> Pyramid:
@@ -62,7 +63,8 @@ def pyramid_for(height: int, width: int) -> Pyramid:
         size, height, width = size + (height + 2) * stride, -(-height // 2), -(-width // 2)
     counts, nearby, sums, squares, estimate = (buffer(size, np.float32) for _ in range(5))
     work, variogram = buffer((_WORK_ROWS, levels[0][3]), np.float32), np.zeros(len(levels) + 2)
-    return Pyramid(counts, nearby, sums, squares, estimate, np.array(levels), work, variogram)
+    table, holes = np.array(levels), holes_for(*levels[1][1:3])
+    return Pyramid(counts, nearby, sums, squares, estimate, table, work, variogram, holes)
 
 
 @spliced
@@ -273,20 +275,16 @@ def _smooth(pyramid: Pyramid, level: int, out: Floats) -> None:
 
 @spliced
 def _bridge_holes(pyramid: Pyramid) -> None:
-    _, height, width, stride = pyramid.levels[1]
-    coarse = min(1 + holes.COARSER, len(pyramid.levels) - 1)
-    # The finest level has no squares, so their place is free.
-    sums = view(pyramid.squares, 0, (height, width, holes.SUMS))
-    smooth = view(
-        pyramid.squares, sums.size, (pyramid.levels[coarse, 1], pyramid.levels[coarse, 2])
-    )
-    _smooth(pyramid, coarse, smooth)
-    counts = view(row_of(pyramid, pyramid.counts, 1, 0), 0, (height, stride))
-    totals = view(row_of(pyramid, pyramid.sums, 1, 0), 0, (height, stride))
-    x = view(estimate_of(pyramid, 1, 0), 0, (height, stride))
+    (_, height, _, stride), work = pyramid.levels[1], pyramid.holes
+    _smooth(pyramid, min(1 + COARSER, len(pyramid.levels) - 1), work.smooth)
     share = _BRIDGED / (1 + _damping(pyramid.variogram, 1) / _NOISY)
-    noise = _RIM_NOISE * pyramid.variogram[0]
-    holes.bridge(holes.Holes(counts, totals, x, smooth, sums), share, noise, contrast_of(pyramid))
+    settings = share, _RIM_NOISE * pyramid.variogram[0], contrast_of(pyramid)
+    for i in range(height):
+        counts, totals = row_of(pyramid, pyramid.counts, 1, i), row_of(pyramid, pyramid.sums, 1, i)
+        find_upper_ends(work, counts, totals, i, stride)
+    for i in range(height - 1, -1, -1):
+        counts, totals = row_of(pyramid, pyramid.counts, 1, i), row_of(pyramid, pyramid.sums, 1, i)
+        bridge(work, (counts, totals, estimate_of(pyramid, 1, i)), i, stride, settings)
 
 
 @kernel
