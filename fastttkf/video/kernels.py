@@ -12,6 +12,7 @@ from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
 from fastttkf.video import occlusion, recall
 from fastttkf.video.pyramid import (
+    FLAT,
     LAG,
     Pyramid,
     advance,
@@ -228,7 +229,7 @@ def complete(
     # A pixel's own texture is learnt as a mean over its sightings that favours the later ones.
     rate = masks.turned / (1 + channel.learnt[0] * masks.share / 2.5)
     spacing = min(int(0.5 - math.log2(masks.share) / 2), len(pyramid.levels))  # as a level
-    grain = pyramid.variogram[spacing]
+    grain = max(pyramid.variogram[spacing], FLAT)
     corrections = 0 if masks.scattered and noise == 0 else LAG
     for i in range(-corrections, len(frame)):
         advance(pyramid, 0, i + corrections, corrections)

@@ -14,7 +14,7 @@ from fastttkf.kernels.jit import Floats, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
 from fastttkf.runtime.packing import buffer
-from fastttkf.video.pyramid import Pyramid, advance, estimate_of, row_of
+from fastttkf.video.pyramid import FLAT, Pyramid, advance, estimate_of, row_of
 from fastttkf.video.recall import Bytes, Sample, bend
 from fastttkf.video.slopes import Slopes, around, believed, level_for, slopes_for, spread
 
@@ -158,7 +158,7 @@ def _add_detail(
     for lanes in cover(filled, filled.size):
         energy = filled[lanes] * filled[lanes]
         changed, covered = (
-            energy * (1.0 / (energy + half).at_least(1e-36)) for half in (least[lanes], usual)
+            energy * (1.0 / (energy + half).at_least(FLAT)) for half in (least[lanes], usual)
         )
         filled[lanes] += (slopes[lanes] * changed - hidden * covered) * picture.streamed(lanes)
 

@@ -31,6 +31,8 @@ LAG = _FINEST_CORRECTIONS
 _ESTIMATES = 3 * _CORRECTIONS
 _SPARE = _ESTIMATES + 4
 _WORK_ROWS = _SPARE + 1
+#: The least variance, whose inverse is still a float32.
+FLAT = 1e-36
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
 _USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
@@ -182,7 +184,7 @@ def _measure(pyramid: Pyramid, share: float, noise: float) -> None:
             variogram[level + 1] = variogram[level + 2] = differences / max(2 * pairs, 1)
         expected = _FEW_PAIRS * _USUAL_SHARE * variogram[level + 1] * (level < count - 1)
         weight = pairs + _FEW_PAIRS if level < count - 1 else max(pairs, 1)
-        variogram[level] = max((differences / 2 + expected) / weight, noise, 1e-36)
+        variogram[level] = max((differences / 2 + expected) / weight, noise, FLAT)
 
 
 @inline

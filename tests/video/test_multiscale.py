@@ -122,6 +122,17 @@ def test_slanting_edge_is_carried_across_a_stripe(rng):
     )
 
 
+@pytest.mark.parametrize("side", [2, 4, 8, 16])
+@pytest.mark.parametrize("lost", [0.3, 0.5])
+def test_many_lost_blocks_of_any_size_are_no_worse_than_under_the_best_blur(rng, side, lost):
+    background, frames = passing_discs(rng, (161, 203), 4)
+    rows, columns = np.indices(background.shape) // side
+    # Each frame has a draw of its own and no memory. A single draw may lose by chance.
+    masks = [(rng.random(background.shape) > lost)[rows, columns] for _ in frames]
+    estimates = [Completer(background).step(*pair) for pair in zip(frames, masks, strict=True)]
+    assert lost_error(estimates, frames, masks) <= best_blur(frames, masks, background)[0]
+
+
 def test_mask_that_creeps_is_as_good_as_one_that_stays(rng):
     background, frames = passing_discs(rng, SHAPE, 300)
     order = np.arange(background.size).reshape(SHAPE)
@@ -158,6 +169,18 @@ def test_any_size_keeps_seen_pixels_and_a_flat_picture(rng, shape):
         assert_allclose(ours.step(damaged, each), np.full(shape, 7.25), rtol=1e-6)
     frame = rng.integers(256, size=shape, dtype=np.uint8)
     assert_array_equal(ours.step(frame, mask)[mask], frame[mask])
+
+
+def test_tiny_or_flat_pictures_under_any_masks_stay_near_their_values(rng):
+    for _ in range(1500):
+        shape, unit = rng.integers(1, rng.choice([6, 40]), 2), 10.0 ** rng.choice([-20, -6, 0, 9])
+        rows, columns = np.indices(shape)
+        pictures = unit * np.array([0 * rows, rows >= 0, rng.random(shape), rows > columns])
+        ours = Completer(rng.choice(pictures) if rng.random() < 0.8 else None)
+        for side in rng.choice([1, 2, 5, 16], 3):
+            mask = (rng.random(shape) > rng.random())[rows // side, columns // side]
+            for frame in rng.choice(pictures, 2):
+                assert abs(ours.step(frame, mask)).max() < 10 * unit
 
 
 def test_noisy_seen_pixels_are_smoothed_when_their_noise_is_given(rng):
