@@ -17,6 +17,7 @@ from tests.scenes import (
     best_blur,
     blurred,
     lost_error,
+    mask_of,
     masks_of,
     mean_error,
     moving_blob,
@@ -109,6 +110,23 @@ def test_public_video_against_a_blur(kind, note):
         name = "changing" if changing else "fixed"
         note(f"{name}: {ours:.2f}, the blur's {blurs:.2f}; with no background {learnt:.2f}")
         assert ours <= blurs
+
+
+@pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")
+@pytest.mark.parametrize("kind", [0.99, "stripe", "upright stripe", "blocks"])
+def test_single_fixed_masks_against_a_blur(kind, note):
+    """Each draw is one mask on one frame, and the blur's width is chosen for that draw."""
+    source = streams.frames(Path(os.environ["FASTTTKF_DATA"], VIDEO), grey=True)
+    known, rng = estimate_background(itertools.islice(source, 200)), np.random.default_rng(0)
+    turn = np.transpose if kind == "upright stripe" else np.asarray
+    ratios, kind = [], "stripe" if kind == "upright stripe" else kind
+    for frame in itertools.islice(source, 0, None, 20):
+        pair = [frame], [turn(mask_of(kind, turn(frame).shape, rng))]
+        error = lost_error(map(Completer(known).step, *pair), *pair)
+        ratios.append(error / best_blur(*pair, known)[0])
+    lost = sum(ratio > 1 for ratio in ratios)
+    note(f"median {np.median(ratios):.2f}, worst {max(ratios):.2f}; {lost} of {len(ratios)} lose")
+    assert np.median(ratios) < 1
 
 
 @pytest.mark.parametrize(
