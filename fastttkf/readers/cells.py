@@ -19,6 +19,8 @@ _STAMP = re.compile(rf"{_DATE}([t ]+{_TIME})?|{_TIME}", re.I)
 _FAULT = re.compile(
     r"#[¡¿]?[^\W\d_][^\s!?]{1,20}[!?]|#(NV|\w/\w|BRAK|HIÁNYZIK|YOK|PUUTTUU)|##+|Err:\d+"
 )
+# Access and people write the English ones in any case. Other such words are comments.
+_KNOWN_FAULT = re.compile(r"#(div/0!|(num|ref|value|null|type|size)!|name\?|error!?|n/a n/a)", re.I)
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|gesamt\w*|somme|suma|totale|average|avg|mean|mittel\w*|"
     r"moyenne|median|min|max|std|stdev|count):?",
@@ -40,6 +42,8 @@ def is_missing(cell: str) -> bool:
 
 def is_fault(cell: str) -> bool:
     """Tell whether a cell holds a spreadsheet's error value."""
+    if _KNOWN_FAULT.fullmatch(cell):
+        return True
     return bool(_FAULT.fullmatch(cell)) and (cell[0] != "#" or cell == cell.upper())
 
 

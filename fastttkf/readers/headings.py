@@ -51,18 +51,22 @@ def delimiter_of(lines: list[str]) -> str:
     return ","
 
 
+def _words_in(row: list[str]) -> tuple[int, ...]:
+    return tuple(k for k, cell in enumerate(row) if not cells.is_data(cell))
+
+
+def labels_of(rows: list[list[str]]) -> set[int]:
+    """Return the columns that hold words in most of these rows."""
+    counts = Counter(_words_in(row) for row in rows if any(row) and not cells.summary_word(row))
+    return set(max(counts, key=lambda each: (counts[each], -len(each)), default=()))
+
+
 def first_data_row(rows: list[Row]) -> int:
     """Return the position of the first row that looks as the table's last rows do."""
-
-    def pattern(row: list[str]) -> tuple[int, ...]:
-        return tuple(k for k, cell in enumerate(row) if not cells.is_data(cell))
-
-    later = [row for _, row in rows[len(rows) // 2 :] if any(row) and not cells.summary_word(row)]
-    counts = Counter(map(pattern, later))
-    words = set(max(counts, key=lambda each: (counts[each], -len(each)), default=()))
+    words = labels_of([row for _, row in rows[len(rows) // 2 :]])
     for position, (number, row) in enumerate(rows):
         values = [cell for k, cell in enumerate(row) if k not in words]
-        if not words.issuperset(pattern(row)) or not any(
+        if not words.issuperset(_words_in(row)) or not any(
             cell and not cells.is_stamp(cell) for cell in values
         ):
             continue

@@ -23,6 +23,7 @@ OCTAVE = "is in Octave's own format, which is not read; in Octave, save it with 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 2**19
 _JUDGED = 64  # columns, among which clocks are looked for
 _SUMMED = 4  # columns
+_MEASURED = 8  # very long lines
 _COMMENT = re.compile(r"\s*(#|%|//)")
 _FIRST_CELL = re.compile(r"\s*([^\s,;|]{0,40})")
 _NO_NUMBERS = re.compile(r"[\s,;|\"]*")
@@ -39,7 +40,8 @@ class Table:
         if not any(map(str.strip, plain)):
             raise InputError("holds no numbers")
         self._delimiter = headings.delimiter_of([t for t in plain if t.strip("# ")] or plain)
-        self._several = any(len(self._split(text)) > 1 for text in plain[len(plain) // 2 :])
+        later = [self._split(text) for text in plain[len(plain) // 2 :]]
+        self._several, self._labels = any(len(row) > 1 for row in later), headings.labels_of(later)
         body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
         start = self._past_rules(rows, headings.first_data_row(rows), head)
@@ -81,16 +83,18 @@ class Table:
 
     def _measure(self, heading_line: int | None) -> None:
         """Count the columns of a table with very long lines, and read their names, if any."""
-        self.names = None
+        self.names, counts = None, []
         for number, text in numbered_lines(self._path):
             if number == heading_line:
                 self.names = trimmed(self._split(text.lstrip("#%/ ")))
-            elif number == self._first_line:
-                self.width, filled = self._count(text)
-                named = self.names is not None and filled <= len(self.names) <= self.width
-                self.names = self.names if named else None
-                self.width = len(self.names) if self.names else filled
-                return
+            elif number >= self._first_line and not self._is_comment(text):
+                counts.append(self._count(text))
+                # Empty cells at the end are gaps, unless every line has them.
+                if counts[-1][0] == counts[-1][1] or len(counts) == _MEASURED:
+                    break
+        written, filled = map(max, zip(*counts, strict=True))
+        self.names = self.names if self.names and filled <= len(self.names) <= written else None
+        self.width = len(self.names) if self.names else filled
 
     def _count(self, text: str) -> tuple[int, int]:
         """Return a line's cells, and those up to the last that is not empty."""
@@ -111,9 +115,13 @@ class Table:
         if not (marker := _COMMENT.match(text)):
             return False
         first, *rest = self._split(text[:PIECE])
-        if self._several and not (rest and all(map(cells.is_data, rest))):
+        if cells.is_missing(first) and first.strip("#"):
+            return False
+        labels = self._labels if cells.is_fault(first) else ()
+        values = (cell for k, cell in enumerate(rest, 1) if k not in labels)
+        if self._several and not (rest and all(map(cells.is_data, values))):
             return True
-        if cells.is_fault(first):
+        if cells.is_fault(first):  # #### with data after it is no rule.
             return False
         word = text[marker.end() :][:1]
         return not (self._several and word.isalpha() and not cells.is_data(first.lstrip("#%/")))
@@ -141,7 +149,8 @@ class Table:
 
     def _data_lines(self) -> Iterator[Line]:
         """Yield the lines that are rows, with a note of those that might have been."""
-        blank_line, types = 0, 0
+        blank_line, types, begun = 0, 0, False
+        lone_word = r"#[^\W\d]\S*" if self.width == 1 else r"#[A-Z/]+"  # perhaps an unknown error
         if self._doubtful:
             self._note("units", f"line {self._doubtful[0]} was taken for a header or for units")
         for number, text in numbered_lines(self._path):
@@ -151,17 +160,17 @@ class Table:
                     raise InputError(OCTAVE)
             if self._is_blank(text):
                 blank_line = number if number > (self._heading_line or self._first_line) else 0
+            elif self._is_comment(text):
+                if begun and re.fullmatch(lone_word, word := text.strip()):
+                    self._note("comment", f"line {number}, {word[:40]}, was taken for a comment")
             elif number < self._first_line:
-                continue
-            elif not self._is_comment(text):
+                begun = True
+            else:
+                begun = True
                 if blank_line and self.width == 1:
                     advice = "write NaN for a missing value"
                     self._note("blank", f"blank line {blank_line} was skipped; {advice}")
                 yield number, text
-            elif re.fullmatch(r"#[A-Z/]+", text.strip()):
-                self._note(
-                    "comment", f"line {number}, {text.strip()[:40]}, was taken for a comment"
-                )
 
     def rows(self, columns: Array) -> Iterator[Array]:
         """Yield the numbers of these columns, row by row."""
@@ -257,7 +266,7 @@ class _Sums:
 
 def _starts_with_fault(text: str) -> bool:
     found = _FIRST_CELL.match(text)
-    return found is not None and cells.is_fault(found[1])
+    return found is not None and cells.is_missing(found[1])
 
 
 def _holds_no_number(text: str) -> bool:

@@ -36,6 +36,9 @@ def read(folder, text, columns=None):
         ),
         ("a;b\n#NV;3,5\n#######;4\n2;#WERT!\n", [[NAN, 3.5], [NAN, 4], [2, NAN]], "line 2 has #NV"),
         ("a\n####\n1.5\n#NAME?\n2\n", [[NAN], [1.5], [NAN], [2]], "line 2 has ####"),
+        ("a,b\n#n/a,2\n#Div/0!,3\n#Error,4\n", [[NAN, 2], [NAN, 3], [NAN, 4]], "line 3 has #Div"),
+        ("a\n1\n#n/a\n#Num!\n4\n", [[1], [NAN], [NAN], [4]], "line 4 has #Num!"),
+        ("a\n#Fehler\n1\n", [[1]], "line 2, #Fehler, was taken for a comment"),
         ("#####\n# run 5\n#####\n1.5\n2\n", [[1.5], [2]], None),
         ("# run 5\n#####\n1.5\n", [[1.5]], "line 2 was taken for a rule"),
         ("a,b\n1,2\n########\n# later\n#3,4\n5,6\n", [[1, 2], [5, 6]], None),
@@ -60,6 +63,12 @@ def test_no_row_is_lost_in_silence(tmp_path, text, expected, note):
     table, notes = read(tmp_path, text)
     assert_array_equal(table, expected)
     assert (note in notes) if note else not notes
+
+
+@pytest.mark.parametrize("fault", ["#DIV/0!", "#######", "#n/a"])
+def test_row_that_starts_with_an_error_is_kept_beside_a_column_of_words(tmp_path, fault):
+    text = f"a,kind,b\n1,wet,2\n{fault},dry,3\n#was,wet,5\n4,wet,5\n6,dry,7\n"
+    assert_array_equal(read(tmp_path, text, ["a", "b"])[0], [[1, 2], [NAN, 3], [4, 5], [6, 7]])
 
 
 @pytest.mark.parametrize(
@@ -102,6 +111,7 @@ def test_times_are_checked_before_they_are_left_out(tmp_path, times, note):
             "line 4 has '```' for its time|line 4 has 1",
         ),
         ("a,b\n-,-\n1,2\n3,4\n", "line 2 is neither"),
+        ("a,b\n1,2\n#DIV/0!\n3,4\n", "line 3 has 1 cell"),
         ("a,b\n1,2\n#OOPS,3\n3,4\n5,6\n", "line 3: '#OOPS' is not a number"),
         ("# name: a\n# type: matrix\na\n1\n# name: b\n# type: matrix\n2\n", "Octave.*-v7"),
     ],
@@ -133,6 +143,14 @@ def test_very_long_lines_are_read_whole(tmp_path, rng, delimiter, header):
     )
     with pytest.raises(InputError, match=f"line {2 + header} has 60001 cells"):
         read(tmp_path, text + delimiter + "1")
+
+
+@pytest.mark.parametrize("gaps", [3, 40_000])
+def test_very_long_first_line_may_end_in_gaps(tmp_path, gaps):
+    table = np.full((3, 40_000), 1.5)
+    table[0, -gaps:] = NAN
+    text = "\n".join(",".join(map(str, row)).replace("nan", "") for row in table)
+    assert_array_equal(read(tmp_path, text)[0], table)
 
 
 @st.composite
