@@ -24,7 +24,7 @@ from fastttkf.volterra.structure import Scaling, Structure
 KIND = "Volterra model"
 _RAW_NOISE = 1e-2  # the first guess, for signals that are not scaled
 # Arrays that files of a model with one filter for all outputs do not have.
-_OPTIONAL = ("volterra/tracker", "volterra/ranges", "volterra/counters")
+_OPTIONAL = ("volterra/tracker", "volterra/doubts", "volterra/ranges", "volterra/counters")
 
 
 class Part(NamedTuple):
@@ -50,6 +50,7 @@ class FilterBank:
             u=np.zeros(structure.inputs),
             y=np.zeros(outputs),
             predicted=np.zeros(outputs),
+            doubts=np.zeros((structure.feedback + 1, outputs)),
             peaks=parts[0].scaling.levels[PEAK],
             ranges=np.outer([kernels.LARGEST, -kernels.LARGEST], np.ones(outputs)),
             counters=np.zeros(RUNS + outputs, np.int64),
@@ -70,7 +71,8 @@ class FilterBank:
             )
             for k, (runner, scaling, noise) in enumerate(parts)
         ]
-        self._shared = {name: getattr(lags, name) for name in ("history", "ranges", "counters")}
+        stored = ("history", "doubts", "ranges", "counters")
+        self._shared = {name: getattr(lags, name) for name in stored}
         self._survey = survey.survey_for(structure) if online and not settings.prior_var else None
         if self._survey is not None:
             self._attach(self._survey)

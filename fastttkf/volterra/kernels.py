@@ -5,7 +5,7 @@ A sample goes through `stage` and `learn` for each output's filter, and then thr
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import copy, dot
+from fastttkf.kernels.arrays import all_finite, copy, dot
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
 from fastttkf.kernels.status import BAD_INPUT, OK
@@ -14,8 +14,9 @@ from fastttkf.methods.dictionary.kernels import NOISE, Dictionary
 
 #: The rows of an output's levels: its centre, its scale, and the peak of its size so far.
 CENTRE, SCALE, PEAK = range(3)
-#: The entries of a tracker: the noise variance, the two sums whose ratio it is, and their samples.
-VARIANCE, ENERGY, FREEDOM, SAMPLES = range(4)
+#: The entries of a tracker: the noise variance, the two sums whose ratio it is, their samples, and
+#: the variance of the latest forecast.
+VARIANCE, ENERGY, FREEDOM, SAMPLES, UNSURE = range(5)
 #: The entries of Lags.counters, which are followed by each output's run of missing samples.
 BLIND, HELD, RUNS = range(3)
 LARGEST = 1e140  # so that a square is finite
@@ -23,6 +24,7 @@ LARGEST = 1e140  # so that a square is finite
 _PURPOSE = "a Volterra model"
 # The noise is the mean over this share of the samples so far, within these limits.
 _WINDOW_SHARE, _SHORTEST, _LONGEST = 0.125, 24.0, 4096.0
+_FADING = 0.8  # of a forecast's variance from one sample to the next, at the least
 _QUIETEST = 1e-20  # of the first guess
 
 
@@ -34,6 +36,9 @@ class Lags(NamedTuple):
     u: Floats
     y: Floats
     predicted: Floats  # y, before it was seen
+    # (feedback + 1, outputs): the variances of that and of the fed-back outputs, over their range².
+    # A measured one has none.
+    doubts: Floats
     peaks: Floats
     ranges: Floats  # (2, outputs): the lowest and the highest that were seen
     # BLIND: the coming samples whose regressors hold a guess that is too poor to learn from.
@@ -53,6 +58,7 @@ class Units(NamedTuple):
     target: Floats  # the scaled y, or NaN where there is nothing to learn
     forecast: Floats  # of the target
     tracker: Floats
+    noise: Floats  # (1,): the variance of the target, with what guesses in the regressor add
     first_guess: float  # of the noise variance, or 0 if that is not learnt
 
 
@@ -65,6 +71,13 @@ def _feedback(lags: Lags) -> int:
 def _returns(lags: Lags, j: int) -> bool:
     """Tell whether an output is back from a gap so long that its lags are all a free run."""
     return bool(lags.y[j] == lags.y[j] and lags.counters[RUNS + j] > _feedback(lags) > 0)
+
+
+@inline
+def _range_of(lags: Lags, units: Units, j: int) -> float:
+    """Return the square of an output's range so far, in scaled units, or 1 while it has none."""
+    width = (lags.ranges[1, j] - lags.ranges[0, j]) / units.levels[SCALE, j]
+    return float(width**2) if 0 < width < LARGEST else 1.0
 
 
 @entry(_PURPOSE)
@@ -88,19 +101,26 @@ def stage(bound: Bound[Lags, Units], _: int) -> int:
         target = (lags.y[j] - units.levels[CENTRE, j]) / units.levels[SCALE, j]
         usable &= not abs(target) >= LARGEST
         units.target[k] = float("nan") if blind else target
+    doubt = 0.0
+    for i in range(1, len(lags.doubts)):
+        for j in range(lags.y.size):
+            doubt += lags.doubts[i, j]
+    units.noise[0] = units.tracker[VARIANCE] + doubt * _range_of(lags, units, units.first)
     return OK if usable else BAD_INPUT
 
 
 @kernel
-def _conclude(lags: Lags, units: Units, share: float) -> None:
-    """Publish the forecast, and learn the noise. `share` of the error's variance is noise.
+def _conclude(lags: Lags, units: Units, variance: float) -> None:
+    """Publish the forecast, which has this variance, and learn the noise.
 
     The ratio of the two sums is a fixed point of the likelihood (MacKay, 1992).
     """
     for k in range(units.target.size):
         j = units.first + k
         lags.predicted[j] = units.levels[CENTRE, j] + units.levels[SCALE, j] * units.forecast[k]
+        lags.doubts[0, j] = min(variance / _range_of(lags, units, j), 1.0)
     tracker, error = units.tracker, units.target[0] - units.forecast[0]
+    share, tracker[UNSURE] = tracker[VARIANCE] / (units.noise[0] + variance), variance
     if units.first_guess and error == error:
         tracker[SAMPLES] += 1
         kept = 1 - 1 / min(max(_WINDOW_SHARE * tracker[SAMPLES], _SHORTEST), _LONGEST)
@@ -110,22 +130,30 @@ def _conclude(lags: Lags, units: Units, share: float) -> None:
 
 
 @entry(_PURPOSE)
-def conclude(bound: Bound[Lags, Units], share: float) -> None:
-    """`_conclude`, for method `tt`."""
+def conclude(bound: Bound[Lags, Units], deviation: float) -> None:
+    """`_conclude` for method `tt`, given the innovation's deviation.
+
+    That is zero if the filter never tells it. It is NaN at a gap, where the forecasts before it
+    are the best guide.
+    """
     lags, units = arguments(bound)
-    _conclude(lags, units, share)
+    known = deviation == deviation
+    variance = max(deviation**2 - units.noise[0], 0.0) if known else units.tracker[UNSURE]
+    before = units.tracker[UNSURE]
+    _conclude(lags, units, variance)
+    units.tracker[UNSURE] = max(variance, _FADING * before)
 
 
 @entry(_PURPOSE)
 def learn(bound: Bound[Dictionary, Lags, Units], _: int) -> int:
     """Take the staged sample."""
     book, lags, units = arguments(bound)
-    noise = book.variances[NOISE] = units.tracker[VARIANCE]
+    book.variances[NOISE] = units.noise[0]
     outcome = dictionary.observe(book, units.row, units.target, 0)
     if outcome == OK:
         dictionary.advance(book)
         copy(book.forecast[:-1], units.forecast)
-        _conclude(lags, units, noise / (noise + book.forecast[-1]))
+        _conclude(lags, units, book.forecast[-1])
     return outcome
 
 
@@ -148,7 +176,14 @@ def remember(bound: Bound[Lags], _: int) -> int:
             history[1 + i] = lags.u[i]
         else:
             blind = max(blind, (lags.first_output - 1) // inputs - 1)
+    guessing = counters[BLIND] > 0 or not all_finite(lags.u)
     for j in range(outputs):
+        # A prediction from a regressor that is itself a poor guess may be off by the whole range.
+        lags.doubts[0, j] = (
+            0.0 if lags.y[j] == lags.y[j] else 1.0 if guessing else lags.doubts[0, j]
+        )
+        for i in range(feedback, 0, -1):
+            lags.doubts[i, j] = lags.doubts[i - 1, j]
         value, low, high = lags.y[j], lags.ranges[0, j], lags.ranges[1, j]
         if _returns(lags, j):
             blind = max(blind, feedback - 1)

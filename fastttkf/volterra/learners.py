@@ -64,7 +64,8 @@ class Learner(ABC):
             row=np.zeros(structure.width),
             target=np.zeros(count),
             forecast=np.zeros(count),
-            tracker=np.zeros(4),
+            tracker=np.zeros(5),
+            noise=np.array([noise], float),
             first_guess=float(noise) if learns_noise else 0.0,
         )
         self.expect_noise(noise)
@@ -193,19 +194,19 @@ class TrainLearner(Learner):
         self._noise = engine.state["noise"].reshape(-1)[:: self._block + 1] if follows else None
 
     def learn(self) -> None:
-        units, k, share = self.units, self._waiting, 1.0
+        units, k, tells = self.units, self._waiting, self._block == 1 and self._noise is not None
+        deviation = math.nan if tells else 0.0
         self._pieces[k], self._targets[k], self._waiting = units.row, units.target, k + 1
         if self._block == 1 and not math.isnan(units.target[0]):
             self.flush()
             units.forecast[:] = self._forecast[0]
-            if self._noise is not None:
-                share = min(self.noise / self._deviation[0] ** 2, 1.0)
+            deviation = self._deviation[0] if tells else 0.0
         else:
             cores = access.matrix_cores(self._engine.mean)
             units.forecast[:] = _predicted(cores, units.row[None])[0]
             if self._waiting == self._block:
                 self.flush()
-        self._conclude(share)
+        self._conclude(deviation)
 
     def flush(self) -> None:
         count, self._waiting = self._waiting, 0
@@ -220,7 +221,7 @@ class TrainLearner(Learner):
         if count < self._block:
             self._targets[count:], self._pieces[count:] = np.nan, 0
         if self._noise is not None:
-            self._noise[:] = self.units.tracker[VARIANCE : VARIANCE + 1]
+            self._noise[:] = self.units.noise
         self._engine.observe_rows(self._flat_pieces)
         self.runner.run(status.STEP)
         for _ in range(count - 1):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastttkf.kernels.arrays import clear
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline
-from fastttkf.volterra.kernels import BLIND, CENTRE, LARGEST, RUNS, SCALE, Lags, Units
+from fastttkf.volterra.kernels import BLIND, CENTRE, LARGEST, RUNS, SCALE, UNSURE, Lags, Units
 from fastttkf.volterra.structure import Structure
 
 #: What `review` answers.
@@ -101,6 +102,7 @@ def rewind(bound: Bound[Survey, Lags], cause: int) -> int:
     for i in range(1, lags.history.size):
         lags.history[i] = survey.moments[0, _signal_of(lags, i)]
     lags.counters[RUNS:] = 0
+    clear(lags.doubts)
     feedback = (lags.history.size - lags.first_output) // lags.y.size
     lags.counters[BLIND] = max((lags.first_output - 1) // inputs - 1, feedback)
     return int(count)
@@ -124,6 +126,7 @@ def rescale(bound: Bound[Survey, Lags, Units, Floats, Floats], _: int) -> None:
     for j in range(lags.y.size):
         centre, scale = survey.moments[:, lags.u.size + j]
         units.levels[CENTRE, j], units.levels[SCALE, j] = centre, scale if scale else 1.0
+    units.tracker[UNSURE] = 1.0
 
 
 @entry(_PURPOSE)

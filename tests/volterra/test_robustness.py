@@ -124,6 +124,20 @@ def test_long_gap_under_a_wild_input_does_no_lasting_harm(rng, call, options):
     assert rmse(model.update(later, quadratic_loop(later))[5:], quadratic_loop(later)[5:]) < 1e-3
 
 
+@pytest.mark.parametrize("method", ["dictionary", "tt"])
+@pytest.mark.parametrize("gaps", ["in y", "in both", "every other"])
+def test_guesses_in_short_gaps_do_not_spoil_a_quiet_record(rng, method, gaps):
+    u = rng.uniform(-1, 1, 2000)
+    y = quadratic_loop(u) + rng.normal(0, 1e-4, 2000)
+    lost = np.arange(1500) % 2 == 0 if gaps == "every other" else rng.random(1500) < 0.15
+    held = (rng.random(1500) < 0.03) & (gaps == "in both")
+    model = Volterra(memory=2, degree=2, feedback=1, method=method)
+    model.update(np.where(held, np.nan, u[:1500]), np.where(lost, np.nan, y[:1500]))
+    # With every other output lost, no regressor is ever measured whole.
+    limit = 0.5 * y.std() if gaps == "every other" else 2e-4
+    assert rmse(model.update(u[1500:], y[1500:])[3:], y[1503:]) < limit
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_fit_prefers_a_model_whose_free_run_is_stable(seed):
     rng = np.random.default_rng(seed)
