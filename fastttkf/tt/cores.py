@@ -12,6 +12,8 @@ from fastttkf.tt.sizes import Shape
 
 Cores = Sequence[Array]
 
+_MODERATE_EXPONENT = 100  # of two
+
 
 def ranks_are_useful(shape: Shape) -> bool:
     """Tell whether no rank is larger than its neighbours can fill."""
@@ -62,10 +64,11 @@ def pair(formula: str, first: Cores, second: Cores) -> list[Array]:
     return cores
 
 
-def balanced(cores: Cores) -> list[Array]:
+def balanced(cores: Cores, exponent: int = 0) -> list[Array]:
     """Return the same train with its scale spread evenly, so that no partial product leaves range.
 
-    Each index of each cut is scaled by a power of two, which is exact.
+    Each index of each cut is scaled by a power of two, which is exact. The whole is
+    multiplied by two to the `exponent`.
     """
     result, before = [], np.zeros(1)
     for core in cores:
@@ -76,7 +79,16 @@ def balanced(cores: Cores) -> list[Array]:
         result.append(np.ldexp(core, shifts.astype(np.int64)[:, None, None]))
         before = after
     total, count = int(before[0]) if np.isfinite(before[0]) else 0, len(cores)
-    return [np.ldexp(core, (total + k) // count) for k, core in enumerate(result)]
+    return [np.ldexp(core, (total + exponent + k) // count) for k, core in enumerate(result)]
+
+
+def scaled(cores: Cores, factor: float, divisor: float = 1.0) -> list[Array]:
+    """Return the cores of a multiple. A moderate factor changes the last core alone."""
+    (above, up), (below, down) = math.frexp(factor), math.frexp(divisor)
+    if abs(up - down) < _MODERATE_EXPONENT:
+        return [*cores[:-1], cores[-1] * (factor / divisor)]
+    *first, last = balanced(cores, up - down)
+    return [*first, last * (above / below)]
 
 
 def _swept(steps: Iterable[Callable[[Array], Array]], carried: Array) -> Array:

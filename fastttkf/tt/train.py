@@ -188,8 +188,9 @@ class BaseTrain:
     def __mul__(self, other: "float | Self") -> Self:
         """Multiply by a number, or entry by entry with a train."""
         if isinstance(other, numbers.Real):
-            *first, last = self._matrix_cores
-            return self._from_matrix_cores([*first, last * number("the factor", other)])
+            return self._from_matrix_cores(
+                cores.scaled(self._matrix_cores, number("the factor", other))
+            )
         self._match(other)
         assert isinstance(other, BaseTrain)
         return self._from_matrix_cores(
@@ -199,7 +200,7 @@ class BaseTrain:
     __rmul__ = __mul__
 
     def __truediv__(self, other: float) -> Self:
-        return self * (1 / other)
+        return self._from_matrix_cores(cores.scaled(self._matrix_cores, 1.0, other))
 
     def dot(self, other: Self) -> float:
         """Return the sum of the products of matching entries."""

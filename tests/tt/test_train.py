@@ -232,3 +232,14 @@ def test_results_do_not_depend_on_how_the_scale_is_shared_among_cores(rng, power
     assert [x.norm() ** 2, x.dot(x), (x * x).to_dense().sum()] == pytest.approx(
         [(dense**2).sum()] * 3
     )
+
+
+@pytest.mark.parametrize("factor", [1e-300, 1e-200, -1e-31, 3.0, 1e31, -1e200, 1e300])
+@pytest.mark.parametrize("powers", [(0, 0, 0), (60, 55, -115), (-60, -55, 115)])
+def test_multiple_is_right_wherever_its_entries_are_in_range(rng, powers, factor):
+    parts = [rng.standard_normal(shape) for shape in ((1, 2, 2), (2, 3, 2), (2, 3, 1))]
+    x = TT(part * 10.0**power for part, power in zip(parts, powers, strict=True))
+    dense = np.einsum("aib,bjc,ckd->ijk", *parts).ravel()
+    np.testing.assert_allclose((x * factor).to_dense(), dense * factor)
+    np.testing.assert_allclose((x / factor).to_dense(), dense / factor)
+    np.testing.assert_allclose((factor * x).norm(), abs(factor) * np.linalg.norm(dense))
