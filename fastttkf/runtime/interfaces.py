@@ -72,8 +72,10 @@ class Engine(ABC):
     absent_input: ClassVar[float] = 0.0
     #: What to change when the filter diverges.
     advice: ClassVar[str] = "check that the model fits the data, or compile with dtype float64"
-    #: What the user is told when `run` answers DOUBTFUL.
-    doubt: str
+
+    def doubt(self) -> str:
+        """Return what the user is told when `run` has answered DOUBTFUL."""
+        raise NotImplementedError
 
     def values(self, indices: Array) -> Array:
         """Return entries of the mean."""

@@ -142,7 +142,7 @@ class Runner:
         """Raise the error for a status that is not OK, or caution the user and go on."""
         if outcome != status.DOUBTFUL:
             raise self.failure(outcome, y, u)
-        caution(self.engine.doubt)
+        caution(self.engine.doubt())
         self.run(stages, y, u)
 
     def failure(

@@ -142,11 +142,14 @@ class SteadyEngine(Engine):
         self.state = {"mean": mean, "growth": watch.levels}
         self._variances, self._gaps = layout.variances, layout.gaps.gaps() if layout.gaps else None
         if self._gaps is None:
-            self.run, self.doubt = bind(kernels.step, system, gain, watch, mean), _UNFOLLOWED
+            self.run = bind(kernels.step, system, gain, watch, mean)
         else:
-            self.run, self.doubt = bind(gaps.step, system, gain, watch, self._gaps, mean), _OUTRUN
+            self.run = bind(gaps.step, system, gain, watch, self._gaps, mean)
             self.state |= {f"gap_{name}": part for name, part in self._gaps.kept._asdict().items()}
             self.state["told"] = self._gaps.told
+
+    def doubt(self) -> str:
+        return _UNFOLLOWED if self._gaps is None else _OUTRUN
 
     def resume(self, state: Mapping[str, Array]) -> None:
         if self._gaps is not None:

@@ -9,7 +9,7 @@ from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.tt import kernels, program
+from fastttkf.methods.tt import kernels, positivity, program
 from fastttkf.methods.tt.interpreter import DISCARDED
 from fastttkf.methods.tt.script import Script
 from fastttkf.model.conversion import as_train, selected_entries
@@ -21,6 +21,18 @@ from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import TT, TTMatrix, access, compute
 from fastttkf.tt.pool import fill_row_kronecker
 from fastttkf.tt.sizes import Shape, row_kronecker_shape
+
+_DOUBTS = {
+    positivity.INDEFINITE: (
+        "rounding has left the covariance indefinite, so it starts again from a multiple of the "
+        "identity, now and whenever that happens; raise rank for a better estimate and variances"
+    ),
+    positivity.SURPRISED: (
+        "the measurements are further from their forecasts than the rounded covariance allows, so "
+        "the variances are too low, and more of the rounding now counts as noise; raise rank, "
+        "unless it is Q, R or P0 that is too small"
+    ),
+}
 
 
 class TrainLayout(Layout):
@@ -55,22 +67,19 @@ def layout(contents: Contents) -> Layout:
 
 class TrainEngine(Engine):
     advice = "raise rank (the covariance's cap), lower tol, or raise R"
-    doubt = (
-        "rounding has left the covariance indefinite, so it starts again from a multiple of the "
-        "identity, now and whenever that happens; raise rank for a better estimate and variances"
-    )
 
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script
         self._machine = machine = script.program.machine(layout.seed, buffer)
         self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
         inputs, self._choices = kernels.Inputs(self.y, self.u, layout.D), layout.choices
-        guard = script.slots.guard._replace(
-            errors=np.zeros(3), kept_errors=np.zeros(3), told=np.zeros(1, np.int64)
-        )
+        (draft, errors), self._told = np.zeros((2, positivity.ERRORS)), np.zeros(2, np.int64)
+        guard = script.slots.guard._replace(errors=draft, kept_errors=errors, told=self._told)
         slots, self.state = script.slots._replace(guard=guard), {"draws": machine.work.draws}
         if guard.restart[0] < guard.restart[1]:
-            self.state |= {"rounding_errors": guard.kept_errors, "told": guard.told}
+            rounding, surprise = np.split(errors, [positivity.SURPRISE])
+            self.state |= {"rounding_errors": rounding, "surprise": surprise}
+            self.state["told"] = self._told[:1]
         self.state |= {
             name: getattr(layout, name).copy() for name in ("noise", "selected", "weights")
         }
@@ -104,6 +113,9 @@ class TrainEngine(Engine):
         for name, slot in self._kept.items():
             self.state[f"{name}_dims"], self.state[name] = program.held(machine.pool, slot)
         self.mean = access.wrapped((TT if script.vectors == 1 else TTMatrix), self._held("mean"))
+
+    def doubt(self) -> str:
+        return _DOUBTS[self._told[1]]
 
     def _held(self, name: str) -> compute.Raw:
         return program.held(self._machine.pool, self._kept[name])
@@ -164,7 +176,7 @@ class TrainEngine(Engine):
         selected = checked_array(state, "selected", self.state["selected"].shape, np.int64)
         if ((selected < 0) | (selected >= self._choices)).any():
             raise InputError("selected holds an index outside the state")
-        super().resume(state)
+        super().resume({"surprise": np.zeros(1), **state})
 
     def adopt(self, other: Engine) -> None:
         if isinstance(other, TrainEngine) and other.room("mean")[:2] == self.room("mean")[:2]:

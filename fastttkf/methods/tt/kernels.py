@@ -16,7 +16,7 @@ from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplicate, execute
-from fastttkf.methods.tt.positivity import Guard, margin, restart, settle
+from fastttkf.methods.tt.positivity import EARLIER, LATEST, Guard, margin, restart, settle, weigh
 from fastttkf.tt.pool import COLUMNS, Pool, core_at, fill_row_kronecker, place_core
 
 
@@ -85,7 +85,7 @@ def begin(machine: Machine, slots: Recursion, stages: int) -> None:
     errors = slots.guard.errors
     copy(slots.guard.kept_errors, errors)
     if stages & UPDATE:
-        errors[0], errors[1] = errors[1], 0.0
+        errors[EARLIER], errors[LATEST] = errors[LATEST], 0.0
     for line in range(len(machine.code)):
         if stages & (UPDATE if line < slots.predict[0] else PREDICT):
             machine.numbers[line, DISCARDED] = 0.0
@@ -187,6 +187,7 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
     outputs, selecting = len(inputs.D), len(blocks.selected) > 0
     y = view(inputs.y, 0, (outputs, inputs.y.size // outputs))
     row = 0 if stages & UPDATE and _any_seen(inputs.y) else outputs
+    measured, energy = row < outputs, 0.0
     while True:
         count = 0
         while row < outputs and count < len(blocks.rows):
@@ -194,7 +195,8 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
             count += not selecting or _any_seen(y[row])
             row += 1
         if count == 0:
-            return finish(machine, slots, inputs.u, stages)
+            outcome = weigh(slots.guard, energy, inputs.y) if measured else OK
+            return finish(machine, slots, inputs.u, stages) if outcome == OK else outcome
         if selecting:
             _select(machine.pool, blocks.picked, blocks, count)
         for again in (False, True):
@@ -207,6 +209,8 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
                 break
             if again:
                 return NOT_POSITIVE
+        V = view(machine.pool.data, machine.pool.starts[blocks.V], (count * y.shape[1],))
+        energy += dot(V, V)
         outcome = execute(machine, blocks.correct)
         if outcome == OK:
             outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)

@@ -8,6 +8,9 @@ that without bound where S is small. So the rounding counts as noise of the meas
 where E is the largest error of a rounding since the update before. If S is still not safely
 positive, P starts again from the multiple of the identity that has its norm, and the share
 doubles.
+
+Rounding can also leave P positive but too small, with a gain that makes the loop unstable. The
+innovations then outgrow S. Page's cumulative sum test notices that, and the share doubles too.
 """
 
 import math
@@ -31,6 +34,16 @@ from fastttkf.tt.rounding import draw
 
 _ITERATIONS, _MOST_DOUBLINGS = 3, 4
 _NEGLIGIBLE = 1e-10  # as the relative error of a rounding
+# In squared innovations over their variance. With a right S, a false alarm takes some 10⁹ of them.
+_TOLERATED, _ALARM = 2.0, 50.0
+_MOST_AT_ONCE = 0.3 * _ALARM  # so that a few wild measurements raise no alarm
+
+#: The entries of `Guard.errors`: the largest ‖E‖₂ before this update began, and since; how often
+#: the share has doubled; and the cumulative sum.
+EARLIER, LATEST, DOUBLINGS, SURPRISE = range(4)
+ERRORS = 4
+#: What the user may be told, as bits.
+INDEFINITE, SURPRISED = 1, 2
 
 
 class Rounded(NamedTuple):
@@ -50,15 +63,26 @@ class Guard(NamedTuple):
     predicted: Rounded
     restart: Routine  # P = weight · I; empty if P is never restarted
     root_states: float
-    errors: Floats  # the largest ‖E‖₂ before this update began, and since; the doublings
+    errors: Floats
     kept_errors: Floats  # as the last call that succeeded left them
-    told: Ints  # (1,): whether the user knows of a restart
+    told: Ints  # (2,): all that the user has been told, and the last of it
 
 
 @inline
 def margin(guard: Guard) -> float:
     """Return the factor of C Cᵀ in S."""
-    return float(guard.share * 2 ** guard.errors[2] * max(guard.errors[0], guard.errors[1]))
+    errors = guard.errors
+    return float(guard.share * 2 ** errors[DOUBLINGS] * max(errors[EARLIER], errors[LATEST]))
+
+
+@inline
+def _double_share(guard: Guard, reason: int) -> int:
+    """Double the share, once the user has been told of this reason."""
+    if not guard.told[0] & reason:
+        guard.told[0], guard.told[1] = guard.told[0] | reason, reason
+        return DOUBTFUL
+    guard.errors[DOUBLINGS] = min(guard.errors[DOUBLINGS] + 1, _MOST_DOUBLINGS)
+    return OK
 
 
 @kernel
@@ -89,7 +113,7 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
                 return outcome
             kept = 1 - machine.numbers[stop - 1, DISCARDED] ** 2
             size = _take_norm(machine, rounded.probe) / math.sqrt(max(kept, 1e-4))
-        guard.errors[1] = max(guard.errors[1], size)
+        guard.errors[LATEST] = max(guard.errors[LATEST], size)
     duplicate(pool, rounded.result, P)
     return OK
 
@@ -100,9 +124,19 @@ def restart(machine: Machine, guard: Guard, P: int) -> int:
     line, stop = guard.restart
     if line == stop:
         return NOT_POSITIVE
-    if not guard.told[0]:
-        guard.told[0] = 1
+    if _double_share(guard, INDEFINITE) != OK:
         return DOUBTFUL
-    guard.errors[2] = min(guard.errors[2] + 1, _MOST_DOUBLINGS)
     machine.numbers[line, WEIGHTS] = _take_norm(machine, P) / guard.root_states
     return execute(machine, guard.restart)
+
+
+@kernel
+def weigh(guard: Guard, energy: float, y: Floats) -> int:
+    """Take in vᵀ S⁻¹ v for the innovation v of an update, and double the share on an alarm."""
+    if margin(guard) == 0:  # Nothing was rounded, so a surprise is the model's.
+        return OK
+    for value in y:
+        energy -= _TOLERATED * (value == value)
+    total = guard.errors[SURPRISE] + min(energy, _MOST_AT_ONCE)
+    guard.errors[SURPRISE] = total if 0 < total < _ALARM else 0.0
+    return _double_share(guard, SURPRISED) if total >= _ALARM else OK

@@ -227,6 +227,11 @@ class Script:
             innovation = self._exactly(Term(None, Y), Term(None, forecast, -1.0))
             weighted = self._within(max(measured.ranks), "weighted innovation", Term(X, innovation))
             self._set_mean("updated mean", Term(None, x), Term(G, weighted))
+            if self._share:
+                row = self._exactly(Term(None, innovation, 1, True))
+                self.named["energy"] = self._exactly(Term(row, weighted))
+            else:
+                self.named["energy"] = program.constant(identity(ones))
             if not self._keeps_covariance:
                 K = self._within(cap, "gain", Term(G, X))
                 # X is symmetric only as far as it has converged.

@@ -23,8 +23,8 @@ from fastttkf.methods.tt.interpreter import (
     execute,
     last_core,
 )
-from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish
-from fastttkf.methods.tt.positivity import margin, restart, settle
+from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish, trailing_factor
+from fastttkf.methods.tt.positivity import margin, restart, settle, weigh
 from fastttkf.tt.decomposition import decompose
 from fastttkf.tt.pool import OFFSET, RANK, ROWS, Pool, assign, core_at, extract, place_core
 from fastttkf.tt.workspace import SPARE
@@ -50,6 +50,7 @@ class Spread(NamedTuple):
     nearest: int
     X: int
     E: int
+    energy: int  # the innovation's, vᵀ X v
     signal_line: int  # which rounds C G + weight · C Cᵀ
     cap: int  # of the inverse and the mask
     noise: Floats  # (1,): the mean of R's diagonal
@@ -170,7 +171,12 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
             break
     if outcome == OK:
         outcome = execute(machine, spread.correct)
-    return settle(machine, slots.guard, slots.guard.updated, slots.P) if outcome == OK else outcome
+    if outcome == OK:
+        outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)
+    if outcome != OK:
+        return outcome
+    energy = pool.data[pool.starts[spread.energy]] * trailing_factor(pool, spread.energy)
+    return weigh(slots.guard, energy, y)
 
 
 @entry("method 'tt'")
