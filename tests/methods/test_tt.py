@@ -250,3 +250,51 @@ def test_planned_buffers_are_never_overrun(data):
     assert all((guard == 7).all() for guard in guards)
     assert (machine.work.scratch[:, plan._parts.layout.script.program._needs.scratch :] == 7).all()
     assert (machine.pool.dims[:, -1, -1] <= np.diff(machine.pool.starts)).all()
+
+
+def turning(seed, form, noise=1e-3):
+    """A state that turns with hardly any noise, its Model, and 100 steps of it."""
+    rng, modes = np.random.default_rng(seed), (4, 4, 4)
+    A = fastttkf.kron(*(np.linalg.qr(rng.standard_normal((4, 4)))[0] for _ in modes))
+    C = fastttkf.kron(*(rng.standard_normal((rows, 4)) / 2 for rows in (2, 2, 1)))
+    shapes = {"modes": modes, "output_modes": (2, 2, 1) if form == "spread" else None}
+    matrices = A.to_dense(), C.to_dense(), 1e-5 * np.eye(64), noise * np.eye(4)
+    states, ys = reference.simulate(rng, *matrices, 100)
+    return fastttkf.Model(A, C.to_dense(), 1e-5, 1e-3, **shapes), states, ys
+
+
+@pytest.mark.parametrize("rank", [4, 8])
+@pytest.mark.parametrize("form", ["matrix", "rows", "spread"])
+def test_indefinite_covariance_does_not_throw_the_estimate_off(form, rank):
+    for seed in (0, 8, 12):
+        model, states, ys = turning(seed, form)
+        with pytest.warns(fastttkf.Caution, match="raise rank"):
+            forecasts = reference.run(running(model, rank=rank, update=form), ys)
+        assert np.mean((forecasts[50:-1] - states[51:]) ** 2) < 0.5 * np.mean(states[51:] ** 2)
+
+
+@pytest.mark.parametrize("form", ["matrix", "rows", "spread"])
+def test_lasting_surprise_is_cautioned_once_and_only_under_rounding(form):
+    def cautions(ys, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            reference.run(running(model, update=form, **options), ys)
+        return ["further from their forecasts" in str(each.message) for each in caught]
+
+    model, _, ys = turning(7, form)
+    noisy, glitch = turning(7, form, noise=1.0)[2], np.zeros(ys.shape)
+    glitch[-3:] = 1e3
+    assert cautions(ys, rank=1) == cautions(ys + glitch, rank=1) == cautions(noisy[:20]) == []
+    assert cautions(noisy, rank=1) == [True]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_guards_act_alike_in_any_unit_and_for_several_state_vectors(unit):
+    model, _, ys = turning(0, "rows")
+    scaled = fastttkf.Model(model.A, model.C, 1e-5 * unit**2, 1e-3 * unit**2, P0=unit**2)
+    with pytest.warns(fastttkf.Caution, match="indefinite"):
+        means = reference.run(running(model, rank=4, update="rows"), ys[:30])
+    both = running(scaled, rank=4, state_rank=99, update="rows", vectors=2)
+    with pytest.warns(fastttkf.Caution, match="indefinite"):
+        pairs = reference.run(both, unit * np.stack([ys[:30], -ys[:30]], axis=2))
+    assert_allclose(pairs / unit, np.stack([means, -means], axis=2), atol=1e-4)

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite, view
-from fastttkf.kernels.jit import Floats, Ints, spliced
+from fastttkf.kernels.jit import Floats, Ints, inline, spliced
 from fastttkf.kernels.status import NOT_FINITE, OK
-from fastttkf.tt.pool import OFFSET, Pool, assign, core_at
+from fastttkf.tt.pool import OFFSET, ROWS, Pool, assign, core_at
 from fastttkf.tt.rounding import round_terms
 from fastttkf.tt.workspace import Workspace
 
@@ -53,6 +53,24 @@ def last_core(pool: Pool, slot: int) -> Floats:
     """Return the last core, which carries the norm of a train that has been rounded."""
     rank, rows, columns, _, start = core_at(pool, slot, pool.dims.shape[1] - 2)
     return view(pool.data, start, (rank * rows * columns,))
+
+
+@inline
+def trailing_factor(pool: Pool, slot: int) -> float:
+    """Return the product of all cores but the first, where each is a single number."""
+    product = 1.0
+    for k in range(1, pool.dims.shape[1] - 1):
+        product *= pool.data[core_at(pool, slot, k)[4]]
+    return product
+
+
+@inline
+def trace(pool: Pool, slot: int) -> float:
+    """Return the trace of a small square matrix, whose rows and columns are in its first core."""
+    size, total = pool.dims[slot, 0, ROWS], 0.0
+    for i in range(size):
+        total += pool.data[pool.starts[slot] + i * (size + 1)]
+    return float(total * trailing_factor(pool, slot))
 
 
 @spliced

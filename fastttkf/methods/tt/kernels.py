@@ -15,8 +15,24 @@ from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
-from fastttkf.methods.tt.interpreter import DISCARDED, Machine, Routine, duplicate, execute
-from fastttkf.methods.tt.positivity import EARLIER, LATEST, Guard, margin, restart, settle, weigh
+from fastttkf.methods.tt.interpreter import (
+    DISCARDED,
+    Machine,
+    Routine,
+    duplicate,
+    execute,
+    trailing_factor,
+)
+from fastttkf.methods.tt.positivity import (
+    EARLIER,
+    LATEST,
+    Guard,
+    check_correction,
+    margin,
+    restart,
+    settle,
+    weigh,
+)
 from fastttkf.tt.pool import COLUMNS, Pool, core_at, fill_row_kronecker, place_core
 
 
@@ -57,15 +73,6 @@ class Blocks(NamedTuple):
     weights: Floats  # and C's entry there
     rows: Ints  # the outputs of this block
     pieces: Floats  # (block, sum of the modes)
-
-
-@inline
-def trailing_factor(pool: Pool, slot: int) -> float:
-    """Return the product of all cores but the first, where each is a single number."""
-    product = 1.0
-    for k in range(1, pool.dims.shape[1] - 1):
-        product *= pool.data[core_at(pool, slot, k)[4]]
-    return product
 
 
 @inline
@@ -199,19 +206,22 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
             return finish(machine, slots, inputs.u, stages) if outcome == OK else outcome
         if selecting:
             _select(machine.pool, blocks.picked, blocks, count)
+        V = view(machine.pool.data, machine.pool.starts[blocks.V], (count * y.shape[1],))
         for again in (False, True):
             outcome = restart(machine, slots.guard, slots.P) if again else OK
             if outcome == OK:
                 outcome = execute(machine, blocks.project)
             if outcome != OK:
                 return outcome
-            if _whiten(machine.pool, inputs, blocks, y, count, margin(slots.guard)):
+            positive = _whiten(machine.pool, inputs, blocks, y, count, margin(slots.guard))
+            outcome = (
+                check_correction(machine, slots.guard, dot(V, V)) if positive else NOT_POSITIVE
+            )
+            if outcome != NOT_POSITIVE:
                 break
-            if again:
-                return NOT_POSITIVE
-        V = view(machine.pool.data, machine.pool.starts[blocks.V], (count * y.shape[1],))
-        energy += dot(V, V)
-        outcome = execute(machine, blocks.correct)
+        if outcome == OK:
+            energy += dot(V, V)
+            outcome = execute(machine, blocks.correct)
         if outcome == OK:
             outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)
         if outcome != OK:

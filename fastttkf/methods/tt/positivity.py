@@ -5,9 +5,13 @@ that without bound where S is small. So the rounding counts as noise of the meas
 
     S = C P Cᵀ + R + share · ‖E‖₂ · C Cᵀ
 
-where E is the largest error of a rounding since the update before. If S is still not safely
-positive, P starts again from the multiple of the identity that has its norm, and the share
-doubles.
+where E is the largest error of a rounding since the update before. A positive P also bounds
+the correction d that an innovation v makes to the mean, by Cauchy and Schwarz:
+
+    (dᵀ d)² ≤ (vᵀ S⁻¹ v) (dᵀ P d)
+
+If that fails clearly, or S is not safely positive, P starts again from the multiple of the
+identity that has its norm, and the share doubles.
 
 Rounding can also leave P positive but too small, with a gain that makes the loop unstable. The
 innovations then outgrow S. Page's cumulative sum test notices that, and the share doubles too.
@@ -28,11 +32,13 @@ from fastttkf.methods.tt.interpreter import (
     duplicate,
     execute,
     last_core,
+    trace,
 )
 from fastttkf.tt.pool import COLUMNS, OFFSET, place_core
 from fastttkf.tt.rounding import draw
 
 _ITERATIONS, _MOST_DOUBLINGS = 3, 4
+_CLEARLY = 1.5  # times the bound on a correction
 _NEGLIGIBLE = 1e-10  # as the relative error of a rounding
 # In squared innovations over their variance. With a right S, a false alarm takes some 10⁹ of them.
 _TOLERATED, _ALARM = 2.0, 50.0
@@ -55,12 +61,21 @@ class Rounded(NamedTuple):
     multiply: Routine  # probe ← probe E; empty if P was rounded in place
 
 
+class Correction(NamedTuple):
+    """What measures P along the correction d to the mean."""
+
+    measure: Routine  # empty if P is exact
+    d: int  # rounded
+    curvature: int  # dᵀ P d
+
+
 class Guard(NamedTuple):
     """What keeps S positive."""
 
     share: float
     updated: Rounded
     predicted: Rounded
+    correction: Correction
     restart: Routine  # P = weight · I; empty if P is never restarted
     root_states: float
     errors: Floats
@@ -116,6 +131,21 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
         guard.errors[LATEST] = max(guard.errors[LATEST], size)
     duplicate(pool, rounded.result, P)
     return OK
+
+
+@kernel
+def check_correction(machine: Machine, guard: Guard, energy: float) -> int:
+    """Return NOT_POSITIVE if no positive P makes this correction, given vᵀ S⁻¹ v."""
+    pool, correction = machine.pool, guard.correction
+    if margin(guard) == 0:
+        return OK
+    outcome = execute(machine, correction.measure)
+    core = last_core(pool, correction.d)
+    square = dot(core, core)
+    if outcome != OK or square == 0:
+        return outcome
+    curvature = trace(pool, correction.curvature) / square + margin(guard)
+    return OK if square <= _CLEARLY * energy * curvature else NOT_POSITIVE
 
 
 @kernel

@@ -10,7 +10,7 @@ from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels import factor
 from fastttkf.methods.tt.kernels import Recursion
-from fastttkf.methods.tt.positivity import Guard, Rounded
+from fastttkf.methods.tt.positivity import Correction, Guard, Rounded
 from fastttkf.methods.tt.program import Program, Term
 from fastttkf.model import storage
 from fastttkf.model.conversion import identity
@@ -20,6 +20,7 @@ from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
 FORMS = ("matrix", "block", "rows", "spread")
 MOST_CORES, MOST_IN_BLOCK, MOST_OUTPUTS = 128, 2**11, 2**24
+_CORRECTION_RANK = 4  # to which a correction of the mean is rounded, to test P along it
 
 
 def checked_modes(name: str, modes: tuple[int, ...]) -> tuple[int, ...]:
@@ -65,6 +66,7 @@ class Script:
         self.named: dict[str, Any] = {}
         #: For "updated" and "predicted", the line, result and terms of that rounding of P.
         self._beside: dict[str, tuple[int, int, tuple[Term, ...]]] = {}
+        self._correction = Correction((0, 0), 0, 0)
         C = self._spread() if self.form == "spread" else self._blocks()
         updated = self._measuring("updated")
         if guarded:
@@ -73,7 +75,7 @@ class Script:
         u, predict = self._prediction()
         unset = np.empty(0), np.empty(0), np.empty(0, np.int64)
         predicted, root = self._measuring("predicted"), math.sqrt(self.states)
-        guard = Guard(self._share, updated, predicted, restart, root, *unset)
+        guard = Guard(self._share, updated, predicted, self._correction, restart, root, *unset)
         #: The guard's buffers are the engine's to add.
         self.slots = Recursion(mean, covariance, self._x, self._P, C, u, predict, guard)
 
@@ -138,6 +140,18 @@ class Script:
         program.round([*products, Term(probe, result, -1.0)], 2, into=probe)
         return Rounded(line, result, probe, (first, program.lines))
 
+    def _check_correction(self, G: int, weights: int) -> None:
+        """Add the product dᵀ P d for the correction d = G weights, if P is rounded."""
+        if self._share:
+            first = self.program.lines
+            d = self.program.round([Term(G, weights)], _CORRECTION_RANK, 1e-14)
+            curvature = self._inner(d, self.program.round([Term(self._P, d)], tol=1e-14))
+            self._correction = Correction((first, self.program.lines), d, curvature)
+
+    def _inner(self, left: int, right: int) -> int:
+        row = self.program.round([Term(None, left, 1, True)], tol=1e-14)
+        return self.program.round([Term(row, right)])
+
     def _routine(self, name: str) -> Any:
         return self.program.routine(self.named, name)
 
@@ -166,6 +180,7 @@ class Script:
             overlap = self._exactly(Term(C, C, transposed=True)) if self._share else S
         self.named |= {"G": G, "S": S, "forecast": forecast, "V": V}
         self.named |= {"overlap": overlap, "picked": picked}
+        self._check_correction(G, V)
         with self._routine("correct"):
             if self.column_rank < max(program.shapes[G].ranks):
                 G = self._within(self.column_rank, "columns", Term(None, G))
@@ -223,15 +238,17 @@ class Script:
             E = program.round([Term(None, unit), Term(S, X, -1.0)], cap, 1e-14)
         with self._routine("refine"):
             self._within(cap, "inverse", Term(None, X), Term(X, E), into=X)
-        with self._routine("correct"):
+        with self._routine("weighting"):
             innovation = self._exactly(Term(None, Y), Term(None, forecast, -1.0))
             weighted = self._within(max(measured.ranks), "weighted innovation", Term(X, innovation))
+            self.named["energy"] = (
+                self._inner(innovation, weighted)
+                if self._share
+                else program.constant(identity(ones))
+            )
+        self._check_correction(G, weighted)
+        with self._routine("correct"):
             self._set_mean("updated mean", Term(None, x), Term(G, weighted))
-            if self._share:
-                row = self._exactly(Term(None, innovation, 1, True))
-                self.named["energy"] = self._exactly(Term(row, weighted))
-            else:
-                self.named["energy"] = program.constant(identity(ones))
             if not self._keeps_covariance:
                 K = self._within(cap, "gain", Term(G, X))
                 # X is symmetric only as far as it has converged.

@@ -22,9 +22,10 @@ from fastttkf.methods.tt.interpreter import (
     duplicate,
     execute,
     last_core,
+    trace,
 )
-from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish, trailing_factor
-from fastttkf.methods.tt.positivity import margin, restart, settle, weigh
+from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish
+from fastttkf.methods.tt.positivity import check_correction, margin, restart, settle, weigh
 from fastttkf.tt.decomposition import decompose
 from fastttkf.tt.pool import OFFSET, RANK, ROWS, Pool, assign, core_at, extract, place_core
 from fastttkf.tt.workspace import SPARE
@@ -41,7 +42,8 @@ class Spread(NamedTuple):
     precondition: Routine  # X = nearestᵀ diagonal nearest
     check: Routine  # E = I - S X
     refine: Routine  # X += X E
-    correct: Routine  # x += G X (Y - forecast) and P -= G X Gᵀ
+    weighting: Routine  # X v and energy = vᵀ X v, for v = Y - forecast
+    correct: Routine  # x += G X v and P -= G X Gᵀ
     forecast: int
     Y: int
     last_Y: int
@@ -50,7 +52,7 @@ class Spread(NamedTuple):
     nearest: int
     X: int
     E: int
-    energy: int  # the innovation's, vᵀ X v
+    energy: int
     signal_line: int  # which rounds C G + weight · C Cᵀ
     cap: int  # of the inverse and the mask
     noise: Floats  # (1,): the mean of R's diagonal
@@ -167,16 +169,17 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         outcome = restart(machine, slots.guard, slots.P) if again else OK
         if outcome == OK:
             outcome = _invert(machine, slots, spread)
+        if outcome == OK:
+            outcome = execute(machine, spread.weighting)
+        if outcome == OK:
+            outcome = check_correction(machine, slots.guard, trace(pool, spread.energy))
         if outcome != NOT_POSITIVE:
             break
     if outcome == OK:
         outcome = execute(machine, spread.correct)
     if outcome == OK:
         outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)
-    if outcome != OK:
-        return outcome
-    energy = pool.data[pool.starts[spread.energy]] * trailing_factor(pool, spread.energy)
-    return weigh(slots.guard, energy, y)
+    return weigh(slots.guard, trace(pool, spread.energy), y) if outcome == OK else outcome
 
 
 @entry("method 'tt'")
