@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import clear, view
-from fastttkf.kernels.jit import Floats, inline, kernel, spliced
+from fastttkf.kernels.arrays import clear, copy, view
+from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Index, Real, Reals
 from fastttkf.runtime.packing import buffer
@@ -27,12 +27,13 @@ COARSER = 2
 class Holes(NamedTuple):
     """The work space for one level of the pyramid.
 
-    A line's end is a value and a distance, or two zeros if it has none. `upper` and `lower` have
-    one for each empty cell and each of the three lines that cross rows, inside a border of zeros.
+    A line's end is a value and a distance, or two zeros if it has none. `ends` and `upper` have
+    one for each empty cell and each of the three lines that cross rows.
     """
 
-    upper: Floats  # (3, 2, height + 1, width + 2)
-    lower: Floats  # (2, 3, 2, width + 2), for the even rows and the odd ones
+    ends: Floats  # (2, 3, 2, width + 2), for the even rows and the odd ones, in a border of zeros
+    upper: Floats  # (3, 2, length) for each run in turn, so that few cache lines hold them all
+    starts: Ints  # (height + 1,): where each row's runs begin in that
     sideways: Floats  # (2, 2, width + 2): the left ends and the right ones, along a run
     sums: Floats  # (4, width): of the lines' values, weights and nearness; and the smooth estimate
     smooth: Floats  # the coarser cells
@@ -40,9 +41,10 @@ class Holes(NamedTuple):
 
 def holes_for(height: int, width: int) -> Holes:
     """Take the memory for a level of this size."""
-    ends = (3, 2, height + 1, width + 2), (2, 3, 2, width + 2), (2, 2, width + 2)
+    shapes = (2, 3, 2, width + 2), 6 * height * width, (2, 2, width + 2), (4, width)
     coarse = -(-height // 2**COARSER), -(-width // 2**COARSER)
-    return Holes(*(buffer(shape, np.float32) for shape in (*ends, (4, width), coarse)))
+    ends, upper, *rest = (buffer(shape, np.float32) for shape in (*shapes, coarse))
+    return Holes(ends, upper, np.zeros(height + 1, np.int64), *rest)
 
 
 @inline
@@ -145,13 +147,22 @@ def _lay_smooth(holes: Holes, i: int, j: int, length: int) -> None:
 @kernel
 def find_upper_ends(holes: Holes, counts: Floats, totals: Floats, i: int, stride: int) -> None:
     """Take row i of the seen pixels' counts and totals, whose rows lie `stride` apart."""
+    own, above, at = holes.ends[i % 2], holes.ends[1 - i % 2], holes.starts[i]
+    if i == 0:
+        clear(above)
     j, length = _next_run(counts, 0)
     while length:
+        kept = view(holes.upper, at, (3, 2, length))
         for line in range(3):
-            near, ends = j + line - 1 - stride, holes.upper[line, 0]
+            near, found = j + line - 1 - stride, own[line, 0, j + 1 :]
             rim = view(counts, near, (length,)), view(totals, near, (length,))
-            _extend(rim[0], rim[1], ends[i, j + line :], ends.size, ends[i + 1, j + 1 :])
+            _extend(rim[0], rim[1], above[line, 0, j + line :], own.shape[2], found)
+        for line in range(3):
+            for part in range(2):
+                copy(own[line, part, j + 1 : j + 1 + length], kept[line, part])
+        at += kept.size
         j, length = _next_run(counts, j + length)
+    holes.starts[i + 1] = at
 
 
 @kernel
@@ -168,20 +179,22 @@ def bridge(
     estimate moves, the rim's noise and the picture's contrast, both as variances.
     """
     (counts, totals, x), (share, noise, contrast) = rows, settings
-    own, below, side = holes.lower[i % 2], holes.lower[1 - i % 2], holes.sideways
-    apart, sums = side.shape[2], holes.sums
-    if i == holes.upper.shape[2] - 2:
+    own, below, side = holes.ends[i % 2], holes.ends[1 - i % 2], holes.sideways
+    apart, sums, at = side.shape[2], holes.sums, holes.starts[i]
+    if i == len(holes.starts) - 2:
         clear(below)
     j, length = _next_run(counts, 0)
     while length:
+        upper = view(holes.upper, at, (3, 2, length))
+        at += upper.size
         _lay_sideways(holes, counts, totals, j, length)
         _weigh(side[0, 0, :length], apart, side[1, 0], apart, 1.0, contrast, sums)
         for line in range(3):
-            near, upper, lower = j + 1 - line + stride, holes.upper[line, 0], own[line, 0, j + 1 :]
+            near, lower = j + 1 - line + stride, own[line, 0, j + 1 :]
             rim = view(counts, near, (length,)), view(totals, near, (length,))
             _extend(rim[0], rim[1], below[line, 0, j + 2 - line :], apart, lower)
-            first, weight = upper[i + 1, j + 1 : j + 1 + length], 1.0 if line == 1 else _DIAGONAL
-            _weigh(first, upper.size, lower, apart, weight, contrast, sums)
+            weight = 1.0 if line == 1 else _DIAGONAL
+            _weigh(upper[line, 0], length, lower, apart, weight, contrast, sums)
         _lay_smooth(holes, i, j, length)
         _settle(sums, share, noise, x[j : j + length])
         j, length = _next_run(counts, j + length)
