@@ -21,7 +21,7 @@ _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time o
 
 
 def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
-    """Return the type of a completed frame. Large ones are bound by memory traffic."""
+    """Return the type of a completed frame. Large ones would be slow to write in float64."""
     return np.dtype(np.float64 if shape[0] * shape[1] <= 2**15 else np.float32)
 
 
