@@ -82,13 +82,13 @@ def balanced(cores: Cores, exponent: int = 0) -> list[Array]:
     return [np.ldexp(core, (total + exponent + k) // count) for k, core in enumerate(result)]
 
 
-def scaled(cores: Cores, factor: float, divisor: float = 1.0) -> list[Array]:
+def scaled(cores: Cores, factor: float) -> list[Array]:
     """Return the cores of a multiple. A moderate factor changes the last core alone."""
-    (above, up), (below, down) = math.frexp(factor), math.frexp(divisor)
-    if abs(up - down) < _MODERATE_EXPONENT:
-        return [*cores[:-1], cores[-1] * (factor / divisor)]
-    *first, last = balanced(cores, up - down)
-    return [*first, last * (above / below)]
+    mantissa, exponent = math.frexp(factor)
+    if abs(exponent) < _MODERATE_EXPONENT:
+        return [*cores[:-1], cores[-1] * factor]
+    *first, last = balanced(cores, exponent)
+    return [*first, last * mantissa]
 
 
 def _swept(steps: Iterable[Callable[[Array], Array]], carried: Array) -> Array:

@@ -200,7 +200,7 @@ class BaseTrain:
     __rmul__ = __mul__
 
     def __truediv__(self, other: float) -> Self:
-        return self._from_matrix_cores(cores.scaled(self._matrix_cores, 1.0, other))
+        return self * (1 / other)
 
     def dot(self, other: Self) -> float:
         """Return the sum of the products of matching entries."""

@@ -180,6 +180,7 @@ def test_row_wise_kronecker_product(rng):
         (lambda x: TT([np.ones((1, 2, 2)), np.ones((3, 2, 1))]), "with r = 2"),
         (lambda x: TT([np.full((1, 2, 1), np.nan)]), "holds NaN"),
         (lambda x: x + TT([np.ones((1, 6, 1))]), "same modes"),
+        (lambda x: x / np.nan, "the factor holds NaN"),
         (lambda x: x.round(0), "rank is 0"),
         (lambda x: x.round(method="rto"), "needs a rank"),
         (lambda x: x.values([6]), "outside"),
