@@ -194,7 +194,7 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
     outputs, selecting = len(inputs.D), len(blocks.selected) > 0
     y = view(inputs.y, 0, (outputs, inputs.y.size // outputs))
     row = 0 if stages & UPDATE and _any_seen(inputs.y) else outputs
-    measured, energy = row < outputs, 0.0
+    energy = 0.0
     while True:
         count = 0
         while row < outputs and count < len(blocks.rows):
@@ -202,7 +202,7 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
             count += not selecting or _any_seen(y[row])
             row += 1
         if count == 0:
-            outcome = weigh(slots.guard, energy, inputs.y) if measured else OK
+            outcome = weigh(slots.guard, energy, inputs.y) if stages & UPDATE else OK
             return finish(machine, slots, inputs.u, stages) if outcome == OK else outcome
         if selecting:
             _select(machine.pool, blocks.picked, blocks, count)

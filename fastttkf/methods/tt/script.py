@@ -149,6 +149,7 @@ class Script:
             self._correction = Correction((first, self.program.lines), d, curvature)
 
     def _inner(self, left: int, right: int) -> int:
+        """Add leftᵀ right, by the SVD: `_exactly` would use up the filter's random numbers."""
         row = self.program.round([Term(None, left, 1, True)], tol=1e-14)
         return self.program.round([Term(row, right)])
 
