@@ -1,6 +1,7 @@
 """Files that released versions wrote, and what happens when they have been tampered with."""
 
 import contextlib
+import gzip
 import pickle
 from pathlib import Path
 
@@ -54,6 +55,23 @@ def test_released_pickle_of_a_plan_is_that_plan(path):
         if running.plan.method == "spectral":
             running.retune(r0=0.1)
     assert_array_equal(*(reference.run(running, y) for running in filters))
+
+
+@stored("objects.pickle.gz")
+def test_released_pickles_of_models_and_running_objects_go_on(path):
+    things = pickle.loads(gzip.decompress(path.read_bytes()))
+    record = record_of(path)
+    y = record["y"]
+    frames = zip(record["frames"], record["masks"], strict=True)
+    results = {
+        "general": reference.run(fastttkf.compile(things["general"]).filter(), y),
+        "optics": fastttkf.ao.simulate(things["optics"], 3)[0],
+        "filter": reference.run(things["filter"], y),
+        "volterra": things["volterra"].update(*y.T),
+        "completer": [things["completer"].step(*frame).copy() for frame in frames],
+    }
+    for name, result in results.items():
+        assert_allclose(result, record[name], rtol=1e-4, atol=1e-6, err_msg=name)
 
 
 def test_released_spectral_plan_does_not_follow_the_compilers_constants(monkeypatch):
