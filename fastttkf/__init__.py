@@ -5,9 +5,11 @@ imported on first use, so that `fastttkf --help` need not load Numba.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from fastttkf.errors import Caution, Diverged, Error, InputError
+from fastttkf.moves import FormerNames
 
 if TYPE_CHECKING:
     from fastttkf import ao, video, volterra
@@ -51,6 +53,8 @@ _HOMES = {
     "sweeps": ("sweep",),
     "tt": ("TT", "TTMatrix", "kron"),
 }
+
+sys.meta_path.append(FormerNames())
 
 
 def __getattr__(name: str) -> Any:

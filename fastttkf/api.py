@@ -14,7 +14,7 @@ from fastttkf.model.operators import MatrixLike
 from fastttkf.model.systems import state_space
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import silent
-from fastttkf.runtime.opening import opened
+from fastttkf.runtime.loading import opened
 from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import Runner
 

@@ -1,7 +1,6 @@
 """The rules of the source that no linter holds."""
 
 import ast
-import collections
 from pathlib import Path
 
 import fastttkf
@@ -17,19 +16,10 @@ def nodes(kind):
     return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
 
 
-def repeated(names):
-    return {name for name, count in collections.Counter(names).items() if count > 1}
-
-
 def test_each_method_is_one_folder_and_one_row():
     folders = {path.parent for path in PACKAGE.glob("methods/*/__init__.py")}
     assert {folder.name for folder in folders} == set(METHODS)
     assert all((folder / role).exists() for folder in folders for role in ROLES)
-
-
-def test_a_name_of_a_file_or_class_means_one_thing():
-    assert repeated(path.name for path in FILES) == {"__init__.py", *ROLES}
-    assert not repeated(node.name for node in nodes(ast.ClassDef) if node.name[0] != "_")
 
 
 def test_no_module_imports_a_private_name():

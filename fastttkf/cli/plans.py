@@ -20,7 +20,7 @@ from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
 from fastttkf.runtime.filter import Filter, runner_of
-from fastttkf.runtime.opening import opened
+from fastttkf.runtime.loading import opened
 from fastttkf.runtime.plan import Plan, advice_on_size, parts_of
 
 

@@ -21,9 +21,9 @@ from fastttkf.checks import (
 from fastttkf.errors import Diverged, InputError
 from fastttkf.identification import markov
 from fastttkf.identification.regression import Record
+from fastttkf.methods.steady.closed_loop import Statistics
 from fastttkf.methods.steady.compiler import fixed_gain
 from fastttkf.methods.steady.compression import compress
-from fastttkf.methods.steady.loop import Statistics
 from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Progress, Request
 from fastttkf.runtime.plan import Plan, parts_of

@@ -9,11 +9,11 @@ from fastttkf.host import require_memory
 from fastttkf.methods.common import dense_start
 from fastttkf.methods.compiling import compile_model
 from fastttkf.methods.dense import compiler as dense
-from fastttkf.methods.dense import rewinding
+from fastttkf.methods.dense import smoother
 from fastttkf.methods.steady import solution
+from fastttkf.methods.steady.closed_loop import spectral_radius
 from fastttkf.methods.steady.compiler import START_IS_UNUSED
-from fastttkf.methods.steady.loop import spectral_radius
-from fastttkf.methods.steady.passes import Fixed, Passes
+from fastttkf.methods.steady.smoother import Fixed, Smoother
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Formula
 from fastttkf.runtime.interfaces import Request, silent
@@ -28,18 +28,18 @@ def smooth_model(model: Model, measurements: ArrayLike, inputs: ArrayLike | None
     y, u = _record(model, measurements, inputs)
     if not dense.suits(model, Request(np.dtype(np.float64))):
         try:
-            return _finite(Passes(_under_steady_gain(model)).smooth(y, u)), None
+            return _finite(Smoother(_under_steady_gain(model)).smooth(y, u)), None
         except Diverged:
             if model.states > dense.AFFORDABLE_UP_TO:
                 raise
-    return rewinding.smooth(Runner(compile_model(model, "dense")), y, u)
+    return smoother.smooth(Runner(compile_model(model, "dense")), y, u)
 
 
 def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
     """Smooth from a filter's present estimate."""
     plan = runner.plan
     if plan.method == "dense":
-        return rewinding.smooth(runner, *_record(plan, measurements, inputs))
+        return smoother.smooth(runner, *_record(plan, measurements, inputs))
     contents, (n, p, q) = parts_of(plan).contents, (plan.states, plan.outputs, plan.inputs)
     if "precision" not in contents.arrays or contents.optional_operator("Q", n, n) is None:
         raise InputError(
@@ -57,7 +57,7 @@ def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | Non
         contents.arrays["precision"],
         np.array(runner.engine.mean, np.float64),
     )
-    return _finite(Passes(fixed).smooth(*_record(plan, measurements, inputs))), None
+    return _finite(Smoother(fixed).smooth(*_record(plan, measurements, inputs))), None
 
 
 def _under_steady_gain(model: Model) -> Fixed:

@@ -14,9 +14,9 @@ import numpy as np
 from fastttkf.checks import Array, counted
 from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike
-from fastttkf.readers import cells, headings
-from fastttkf.readers.clocks import Clock, tells_time
+from fastttkf.readers import cells, headers
 from fastttkf.readers.lines import PIECE, Line, in_pieces, numbered_lines, split, trimmed
+from fastttkf.readers.time_columns import Clock, tells_time
 
 OCTAVE = "is in Octave's own format, which is not read; in Octave, save it with -v7"
 
@@ -39,12 +39,12 @@ class Table:
         plain = [text for _, text in head if not _COMMENT.match(text) or _starts_with_fault(text)]
         if not any(map(str.strip, plain)):
             raise InputError("holds no numbers")
-        self._delimiter = headings.delimiter_of([t for t in plain if t.strip("# ")] or plain)
+        self._delimiter = headers.delimiter_of([t for t in plain if t.strip("# ")] or plain)
         later = [self._split(text) for text in plain[len(plain) // 2 :]]
-        self._several, self._labels = any(len(row) > 1 for row in later), headings.labels_of(later)
+        self._several, self._labels = any(len(row) > 1 for row in later), headers.labels_of(later)
         body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
-        start = self._past_rules(rows, headings.first_data_row(rows), head)
+        start = self._past_rules(rows, headers.first_data_row(rows), head)
         self._first_line, data = rows[start][0], [row for _, row in rows[start:] if any(row)]
         data = [row for row in data if not cells.summary_word(row)] or data
 
@@ -53,7 +53,7 @@ class Table:
         if wide := any(len(text) >= PIECE for _, text in head):
             # The head holds only the start of such lines, so their cells cannot be counted there.
             filled, written = min(filled, 2), 2**62
-        heading = headings.heading_of(above, filled, written, {number for number, _ in body})
+        heading = headers.heading_of(above, filled, written, {number for number, _ in body})
         self.names = None if heading.line is None else dict(above)[heading.line]
         self.names = self.names and trimmed(self.names)
         self.width = len(self.names) if self.names else filled
@@ -126,7 +126,7 @@ class Table:
         word = text[marker.end() :][:1]
         return not (self._several and word.isalpha() and not cells.is_data(first.lstrip("#%/")))
 
-    def _past_rules(self, rows: list[headings.Row], start: int, head: list[Line]) -> int:
+    def _past_rules(self, rows: list[headers.Row], start: int, head: list[Line]) -> int:
         """In a single column, #### beside a comment is a rule and no cell."""
         places, texts = {number: k for k, (number, _) in enumerate(head)}, [t for _, t in head]
         while start + 1 < len(rows) and set("".join(rows[start][1])) == {"#"} and not self._several:

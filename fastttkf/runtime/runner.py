@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array, size_text
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
-from fastttkf.kernels.intake import intake
+from fastttkf.kernels.copying import copier
 from fastttkf.runtime.interfaces import Engine, Estimate
 from fastttkf.runtime.plan import Plan, Stored, advice_on_size, parts_of
 
@@ -45,7 +45,7 @@ class Port:
         self._buffer, self._name, self._noun, self._other_shape = buffer, name, noun, other_shape
         self._advice = advice  # for a single value
         #: The short way, which takes only a plain vector of floats and says whether it did.
-        self.take = intake(buffer)
+        self.take = copier(buffer)
 
     def fill(self, value: ArrayLike | None) -> None:
         """Copy a vector, or an array of the one other shape that is allowed."""

@@ -18,7 +18,7 @@ from fastttkf.checks import (
 )
 from fastttkf.errors import InputError
 from fastttkf.video.multiscale import LARGEST_VALUE, Multiscale, precision_of
-from fastttkf.video.thesis import Foreground, Thesis
+from fastttkf.video.van_koppen import Foreground, Thesis
 
 MOST_PIXELS_ACROSS = 2**13
 

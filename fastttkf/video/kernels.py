@@ -10,7 +10,9 @@ from fastttkf.kernels.arrays import view
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
-from fastttkf.video import occlusion, recall
+from fastttkf.video import occlusion, prediction
+from fastttkf.video.local_regression import interpolate
+from fastttkf.video.prediction import Bytes, Sample
 from fastttkf.video.pyramid import (
     FLAT,
     LAG,
@@ -23,8 +25,6 @@ from fastttkf.video.pyramid import (
     pass_up,
     row_of,
 )
-from fastttkf.video.recall import Bytes, Sample
-from fastttkf.video.slopes import spread
 
 _CUT = 0.25  # the gain below which the background is of another scene
 _ABSORBED = 0.03  # of what stands still, into the background in each frame
@@ -64,7 +64,7 @@ def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
         for j in range(len(counts)):
             counts[j] = seen[j]
     count_seen(pyramid)
-    recall.choose_pixels(sample, mask)
+    prediction.choose_pixels(sample, mask)
     (_, height, width, _), ends = pyramid.levels[1], 0
     for i in range(height):
         counts = view(row_of(pyramid, pyramid.counts, 1, i), 0, (width + 1,))
@@ -194,7 +194,7 @@ def _compare(
     channel.learnt[0] += masks.turned
     for i in range(len(frame)):
         if masks.recalls:
-            spread(sample.weights, i, len(frame))
+            interpolate(sample.weights, i, len(frame))
         seen, residual = masks.present[i], row_of(pyramid, pyramid.sums, 0, i)
         _predict(frame[i], seen, background[i], earlier[i], weights, gain, level, residual)
         pass_up(pyramid, i)
@@ -213,10 +213,10 @@ def complete(
     """Complete channel.latest, which holds the seen pixels. noise is their variance."""
     frame = channel.latest
     flat = view(frame, 0, (frame.size,)), view(channel.background, 0, (frame.size,))
-    gain, level = recall.background_gain(sample, *flat)
+    gain, level = prediction.background_gain(sample, *flat)
     if masks.recalls:
         earlier = view(channel.earlier, 0, (frame.size,))
-        recall.weigh_earlier(sample, *flat, gain, earlier, masks.earlier)
+        prediction.weigh_earlier(sample, *flat, gain, earlier, masks.earlier)
     _compare(pyramid, sample, channel, masks, gain, level)
 
     descend(pyramid, masks.share, masks.solid, noise)

@@ -11,8 +11,8 @@ from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.video import kernels
 from fastttkf.video.occlusion import detail_for
+from fastttkf.video.prediction import sample_for
 from fastttkf.video.pyramid import pyramid_for
-from fastttkf.video.recall import sample_for
 
 LARGEST_VALUE = 1e12  # so that sums of squares stay within float32
 _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts as another one

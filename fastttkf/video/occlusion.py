@@ -14,9 +14,16 @@ from fastttkf.kernels.jit import Floats, kernel, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
 from fastttkf.runtime.packing import buffer
+from fastttkf.video.local_regression import (
+    Slopes,
+    around,
+    believed,
+    interpolate,
+    level_for,
+    slopes_for,
+)
+from fastttkf.video.prediction import Bytes, Sample, bend
 from fastttkf.video.pyramid import FLAT, Pyramid, advance, estimate_of, row_of
-from fastttkf.video.recall import Bytes, Sample, bend
-from fastttkf.video.slopes import Slopes, around, believed, level_for, slopes_for, spread
 
 _SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
 # A slope counts once it is this many squared standard errors from zero.
@@ -166,6 +173,6 @@ def _add_detail(
 @spliced
 def correct(detail: Detail, i: int, hidden: float, usual: float, filled: Floats) -> None:
     """Add to row i of the filled residual the detail that the prediction has too little of."""
-    spread(detail.slopes, i, len(detail.picture))
-    spread(detail.least, i, len(detail.picture))
+    interpolate(detail.slopes, i, len(detail.picture))
+    interpolate(detail.least, i, len(detail.picture))
     _add_detail(detail.picture[i], detail.slopes.row, detail.least.row, hidden, usual, filled)

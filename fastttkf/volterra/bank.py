@@ -15,7 +15,7 @@ from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.plan import Plan, Stored, parts_of
 from fastttkf.runtime.runner import Runner, Undo
-from fastttkf.volterra import kernels, survey
+from fastttkf.volterra import kernels, normalisation
 from fastttkf.volterra.kernels import BLIND, PEAK, RUNS, SCALE, Lags
 from fastttkf.volterra.learners import LEARNERS
 from fastttkf.volterra.settings import Settings, online_prior, plan_for, rounds_covariance
@@ -73,21 +73,28 @@ class FilterBank:
         ]
         stored = ("history", "doubts", "ranges", "counters")
         self._shared = {name: getattr(lags, name) for name in stored}
-        self._survey = survey.survey_for(structure) if online and not settings.prior_var else None
-        if self._survey is not None:
-            self._attach(self._survey)
+        self._normaliser = (
+            normalisation.normaliser_for(structure) if online and not settings.prior_var else None
+        )
+        if self._normaliser is not None:
+            self._attach(self._normaliser)
 
-    def _attach(self, own: survey.Survey) -> None:
+    def _attach(self, own: normalisation.Normaliser) -> None:
         lags, weights = self.lags, online_prior(self.structure)[0]
         self._shared |= {f"survey_{name}": array for name, array in own._asdict().items()}
         self._review, self._keep, self._rewind, self._recall = (
             bind(step, own, lags)
-            for step in (survey.review, survey.keep, survey.rewind, survey.recall)
+            for step in (
+                normalisation.review,
+                normalisation.keep,
+                normalisation.rewind,
+                normalisation.recall,
+            )
         )
         self._restarts = [
             (
                 each,
-                bind(survey.rescale, own, lags, each.units, weights, each.scaling.rest),
+                bind(normalisation.rescale, own, lags, each.units, weights, each.scaling.rest),
                 each.forgetting(),
             )
             for each in self.learners
@@ -98,7 +105,7 @@ class FilterBank:
 
         A sample that cannot be used raises InputError before it changes anything.
         """
-        if self._survey is None:
+        if self._normaliser is None:
             return self._advance()
         if cause := self._review(0):
             self._rescale(cause)
@@ -115,7 +122,7 @@ class FilterBank:
         return int(self._remember(0))
 
     def _rescale(self, cause: int) -> None:
-        if cause == survey.UNUSABLE:
+        if cause == normalisation.UNUSABLE:
             raise _too_large()
         count, given = self._rewind(cause), self.settings.noise_var
         for learner, rescale, forget in self._restarts:
@@ -125,7 +132,7 @@ class FilterBank:
                 learner.expect_noise(
                     given / learner.scaling.levels[SCALE, learner.outputs.start] ** 2
                 )
-            elif cause == survey.OUTGROWN:
+            elif cause == normalisation.OUTGROWN:
                 learner.expect_noise(learner.units.first_guess)
         for back in range(count, 0, -1):
             self._recall(back)
@@ -194,8 +201,8 @@ class FilterBank:
         self.lags.counters[BLIND] = integer("waiting", stored.header.get("waiting"), 0)
         for learner in self.learners:
             positive("the noise", learner.noise)
-        if self._survey is not None:
-            integer("the number of samples", self._survey.counters[survey.TOTAL], 0)
+        if self._normaliser is not None:
+            integer("the number of samples", self._normaliser.counters[normalisation.TOTAL], 0)
 
 
 def _too_large() -> InputError:

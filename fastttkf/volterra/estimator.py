@@ -11,7 +11,7 @@ from fastttkf.checks import Array, integer
 from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.files import PathLike
 from fastttkf.runtime.interfaces import silent
-from fastttkf.runtime.opening import opened
+from fastttkf.runtime.loading import opened
 from fastttkf.runtime.plan import Stored
 from fastttkf.tt import TT, access
 from fastttkf.volterra import bank, coefficients

@@ -22,14 +22,14 @@ from fastttkf.volterra.validation import Choice, Search
 
 _PIECE = 1000  # samples of a free run, of which many go side by side
 _STRESS = 1.2  # times the record's inputs, under which a free run should hold too
-_POOR = 0.5  # a free run's error, over the output's spread, from which other priors are tried
+_POOR = 0.5  # a free run's error, over the output's deviation, from which other priors are tried
 # Ever more cautious priors: how far the fed-back outputs' emphasis falls, and the prior with it.
 _RETREATS = [*itertools.product((0, 3, 6, 10, 16), (1, 1e-2, 1e-4)), (60, 1)][1:]
 
 
 class _Candidate(NamedTuple):
     bank: FilterBank
-    one_step: float  # errors, over the outputs' spread
+    one_step: float  # errors, over the outputs' deviation
     free: float
     bears_stress: bool
 

@@ -15,7 +15,7 @@ from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
-from fastttkf.methods.dictionary.span import Span
+from fastttkf.methods.dictionary.readout import Span
 from fastttkf.methods.tt.engine import TrainEngine
 from fastttkf.runtime.plan import parts_of
 from fastttkf.runtime.runner import Runner

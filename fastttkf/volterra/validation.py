@@ -163,6 +163,7 @@ def _descend(
                         break
                     best = best._replace(**{name: value})
         progress(
-            f"choosing the prior: held-out error {np.sqrt(error(best)):.3g} of the output's spread"
+            f"choosing the prior: held-out error {np.sqrt(error(best)):.3g} of the "
+            "output's deviation"
         )
     return best

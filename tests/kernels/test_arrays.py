@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastttkf.kernels import arrays, product
-from fastttkf.kernels.intake import intake
+from fastttkf.kernels.copying import copier
 from tests.kernels.harness import exposed, fenced
 
 precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -82,7 +82,7 @@ def test_product_equals_numpys(dtype, rows, depth, columns, transposed, keep, si
 @precisions
 def test_intake_copies_plain_vectors_and_leaves_all_else_to_numpy(dtype, rng):
     buffer = np.zeros(37, dtype)
-    take = intake(buffer)
+    take = copier(buffer)
     for kind in (np.float32, np.float64):
         values = fenced(rng.standard_normal(37).astype(kind))
         assert take(values)

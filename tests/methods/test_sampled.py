@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastttkf
-from fastttkf.methods.steady.sampled.fractions import Scalar, fitted
+from fastttkf.methods.steady.sampled.partial_fractions import Scalar, fitted
 from tests import reference
 from tests.scenes import triangle
 

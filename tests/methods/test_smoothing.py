@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastttkf
-from fastttkf.methods.dense import rewinding
+from fastttkf.methods.dense import smoother
 from tests import reference
 from tests.fields import Field
 
@@ -24,7 +24,7 @@ def record(rng, p, frames=40, share=0.3):
 @pytest.mark.parametrize("singular", [None, "Q", "R", "A"])
 @pytest.mark.parametrize(("n", "p"), [(5, 2), (3, 40)])
 def test_exact_smoother_agrees_with_statsmodels(rng, monkeypatch, n, p, singular, kept_bytes):
-    monkeypatch.setattr(rewinding, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(smoother, "_KEPT_BYTES", kept_bytes)
     system, (ys, us) = reference.random_system(rng, n, p, inputs=2), record(rng, p)
     if singular:
         system[singular] = np.diag(np.arange(len(system[singular])) > 0) * (singular != "Q") * 1.0

@@ -15,8 +15,8 @@ from fastttkf.errors import Diverged
 from fastttkf.identification import markov
 from fastttkf.identification.regression import Record
 from fastttkf.methods.common import system
+from fastttkf.methods.steady.closed_loop import spectral_radius
 from fastttkf.methods.steady.compiler import without_low_rank
-from fastttkf.methods.steady.loop import spectral_radius
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Operator, Sparse
 from fastttkf.model.storage import encode

@@ -8,11 +8,11 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.kernels.intake import intake
+from fastttkf.kernels.copying import copier
 from fastttkf.kernels.system import System
 from fastttkf.methods.batches import Batched
-from fastttkf.methods.dense import changes, kernels
-from fastttkf.methods.dense.changes import Drafts
+from fastttkf.methods.dense import kernels, retuning
+from fastttkf.methods.dense.retuning import Drafts
 from fastttkf.model.covariance import root_entries
 from fastttkf.model.model import replacement
 from fastttkf.model.operators import Dense
@@ -67,8 +67,8 @@ class DenseEngine(Engine):
         mean[:], root[:] = layout.matrices.start, np.diag(start) if start.ndim == 1 else start
         self.y, self.u, self.mean = self.system.y, self.system.u, read_only(mean)
         self.state = {"mean": mean, "root": root, "log_likelihood": np.zeros(1)}
-        #: For each retuned matrix, its bit for `changes.accept` and the short way to its draft.
-        self._intakes: dict[str, tuple[int, Callable[[object], bool]]] = {}
+        #: For each retuned matrix, its bit for `retuning.accept` and the short way to its draft.
+        self._copiers: dict[str, tuple[int, Callable[[object], bool]]] = {}
         self._drafts = Drafts(*[np.empty((0, 0), self._dtype)] * len(Drafts._fields))
         self._bind()
 
@@ -93,8 +93,8 @@ class DenseEngine(Engine):
         self.white = exact.white
         likelihood = self.state["log_likelihood"]
         self.run = bind(kernels.step, self.system, exact, self._estimate, likelihood)
-        if self._intakes:
-            self._accept = bind(changes.accept, self._drafts, self.system, exact)
+        if self._copiers:
+            self._accept = bind(retuning.accept, self._drafts, self.system, exact)
 
     def variance(self, indices: Array, updated: bool) -> Array:
         return np.asarray(np.square(self.state["root"][:, indices], dtype=np.float64).sum(axis=0))
@@ -129,7 +129,7 @@ class DenseEngine(Engine):
     def retune(self, arrays: Mapping[str, Any]) -> None:
         given = 0
         for name, value in arrays.items():
-            short = self._intakes.get(name)
+            short = self._copiers.get(name)
             if short is None or not short[1](value):
                 break
             given |= short[0]
@@ -156,7 +156,7 @@ class DenseEngine(Engine):
         shape = self._layout.shapes[name]
         roomy = entries.ndim == 2 or shape[0] <= _ROOMY_UP_TO
         key = f"{name}_root" if name in self._roots else name
-        if key not in self.state or (roomy and name not in self._intakes):
+        if key not in self.state or (roomy and name not in self._copiers):
             self._own(name, key, shape if roomy else shape[:1])
         self.state[key].reshape(-1)[: entries.size] = entries.ravel()
         if name in self._roots:
@@ -174,5 +174,5 @@ class DenseEngine(Engine):
         if len(shape) == 2:
             draft = buffer(shape, self._dtype)
             self._drafts = self._drafts._replace(**{name: draft})
-            self._intakes[name] = 1 << Drafts._fields.index(name), intake(draft)
+            self._copiers[name] = 1 << Drafts._fields.index(name), copier(draft)
         self._bind()

@@ -11,7 +11,7 @@ from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.dictionary import kernels
 from fastttkf.methods.dictionary.kernels import NOISE
-from fastttkf.methods.dictionary.span import Span
+from fastttkf.methods.dictionary.readout import Span
 from fastttkf.model.conversion import as_train
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator

@@ -8,10 +8,10 @@ import numpy as np
 from fastttkf.checks import Array, counted, integer, number
 from fastttkf.errors import caution
 from fastttkf.methods.common import basic_settings, dense_start, system
-from fastttkf.methods.steady import gap_memory, increments, solution
+from fastttkf.methods.steady import chandrasekhar, gap_memory, solution
+from fastttkf.methods.steady.closed_loop import spectral_radius
 from fastttkf.methods.steady.compression import Candidate, compress
 from fastttkf.methods.steady.fit import quantise
-from fastttkf.methods.steady.loop import spectral_radius
 from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.methods.steady.solution import RICCATI_UP_TO
 from fastttkf.model.model import Model
@@ -36,7 +36,7 @@ def suits(model: Model, request: Request) -> str | None:
     if sampled.recognise(model):
         return "C selects points of a grid, whose gain is one sparse solve and a blur"
     affordable = n <= _LARGEST and n * model.outputs <= _LARGEST_GAIN and not request.state_rank
-    if n > RICCATI_UP_TO and not (affordable and increments.applies(model)):
+    if n > RICCATI_UP_TO and not (affordable and chandrasekhar.applies(model)):
         return None
     return (
         f"a fixed gain is the fastest filter for {counted(n, 'state')} that do not change their law"

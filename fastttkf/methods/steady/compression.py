@@ -10,8 +10,8 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.methods.steady import band_forms
+from fastttkf.methods.steady.closed_loop import Loop, Statistics, spectral_radius
 from fastttkf.methods.steady.fit import Compressed, Fit
-from fastttkf.methods.steady.loop import Loop, Statistics, spectral_radius
 from fastttkf.methods.steady.low_rank import GROUP
 from fastttkf.methods.steady.riccati import back_projection
 from fastttkf.model.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from fastttkf.checks import Array, choice, integer
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.steady import banded, gaps, growth, kernels, low_rank
+from fastttkf.methods.steady import banded, divergence, gaps, kernels, low_rank
 from fastttkf.methods.steady.gap_memory import GapLayout, added_variance
 from fastttkf.methods.steady.stored_gain import stored_gain
 from fastttkf.model.operators import Operator
@@ -137,8 +137,8 @@ class SteadyEngine(Engine):
         )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u, self.mean = system.y, system.u, read_only(mean)
-        watch = growth.Watch(layout.weights, *np.zeros((2, growth.LEVELS)))
-        watch.levels[growth.WARY] = layout.wary
+        watch = divergence.Watch(layout.weights, *np.zeros((2, divergence.LEVELS)))
+        watch.levels[divergence.WARY] = layout.wary
         self.state = {"mean": mean, "growth": watch.levels}
         self._variances, self._gaps = layout.variances, layout.gaps.gaps() if layout.gaps else None
         if self._gaps is None:

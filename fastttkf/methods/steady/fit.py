@@ -16,7 +16,7 @@ from fastttkf.checks import Array
 from fastttkf.methods.steady import band_forms
 from fastttkf.methods.steady.band_forms import Bands
 from fastttkf.methods.steady.banded import Core
-from fastttkf.methods.steady.loop import Loop
+from fastttkf.methods.steady.closed_loop import Loop
 from fastttkf.model.operators import Operator
 from fastttkf.tt.cores import apply as apply_cores
 from fastttkf.tt.sizes import Shape

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.methods.steady.gaps import Gaps, Spreading
+from fastttkf.methods.steady.gaps import Gaps, Surplus
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.packing import aligned, buffer
 
@@ -29,16 +29,16 @@ class GapLayout:
         n, p, dtype = self._deviations.shape[1], len(self.precision), self._dtype
         width = self._rank + min(p, max(self._rank, _FEWEST_ADDED))
 
-        def spreading(rows: int) -> Spreading:
+        def surplus(rows: int) -> Surplus:
             rank, active = np.zeros((2, 1), np.int64)
-            return Spreading(buffer((rows, n), dtype), rank, buffer(n, dtype), active)
+            return Surplus(buffer((rows, n), dtype), rank, buffer(n, dtype), active)
 
         return Gaps(
             self.precision,
             self._deviations,
             self._fading,
-            kept=spreading(self._rank),
-            draft=spreading(width),
+            kept=surplus(self._rank),
+            draft=surplus(width),
             told=np.zeros(1, np.int64),
             spare=buffer((width, n), dtype),
             mean=buffer(n, dtype),

@@ -33,14 +33,14 @@ from fastttkf.kernels.status import (
     UPDATE,
 )
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
-from fastttkf.methods.steady.growth import Watch, observe
+from fastttkf.methods.steady.divergence import Watch, observe
 from fastttkf.methods.steady.kernels import Steady, apply_gain, plain_step
 
 # As shares of the steady variances: a row of L that is dropped, and the loss that gets a caution.
 _FADED, _SERIOUS = 1e-7, 0.5
 
 
-class Spreading(NamedTuple):
+class Surplus(NamedTuple):
     """What gaps have added to the covariance."""
 
     rows: Floats  # (at least rank, n), of which L is the first
@@ -55,8 +55,8 @@ class Gaps(NamedTuple):
     precision: Floats  # W, in float64
     deviations: Floats  # (2, n): the steady ones, and 1 over them
     fading: float  # of what was forgotten, in each step
-    kept: Spreading
-    draft: Spreading
+    kept: Surplus
+    draft: Surplus
     told: Ints  # (1,): whether the user knows that much was forgotten
     spare: Floats  # like draft.rows
     mean: Floats

@@ -22,7 +22,7 @@ from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 from fastttkf.kernels.values import Reals
 from fastttkf.methods.steady import banded, low_rank
 from fastttkf.methods.steady.banded import Banded
-from fastttkf.methods.steady.growth import Watch, observe
+from fastttkf.methods.steady.divergence import Watch, observe
 from fastttkf.methods.steady.low_rank import LowRank
 
 

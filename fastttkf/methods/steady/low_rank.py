@@ -5,7 +5,7 @@ Its factors are too large for the cache as floating-point numbers, so they are s
 pupil, are left out.
 
 Converting the integers takes twice as long as multiplying them. Where all states have one unit,
-their partners are rounded to 16 bits instead (pairs.py), and the products are taken in integers.
+their partners are rounded to 16 bits instead (int16.py), and the products are taken in integers.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from fastttkf.kernels.jit import Floats, Ints, spliced
 from fastttkf.kernels.simd import either, loop, vectorised
 from fastttkf.kernels.target import TARGET
 from fastttkf.kernels.values import Index, Indices, Lanes, Real, Reals, Sum
-from fastttkf.methods.steady import pairs
+from fastttkf.methods.steady import int16
 
 #: Terms are applied, and so padded, in groups of this many.
 GROUP = 4
@@ -90,7 +90,7 @@ def _project(x: Reals, right: Reals, starts: Indices, work: Reals, rounded: bool
 
     if rounded:
         for k in loop(0, couples):
-            step, words = pairs.rounded(couple(x, starts[2 * k], starts[2 * k + 1]))
+            step, words = int16.rounded(couple(x, starts[2 * k], starts[2 * k + 1]))
             ready[Lanes(2 * k * width, width)] = step
             ready[Lanes((2 * k + 1) * width, width)] = words[0]
     for group in loop(0, groups):
@@ -103,7 +103,7 @@ def _project(x: Reals, right: Reals, starts: Indices, work: Reals, rounded: bool
             for term in range(GROUP):
                 own = right.after(((group * couples + k) * GROUP + term) * 2 * width)
                 if rounded:
-                    sums[term] += step * pairs.inner(own, [word])
+                    sums[term] += step * int16.inner(own, [word])
                 else:
                     even, odd = couple(own, Index(0), Index(width))
                     sums[term] += first * even + second * odd
@@ -119,7 +119,7 @@ def _expand(
     for first in loop(0, groups * GROUP, GROUP):
         strengths = [scales[first + term] * work[first + term] for term in range(GROUP)]
         if rounded:
-            step, words = pairs.rounded(strengths)
+            step, words = int16.rounded(strengths)
             strengths = [step, *words]
         for k, strength in enumerate(strengths):
             work[first + k] = strength
@@ -130,7 +130,7 @@ def _expand(
             for j in range(_BUNDLE):
                 own = left.after(((bundle * groups + group) * _BUNDLE + j) * GROUP * width)
                 if rounded:
-                    sums[j] += strengths[0] * pairs.inner(own, strengths[1 : 1 + GROUP // 2])
+                    sums[j] += strengths[0] * int16.inner(own, strengths[1 : 1 + GROUP // 2])
                 else:
                     for term, strength in enumerate(strengths):
                         sums[j] += strength * own[Lanes(Index(term * width), width)]
@@ -150,7 +150,7 @@ def _add_product(
     work: Reals,
     out: Reals,
 ) -> None:
-    for in_integers in either(rounded > 0) if pairs.fit_in(x) else [False]:
+    for in_integers in either(rounded > 0) if int16.fit_in(x) else [False]:
         _project(x, right, right_starts, work, in_integers)
         _expand(scales, left, left_starts, work, out, in_integers)
 

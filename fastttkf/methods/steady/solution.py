@@ -9,8 +9,8 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import caution
 from fastttkf.host import require_memory
-from fastttkf.methods.steady import increments, riccati, variances
-from fastttkf.methods.steady.loop import (
+from fastttkf.methods.steady import chandrasekhar, riccati, variances
+from fastttkf.methods.steady.closed_loop import (
     Statistics,
     spectral_radius,
     statistics_of_outputs,
@@ -38,10 +38,10 @@ class Solution(NamedTuple):
 
 def solve(model: Model, progress: Progress) -> Solution:
     """Return the steady state, or raise Diverged if there is none."""
-    if model.states > DENSE_UP_TO and increments.applies(model):
-        reach = increments.horizon(model)
+    if model.states > DENSE_UP_TO and chandrasekhar.applies(model):
+        reach = chandrasekhar.horizon(model)
         if reach.damping == 1 or model.states > RICCATI_UP_TO:
-            return by_increments(model, reach, progress)
+            return by_chandrasekhar(model, reach, progress)
     n, p = model.states, model.outputs
     advice = "use method 'spectral' for adaptive optics, and 'tt' otherwise"
     square = 0 if riccati.back_projection(model) and p > n // 2 else 3 * p * p
@@ -56,10 +56,10 @@ def solve(model: Model, progress: Progress) -> Solution:
     )
 
 
-def by_increments(model: Model, reach: increments.Horizon, progress: Progress) -> Solution:
+def by_chandrasekhar(model: Model, reach: chandrasekhar.Horizon, progress: Progress) -> Solution:
     """Return the steady state from products with A and Q alone."""
     with np.errstate(all="ignore"):
-        rows, S, steps = increments.solve(model, reach, progress)
+        rows, S, steps = chandrasekhar.solve(model, reach, progress)
     findings: Findings = {"riccati_steps": steps, "variances": "sampled, to a few percent"}
     if reach.damping < 1:
         require_stable(spectral_radius(model, lambda v: rows.T @ v, 2000))

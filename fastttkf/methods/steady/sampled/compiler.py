@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 from numpy.typing import DTypeLike
 
 from fastttkf.checks import Array, SparseMatrix
-from fastttkf.methods.steady.sampled.fractions import Fractions, Scalar, fitted
+from fastttkf.methods.steady.sampled.partial_fractions import Fractions, Scalar, fitted
 from fastttkf.model.conversion import selected_entries
 from fastttkf.model.covariance import symmetric_factors
 from fastttkf.model.model import Model

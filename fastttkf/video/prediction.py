@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fastttkf.kernels.arrays import add, clear, dot, view
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
-from fastttkf.video.slopes import Slopes, around, believed, level_for, slopes_for
+from fastttkf.video.local_regression import Slopes, around, believed, level_for, slopes_for
 
 Bytes = NDArray[np.uint8]
 

@@ -68,7 +68,7 @@ def _across(values: Floats, level: int, out: Floats) -> None:
 
 
 @kernel
-def spread(slopes: Slopes, i: int, height: int) -> None:
+def interpolate(slopes: Slopes, i: int, height: int) -> None:
     """Interpolate the slopes along row i of the pixels. Call this for each row in turn."""
     level, upper, lower = slopes.level[0], slopes.ends[0], slopes.ends[1]
     side = 1 << level

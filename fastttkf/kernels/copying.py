@@ -18,7 +18,7 @@ from fastttkf.kernels.values import Reals
 _TYPE, _DATA, _AXES, _SHAPE, _STRIDES, _, _DTYPE = range(object.__basicsize__ - 8, 2**10, 8)[:7]
 
 
-def intake(buffer: Floats) -> Callable[[object], bool]:
+def copier(buffer: Floats) -> Callable[[object], bool]:
     """Return a function that fills the buffer from a plain array of floats of the same shape.
 
     For anything else it returns False, and leaves the buffer as it was.

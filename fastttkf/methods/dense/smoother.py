@@ -47,7 +47,7 @@ def smooth(runner: Runner, measurements: Array, inputs: Array | None) -> tuple[A
     end = {name: array.copy() for name, array in engine.state.items()}
 
     means, variances = np.empty((2, frames, n))
-    z, spread = np.zeros(n), np.eye(n)  # The mean of the next z, and a root of its covariance.
+    z, z_root = np.zeros(n), np.eye(n)  # The mean of the next z, and a root of its covariance.
     for first, state in reversed(starts.items()):
         if not kept:
             engine.resume(state)
@@ -55,10 +55,10 @@ def smooth(runner: Runner, measurements: Array, inputs: Array | None) -> tuple[A
         while kept:
             mean, root, white, turn = kept.pop()
             z = z @ turn[:n]
-            spread = np.asarray(np.linalg.qr(np.vstack([spread @ turn[:n], turn[n:]]), "r"))
+            z_root = np.asarray(np.linalg.qr(np.vstack([z_root @ turn[:n], turn[n:]]), "r"))
             means[first + len(kept)] = mean + z @ root
-            variances[first + len(kept)] = np.square(spread @ root).sum(axis=0)
-            z, spread = white[0] + z @ white[1:], spread @ white[1:]
+            variances[first + len(kept)] = np.square(z_root @ root).sum(axis=0)
+            z, z_root = white[0] + z @ white[1:], z_root @ white[1:]
     engine.resume(end)
     return means, variances
 

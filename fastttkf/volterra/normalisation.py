@@ -17,8 +17,8 @@ from fastttkf.volterra.structure import Structure
 
 #: What `review` answers.
 SETTLED, UNUSABLE, DOUBLED, OUTGROWN = range(4)
-#: The entries of Survey.counters: all samples, those since the scales were outgrown, and how many
-#: of the latest lay far out.
+#: The entries of Normaliser.counters: all samples, those since the scales were outgrown, and how
+#: many of the latest lay far out.
 TOTAL, SINCE, STRAIN = range(3)
 
 _PURPOSE = "a Volterra model"
@@ -27,7 +27,7 @@ _FAR, _VERY_FAR = 6.0, 1000.0  # in scales
 _STRAIN_OF_ONE, _MOST_STRAIN = 4, 48  # A sample that is not far out takes one away.
 
 
-class Survey(NamedTuple):
+class Normaliser(NamedTuple):
     """The kept samples, each of u and then y, and the scales in use."""
 
     ring: Floats  # (kept + 1, signals); the last row is for the present sample during a replay
@@ -35,53 +35,57 @@ class Survey(NamedTuple):
     counters: Ints
 
 
-def survey_for(structure: Structure) -> Survey:
+def normaliser_for(structure: Structure) -> Normaliser:
     """Take the memory."""
     kept = min(max(2 * structure.width, _FEWEST_KEPT), _MOST_KEPT) + structure.warm_up
     signals = structure.inputs + structure.outputs
-    return Survey(np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64))
+    return Normaliser(np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64))
 
 
 @inline
-def _is_beyond(survey: Survey, signal: int, value: float, scales: float) -> bool:
-    return bool(abs(value - survey.moments[0, signal]) > scales * survey.moments[1, signal])
+def _is_beyond(normaliser: Normaliser, signal: int, value: float, scales: float) -> bool:
+    return bool(abs(value - normaliser.moments[0, signal]) > scales * normaliser.moments[1, signal])
 
 
 @entry(_PURPOSE)
-def review(bound: Bound[Survey, Lags], _: int) -> int:
+def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     """Tell whether the scales will do for the present input and the last output."""
-    survey, lags = arguments(bound)
-    (total, since, strain), kept, inputs = survey.counters, len(survey.ring) - 1, lags.u.size
+    normaliser, lags = arguments(bound)
+    (total, since, strain), kept, inputs = (
+        normaliser.counters,
+        len(normaliser.ring) - 1,
+        lags.u.size,
+    )
     outgrown = strain > _MOST_STRAIN
-    for signal in range(survey.ring.shape[1]):
+    for signal in range(normaliser.ring.shape[1]):
         present = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         if abs(present) >= LARGEST:
             return UNUSABLE
-        known = present if signal < inputs else survey.ring[(total - 1) % kept, signal]
-        outgrown |= _is_beyond(survey, signal, known, _VERY_FAR)
+        known = present if signal < inputs else normaliser.ring[(total - 1) % kept, signal]
+        outgrown |= _is_beyond(normaliser, signal, known, _VERY_FAR)
     if outgrown:
         return OUTGROWN
     return DOUBLED if 0 < since <= kept and (since & (since - 1) == 0 or since == kept) else SETTLED
 
 
 @entry(_PURPOSE)
-def keep(bound: Bound[Survey, Lags], _: int) -> None:
+def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     """Add the present sample to the ring."""
-    survey, lags = arguments(bound)
-    counters, inputs, far = survey.counters, lags.u.size, False
-    row = survey.ring[counters[TOTAL] % (len(survey.ring) - 1)]
+    normaliser, lags = arguments(bound)
+    counters, inputs, far = normaliser.counters, lags.u.size, False
+    row = normaliser.ring[counters[TOTAL] % (len(normaliser.ring) - 1)]
     for signal in range(len(row)):
         row[signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
-        far |= _is_beyond(survey, signal, row[signal], _FAR)
+        far |= _is_beyond(normaliser, signal, row[signal], _FAR)
     counters[TOTAL], counters[SINCE] = counters[TOTAL] + 1, counters[SINCE] + 1
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
 
 @entry(_PURPOSE)
-def rewind(bound: Bound[Survey, Lags], cause: int) -> int:
+def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
     """Take new scales, put the lags at rest, and return how many samples there are to replay."""
-    survey, lags = arguments(bound)
-    ring, counters, inputs = survey.ring, survey.counters, lags.u.size
+    normaliser, lags = arguments(bound)
+    ring, counters, inputs = normaliser.ring, normaliser.counters, lags.u.size
     count = min(counters[TOTAL], len(ring) - 1)
     for signal in range(ring.shape[1]):
         ring[-1, signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
@@ -94,13 +98,13 @@ def rewind(bound: Bound[Survey, Lags], cause: int) -> int:
                 mean += change / seen
                 energy += change * (value - mean)
         deviation = math.sqrt(energy / max(seen, 1))
-        survey.moments[0, signal] = mean
-        survey.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
+        normaliser.moments[0, signal] = mean
+        normaliser.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
     counters[STRAIN] = 0
     if cause == OUTGROWN:
         counters[SINCE] = 0
     for i in range(1, lags.history.size):
-        lags.history[i] = survey.moments[0, _signal_of(lags, i)]
+        lags.history[i] = normaliser.moments[0, _signal_of(lags, i)]
     lags.counters[RUNS:] = 0
     clear(lags.doubts)
     feedback = (lags.history.size - lags.first_output) // lags.y.size
@@ -116,25 +120,25 @@ def _signal_of(lags: Lags, entry: int) -> int:
 
 
 @entry(_PURPOSE)
-def rescale(bound: Bound[Survey, Lags, Units, Floats, Floats], _: int) -> None:
+def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> None:
     """Give a filter the new scales. The two arrays are its weights and its regressor at rest."""
-    survey, lags, units, weights, rest = arguments(bound)
+    normaliser, lags, units, weights, rest = arguments(bound)
     for i in range(1, lags.history.size):
-        centre, scale = survey.moments[:, _signal_of(lags, i)]
+        centre, scale = normaliser.moments[:, _signal_of(lags, i)]
         units.centres[i], units.gains[i] = centre, weights[i] / scale if scale else 0.0
         rest[i] = 0.0 if abs(centre) < 2 * scale else centre
     for j in range(lags.y.size):
-        centre, scale = survey.moments[:, lags.u.size + j]
+        centre, scale = normaliser.moments[:, lags.u.size + j]
         units.levels[CENTRE, j], units.levels[SCALE, j] = centre, scale if scale else 1.0
     units.tracker[UNSURE] = 1.0
 
 
 @entry(_PURPOSE)
-def recall(bound: Bound[Survey, Lags], back: int) -> None:
+def recall(bound: Bound[Normaliser, Lags], back: int) -> None:
     """Make the sample from this many steps back the present one."""
-    survey, lags = arguments(bound)
-    kept = len(survey.ring) - 1
-    row = survey.ring[(survey.counters[TOTAL] - back) % kept if back else kept]
+    normaliser, lags = arguments(bound)
+    kept = len(normaliser.ring) - 1
+    row = normaliser.ring[(normaliser.counters[TOTAL] - back) % kept if back else kept]
     for signal in range(len(row)):
         if signal < lags.u.size:
             lags.u[signal] = row[signal]

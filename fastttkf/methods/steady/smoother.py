@@ -42,7 +42,7 @@ class Fixed(NamedTuple):
     start: Array
 
 
-class Passes:
+class Smoother:
     """The recursions over a record, which has a frame in each row."""
 
     def __init__(self, model: Fixed) -> None:
