@@ -153,13 +153,13 @@ def _as_model(function: str, given: object) -> Model:
 
 def load(path: PathLike) -> Plan:
     """Read a plan that `Plan.save` wrote, and check all of it."""
-    with opened(path, "plan") as stored:
-        return stored.plan
+    with opened(path, "plan") as (plan, _):
+        return plan
 
 
 def restore(path: PathLike) -> Any:
     """Read what `Filter.save` or `Volterra.save` wrote, and continue from it bit for bit."""
-    with opened(path, "checkpoint", "Volterra model") as stored:
+    with opened(path, "checkpoint", "Volterra model") as (_, stored):
         if stored.header["kind"] == "checkpoint":
             return stored.revived(Filter)
         from fastttkf.volterra import Volterra

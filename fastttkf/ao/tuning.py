@@ -12,7 +12,8 @@ from fastttkf.ao.description import WavefrontModel
 from fastttkf.ao.geometry import Sensor
 from fastttkf.errors import InputError
 from fastttkf.methods.compiling import compile_model
-from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.compiled import parts_of
+from fastttkf.runtime.plan import Plan
 
 _KEYS = [field.name for field in fields(Conditions)]
 

@@ -19,9 +19,10 @@ from fastttkf.methods.smoothing import smooth_from
 from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
+from fastttkf.runtime.compiled import advice_on_size, parts_of
 from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.loading import opened
-from fastttkf.runtime.plan import Plan, advice_on_size, parts_of
+from fastttkf.runtime.plan import Plan
 
 
 def read_model(arguments: Namespace) -> Model:
@@ -58,16 +59,16 @@ def compile_file(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
-    with opened(arguments.plan, "plan", "checkpoint", "Volterra model") as stored:
-        plan = stored.plan
+    with opened(arguments.plan, "plan", "checkpoint", "Volterra model") as file:
+        plan = file.plan
     print(json.dumps(plan.details(), indent=2) if arguments.json else plan.report())
 
 
 def run(arguments: Namespace) -> None:
     sources = [*arguments.measurements, arguments.inputs]
     output.check_outputs([arguments.output, arguments.variances], [arguments.plan, *sources])
-    with opened(arguments.plan, "plan", "checkpoint") as stored:
-        plan, resumed = stored.plan, stored.header["kind"] == "checkpoint"
+    with opened(arguments.plan, "plan", "checkpoint") as (plan, stored):
+        resumed = stored.header["kind"] == "checkpoint"
     # A checkpoint may replace the one that it continues, and nothing else.
     kept = [arguments.output, arguments.variances, *sources, None if resumed else arguments.plan]
     output.check_outputs([arguments.checkpoint], kept)

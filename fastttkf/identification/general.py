@@ -25,8 +25,9 @@ from fastttkf.methods.steady.closed_loop import Statistics
 from fastttkf.methods.steady.compiler import fixed_gain
 from fastttkf.methods.steady.compression import compress
 from fastttkf.model.model import Model
+from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.interfaces import Progress, Request
-from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.plan import Plan
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _RECENT = 2000  # frames, whose innovations weigh a compression

@@ -16,8 +16,8 @@ from fastttkf.methods.steady.compiler import START_IS_UNUSED
 from fastttkf.methods.steady.smoother import Fixed, Smoother
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Formula
+from fastttkf.runtime.compiled import Compiled, parts_of
 from fastttkf.runtime.interfaces import Request, silent
-from fastttkf.runtime.plan import Plan, parts_of
 from fastttkf.runtime.runner import Runner
 
 Smoothed = tuple[Array, Array | None]
@@ -53,7 +53,7 @@ def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | Non
         contents.optional_operator("D", p, q),
         contents.operator("Q", n, n),
         contents.operator("R", p, p),
-        plan.gain,
+        parts_of(plan).layout.gain(),
         contents.arrays["precision"],
         np.array(runner.engine.mean, np.float64),
     )
@@ -79,7 +79,7 @@ def _finite(means: Array) -> Array:
 
 
 def _record(
-    sizes: Model | Plan, measurements: ArrayLike, inputs: ArrayLike | None
+    sizes: Model | Compiled, measurements: ArrayLike, inputs: ArrayLike | None
 ) -> tuple[Array, Array | None]:
     """Return the measurements and the inputs with a frame in each row, checked."""
     if isinstance(measurements, list | tuple) and sizes.outputs > 1:

@@ -1,6 +1,6 @@
 """The running filter: one face for every method."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -8,10 +8,13 @@ from fastttkf.checks import Array, flat_indices
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike
 from fastttkf.kernels.status import PREDICT, STEP, UPDATE
+from fastttkf.runtime.compiled import Stored
 from fastttkf.runtime.interfaces import Estimate
-from fastttkf.runtime.plan import Plan, Stored
 from fastttkf.runtime.runner import Runner
 from fastttkf.tt import TTMatrix
+
+if TYPE_CHECKING:
+    from fastttkf.runtime.plan import Plan
 
 
 class Filter:
@@ -22,7 +25,7 @@ class Filter:
     left out is zero. A call that raises leaves the filter as it was.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: "Plan") -> None:
         self._runner, self._driven = Runner(plan), plan.inputs > 0
 
     def __getstate__(self) -> Stored:
@@ -54,9 +57,9 @@ class Filter:
         return self._runner.advance(STEP, y, u)
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> "Plan":
         """The plan that the filter runs."""
-        return self._runner.plan
+        return cast("Plan", self._runner.plan)
 
     @property
     def mean(self) -> Estimate:
@@ -101,7 +104,7 @@ class Filter:
         """
         self._runner.retune(parameters)
 
-    def swap(self, plan: Plan) -> None:
+    def swap(self, plan: "Plan") -> None:
         """Go on from the same estimate with another plan of the same model size.
 
         Another thread may call this while the loop runs. That thread takes the new buffers and

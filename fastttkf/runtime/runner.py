@@ -17,8 +17,8 @@ from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.copying import copier
+from fastttkf.runtime.compiled import Compiled, Stored, advice_on_size, parts_of
 from fastttkf.runtime.interfaces import Engine, Estimate
-from fastttkf.runtime.plan import Plan, Stored, advice_on_size, parts_of
 
 _FAILURES = {
     status.NOT_FINITE: "the estimate stopped being finite",
@@ -92,7 +92,7 @@ class Undo:
 class Runner:
     """A plan's engine, and whatever else must stay in step with it."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Compiled) -> None:
         #: Held by whoever reads or changes the state. A step holds it, so never hold it for long.
         self.lock = threading.Lock()
         self.plan, (self.engine, self.y, self.u) = plan, _ready(plan)
@@ -173,9 +173,9 @@ class Runner:
                     for follower in self.followers:
                         follower(engine)()
 
-    def swap(self, plan: Plan) -> None:
+    def swap(self, plan: Compiled) -> None:
         """Go on from the same estimate with another plan."""
-        if not isinstance(plan, Plan):
+        if not isinstance(plan, Compiled):
             raise InputError(f"swap takes a Plan, not a {type(plan).__name__}")
         for name in ("states", "outputs", "inputs"):
             if (new := getattr(plan, name)) != (old := getattr(self.plan, name)):
@@ -192,7 +192,7 @@ class Runner:
                     move()
 
 
-def _ready(plan: Plan) -> tuple[Engine, Port, Port]:
+def _ready(plan: Compiled) -> tuple[Engine, Port, Port]:
     parts = parts_of(plan)
     engine = parts.layout.engine()
     engine.run(0)

@@ -11,9 +11,10 @@ import numpy as np
 from fastttkf.checks import Array, integer, positive
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
+from fastttkf.runtime.compiled import Stored, parts_of
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import read_only
-from fastttkf.runtime.plan import Plan, Stored, parts_of
+from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import Runner, Undo
 from fastttkf.volterra import kernels, normalisation
 from fastttkf.volterra.kernels import BLIND, PEAK, RUNS, SCALE, Lags

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from fastttkf.checks import Array, integer
 from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.files import PathLike
+from fastttkf.runtime.compiled import Stored
 from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.loading import opened
-from fastttkf.runtime.plan import Stored
 from fastttkf.tt import TT, access
 from fastttkf.volterra import bank, coefficients
 from fastttkf.volterra.fitting import Fitting
@@ -219,7 +219,7 @@ class Volterra:
     @classmethod
     def restore(cls, path: PathLike) -> Self:
         """Read a model that `save` wrote."""
-        with opened(path, bank.KIND) as stored:
+        with opened(path, bank.KIND) as (_, stored):
             return stored.revived(cls)
 
 

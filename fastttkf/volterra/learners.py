@@ -17,7 +17,7 @@ from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
 from fastttkf.methods.dictionary.readout import Span
 from fastttkf.methods.tt.engine import TrainEngine
-from fastttkf.runtime.plan import parts_of
+from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.runner import Runner
 from fastttkf.tt import TT, TTMatrix, access
 from fastttkf.volterra import kernels, validation

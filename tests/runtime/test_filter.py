@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
-from fastttkf.runtime.plan import parts_of
+from fastttkf.runtime.compiled import parts_of
 from tests import plans, reference
 from tests.allocation import assert_allocates_nothing
 from tests.optics import telescope

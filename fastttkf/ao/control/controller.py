@@ -13,11 +13,12 @@ from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
 from fastttkf.model.operators import Dense, MatrixLike, Operator, parse
+from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.contents import checked_array
 from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.interfaces import Engine, read_only
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
-from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import MeasurementPort, Port, Undo
 
 _PENDING = "controller/pending"

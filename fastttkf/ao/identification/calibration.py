@@ -12,8 +12,9 @@ from fastttkf.errors import InputError
 from fastttkf.identification.regression import Record
 from fastttkf.model.operators import Sparse
 from fastttkf.model.storage import encode
+from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.plan import Plan, parts_of
+from fastttkf.runtime.plan import Plan
 
 _PARTS = 6  # of the record, whose disagreement shows what is chance
 _CHANCE = 4.0  # an estimate counts once its square is this many times its variance

@@ -26,8 +26,9 @@ from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.identification import markov
 from fastttkf.identification.general import as_record, compressed
 from fastttkf.identification.regression import Record
+from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.interfaces import Progress, silent
-from fastttkf.runtime.plan import Plan, parts_of, with_findings
+from fastttkf.runtime.plan import Plan, with_findings
 
 _LADDERS: dict[str, tuple[Any, ...]] = {
     "transition_distance": (1.5, 2.3, 3.2, 4.3),
