@@ -170,13 +170,15 @@ def flat_indices(value: ArrayLike, size: int) -> Array:
 
 def mode_indices(value: ArrayLike, modes: Sequence[int]) -> list[Array]:
     """Return flat indices, which may be integers of any size, as one index for each mode."""
-    flat, size = np.array(value, object), math.prod(modes)
+    flat = np.array(value, object)
+    size = math.prod(modes)
     for index in flat.flat:
         if not isinstance(index, numbers.Integral):
             raise InputError(f"indices must be integers, not {type(index).__name__}")
         if not -size <= int(index) < size:
             raise InputError(f"index {index} is outside the {size} entries")
-    rest, digits = np.array([int(index) % size for index in flat.flat], object), []
+    rest = np.array([int(index) % size for index in flat.flat], object)
+    digits = []
     for mode in reversed(modes):
         digits.append((rest % mode).astype(np.int64).reshape(flat.shape))
         rest //= mode

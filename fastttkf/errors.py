@@ -22,7 +22,9 @@ class Caution(UserWarning):
 
 def caution(message: str) -> None:
     """Issue a Caution, at the line outside this package that led to it."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("fastttkf."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, Caution, stacklevel=level)

@@ -12,7 +12,8 @@ from typing import Any
 from fastttkf.checks import bytes_text
 from fastttkf.errors import Error, InputError
 
-_PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
+_GROUPS = Path("/sys/fs/cgroup")
 _THREAD_SETTINGS = (
     "OPENBLAS_NUM_THREADS",
     "OMP_NUM_THREADS",

@@ -107,10 +107,8 @@ def _simulated(model: Model, steps: int, seed: int) -> tuple[Array, Array | None
     refuse_dense("a simulated record", (steps, model.states), limit=2**28)
     if model.hints.simulate is not None:
         return model.hints.simulate(steps, seed)
-    rng, (start, process, noise) = (
-        np.random.default_rng(seed),
-        map(root, (model.P0, model.Q, model.R)),
-    )
+    rng = np.random.default_rng(seed)
+    start, process, noise = map(root, (model.P0, model.Q, model.R))
     states = process.T @ rng.standard_normal((model.states, steps))
     states[:, 0] = start.T @ rng.standard_normal(model.states) + np.asarray(
         0 if model.x0 is None else model.x0
@@ -126,7 +124,8 @@ def _simulated(model: Model, steps: int, seed: int) -> tuple[Array, Array | None
 def _score(
     model: Model, method: str, rank: int | None, dtype: DTypeLike, y: Array, states: Array | None
 ) -> Score:
-    seconds, errors = [], []
+    seconds = []
+    errors = []
     try:
         plan = api.compile(model, method, rank=rank, dtype=dtype)
         running = plan.filter()

@@ -29,8 +29,11 @@ class WavefrontModel(Model):
 
     def __init__(self, sensor: Sensor, conditions: Conditions) -> None:
         self._sensor, self._conditions = sensor, conditions
-        self.valid, self._sky = sensor.valid, Sky(sensor, conditions)
-        width, points, order = sensor.width, sensor.width**2, len(conditions.coefficients)
+        self.valid = sensor.valid
+        self._sky = Sky(sensor, conditions)
+        width = sensor.width
+        points = sensor.width**2
+        order = len(conditions.coefficients)
         slopes = sensor.slope_matrix()
         slopes.resize((2 * sensor.lit, order * points))
         super().__init__(

@@ -92,7 +92,8 @@ class Sensor:
 def residual_variance(phases: ArrayLike, estimates: ArrayLike, valid: ArrayLike) -> float:
     """Return the mean square error in the pupil, in rad², with each frame's piston removed."""
     in_pupil = Sensor(valid).in_pupil
-    truth, guess = real_array("phases", phases), real_array("estimates", estimates)
+    truth = real_array("phases", phases)
+    guess = real_array("estimates", estimates)
     if truth.size != guess.size or truth.size % in_pupil.size or not truth.size:
         raise InputError(
             f"phases are {size_text(truth.shape)} and estimates {size_text(guess.shape)}; "

@@ -19,12 +19,18 @@ from fastttkf.errors import Error, InputError
 from fastttkf.runtime.interfaces import Progress
 from fastttkf.runtime.plan import Plan
 
-_STEPS, _SETTLING = 600, 100
-_LOOP_LENSLETS, _RECORDED, _FRESH, _NOISE, _DELAY = 16, 6000, 1500, 0.3, 2
+_STEPS = 600
+_SETTLING = 100
+_LOOP_LENSLETS = 16
+_RECORDED = 6000
+_FRESH = 1500
+_NOISE = 0.3
+_DELAY = 2
 
 
 def run(arguments: Namespace) -> None:
-    show, folder = output.progress(arguments), _folder(arguments.output)
+    show = output.progress(arguments)
+    folder = _folder(arguments.output)
     _predict(arguments.lenslets, folder, show)
     _close_loop(min(arguments.lenslets, _LOOP_LENSLETS), folder, show)
 
@@ -61,7 +67,8 @@ def _predict(lenslets: int, folder: Path, show: Progress) -> None:
 def _close_loop(lenslets: int, folder: Path, show: Progress) -> None:
     show(f"a closed loop: {lenslets}x{lenslets} lenslets at 1 kHz, under three layers of wind")
     scene = Scene(lenslets)
-    interaction, fresh = scene.interaction, scene.expose(scene.phases(seed=1), _FRESH, _NOISE, 1)
+    interaction = scene.interaction
+    fresh = scene.expose(scene.phases(seed=1), _FRESH, _NOISE, 1)
     error = functools.partial(scene.error, fresh)
     integrator, _ = loops.best_integrator(fresh.slopes, interaction, _DELAY, error)
 

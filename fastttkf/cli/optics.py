@@ -78,7 +78,8 @@ def simulate(arguments: Namespace) -> None:
 def identify(arguments: Namespace) -> None:
     target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
     output.check_outputs([target], [*arguments.slopes, arguments.phases, arguments.valid])
-    sensor, phases = Sensor(_valid(arguments)), None
+    sensor = Sensor(_valid(arguments))
+    phases = None
     slopes = read_measurements(
         arguments, arguments.slopes, (2, sensor.lit), sensor.slopes_text
     ).array()
@@ -102,7 +103,8 @@ def learn(arguments: Namespace) -> None:
     if interaction.ndim != 2:
         size = size_text(interaction.shape)
         raise InputError(f"{arguments.interaction}: is {size}; it must be slopes x commands")
-    (p, m), commands = interaction.shape, None
+    p, m = interaction.shape
+    commands = None
     sizes = f"the interaction has {counted(p, 'row')} and {counted(m, 'column')}"
     slopes = read_measurements(arguments, arguments.slopes, (p,), sizes).array()
     if arguments.commands:

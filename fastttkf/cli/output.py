@@ -31,7 +31,8 @@ def progress(arguments: Namespace) -> Callable[[str], None]:
 
 def counting(arguments: Namespace, items: Iterable[_Item], total: int | None) -> Iterator[_Item]:
     """Yield the items, and show every two seconds how many there have been."""
-    show, last = progress(arguments), time.monotonic()
+    show = progress(arguments)
+    last = time.monotonic()
     for count, item in enumerate(items):
         if time.monotonic() - last > 2:
             show(f"step {count}" + (f" of {total}" if total else ""))

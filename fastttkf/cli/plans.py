@@ -79,7 +79,8 @@ def run(arguments: Namespace) -> None:
     estimates = (_smoothed if arguments.estimate == "smoothed" else _streamed)(
         arguments, running, series
     )
-    steps, dtype = 0, plan.details()["dtype"]
+    steps = 0
+    dtype = plan.details()["dtype"]
     widths = {arguments.output: math.prod(running.mean.shape), arguments.variances: plan.states}
     with contextlib.ExitStack() as stack:
         files = [
@@ -99,10 +100,12 @@ def run(arguments: Namespace) -> None:
 
 def _streamed(arguments: Namespace, running: Filter, series: Series) -> Iterator[list[Array]]:
     """Yield each frame's mean, and its variances if they were asked for."""
-    outputs, filtered = running.plan.outputs, arguments.estimate == "filtered"
+    outputs = running.plan.outputs
+    filtered = arguments.estimate == "filtered"
     everything = np.arange(running.plan.states) if arguments.variances else None
     for k, row in enumerate(series.rows()):
-        y, u = row[:outputs], row[outputs:] if len(row) > outputs else None
+        y = row[:outputs]
+        u = row[outputs:] if len(row) > outputs else None
         try:
             mean = running.update(y, u) if filtered else running.step(y, u)
             yield [mean] if everything is None else [mean, running.variance(everything)]
@@ -145,7 +148,8 @@ def read_measurements(
 
 def _read_record(arguments: Namespace, plan: Plan) -> Series:
     """Return the measurements, each followed by its inputs if they were given."""
-    expected, inputs = f"the model has {counted(plan.outputs, 'output')}", plan.inputs
+    expected = f"the model has {counted(plan.outputs, 'output')}"
+    inputs = plan.inputs
     expected += advice_on_size(plan, "C")
     shape = parts_of(plan).measurement_shape or [plan.outputs]
     series = read_measurements(arguments, arguments.measurements, shape, expected)

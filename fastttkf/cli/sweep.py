@@ -35,7 +35,8 @@ def _executor(arguments: Namespace) -> Iterator[Executor | None]:
 def run(arguments: Namespace) -> None:
     output.check_outputs([arguments.output], [arguments.model, arguments.measurements])
     plots.check(arguments.output)
-    model, measurements = read_model(arguments), None
+    model = read_model(arguments)
+    measurements = None
     if arguments.measurements:
         expected = f"the model has {counted(model.outputs, 'output')}"
         shape = model.hints.measurement_shape or (model.outputs,)

@@ -69,7 +69,8 @@ def _started(
 ) -> tuple[Completer, Iterator[Array], int]:
     """Return the completer, the masks that are left, and how many frames of the source it took."""
     first = next(streams.frames(arguments.video, arguments.grey))
-    size, count = first.shape[:2], arguments.background_frames
+    size = first.shape[:2]
+    count = arguments.background_frames
     masks = _masks(arguments, form, size)
     masks = itertools.chain([first_mask := next(masks)], masks)
     count = None if count is None else integer("--background-frames", count)
@@ -108,19 +109,23 @@ def complete(arguments: Namespace) -> None:
     inputs = [arguments.video, arguments.mask, arguments.background, arguments.truth]
     output.check_outputs([arguments.output], inputs)
     limit = None if arguments.frames is None else integer("--frames", arguments.frames)
-    form, total = streams.format_of(arguments.video), streams.count_frames(arguments.video)
+    form = streams.format_of(arguments.video)
+    total = streams.count_frames(arguments.video)
     source = streams.timed_frames(arguments.video, arguments.grey)
     completer, masks, skipped = _started(arguments, form, total, (frame for _, frame in source))
     truths = _truths(arguments, skipped) if arguments.truth else None
 
-    count, error, any_seen, seconds = 0, 0.0, False, deque[float](maxlen=1000)
+    count, error, any_seen = 0, 0.0, False
+    seconds = deque[float](maxlen=1000)
     frames = output.counting(arguments, itertools.islice(source, limit), limit or total - skipped)
     with streams.writer(arguments.output, form) as append, about(arguments.video):
         for moment, frame in frames:
-            mask, start = next(masks), time.perf_counter()
+            mask = next(masks)
+            start = time.perf_counter()
             completed = completer.step(frame, mask)
             seconds.append(time.perf_counter() - start)
-            count, any_seen = count + 1, any_seen or bool(mask.any())
+            count += 1
+            any_seen = any_seen or bool(mask.any())
             truth = next(truths) if truths else None if arguments.mask else frame
             if truth is not None:
                 if truth.shape != frame.shape:

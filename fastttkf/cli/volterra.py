@@ -85,7 +85,8 @@ def simulate(arguments: Namespace) -> None:
     measured = bool(arguments.outputs or arguments.outputs_file)
     if not measured and (arguments.initial or not (arguments.output or arguments.plot)):
         raise InputError("give the measured outputs with -y, or else -o or --plot and no --initial")
-    model, (u, y) = Volterra.restore(arguments.model), _record(arguments, measured)
+    model = Volterra.restore(arguments.model)
+    u, y = _record(arguments, measured)
     initial = structure_of(model).warm_up if arguments.initial is None else arguments.initial
     initial = integer("--initial", initial, 0)
     with about(arguments.data):

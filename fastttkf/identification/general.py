@@ -54,13 +54,15 @@ def identify(
     progress: Progress,
 ) -> Plan:
     """Return a `steady` plan. `fastttkf.identify` documents the arguments."""
-    method, p = choice("method", method, markov.METHODS), model.outputs
+    method = choice("method", method, markov.METHODS)
+    p = model.outputs
     if model.inputs:
         raise InputError("a gain can be identified only for a model without inputs")
     refuse_dense("the gain", (model.states, p), limit=2**27)
     record = as_record("measurements", measurements, p, f"the model has {counted(p, 'output')}")
     spots, radius, neighbours = _locality(positions, distance, p)
-    A, C = model.A.to_sparse(), model.C.to_sparse()
+    A = model.A.to_sparse()
+    C = model.C.to_sparse()
     horizon = (
         _horizon(A, C, record.alive) if horizon is None else integer("horizon", horizon, 1, 256)
     )
@@ -108,7 +110,8 @@ def _locality(
         return None, 0.0, outputs
     if positions is None or distance is None:
         raise InputError("positions and distance go together")
-    spots, radius = finite_array("positions", positions), positive("distance", distance)
+    spots = finite_array("positions", positions)
+    radius = positive("distance", distance)
     if spots.shape[:1] != (outputs,) or spots.ndim > 2 or not spots.size:
         raise InputError(f"positions is {size_text(spots.shape)}; it needs a row for each output")
     spots = spots.reshape(outputs, -1)
@@ -129,7 +132,9 @@ def compressed(plan: Plan, model: Model, gain: Array, record: Record, request: R
 
     There is no covariance to weigh the fit with, so the record's own innovations do.
     """
-    running, innovations, estimates = plan.filter(), [], []
+    running = plan.filter()
+    innovations = []
+    estimates = []
     first = max(len(record.values) - _RECENT, 0)
     frames = record.read(first, len(record.values), np.arange(model.outputs), np.float64, False)
     frames = frames[record.present[first:]] * record.alive

@@ -77,7 +77,8 @@ def too_short(record: Record, needed: int) -> InputError:
 
 def held_out_run(plan: Plan, record: Record) -> Iterator[tuple[Array, Array]]:
     """Yield each held-out frame with the state that was predicted for it."""
-    start, running = training_frames(record), plan.filter()
+    start = training_frames(record)
+    running = plan.filter()
     first = max(start - _SETTLING, 0)
     for t, y in enumerate(record.frames(first, len(record.values)), first):
         if t >= start:
@@ -87,11 +88,14 @@ def held_out_run(plan: Plan, record: Record) -> Iterator[tuple[Array, Array]]:
 
 def held_out_errors(plan: Plan, C: SparseMatrix, record: Record) -> tuple[float, float]:
     """Return the plan's mean square error on the held-out frames, and that of the last frame."""
-    sums, count, last = np.zeros(2), 0, np.full(len(record.alive), np.nan)
+    sums = np.zeros(2)
+    count = 0
+    last = np.full(len(record.alive), np.nan)
     for y, predicted in held_out_run(plan, record):
         both = ~np.isnan(y + last)
         errors = (y - C @ predicted[: C.shape[1]])[both], (y - last)[both]
-        sums, count = sums + np.array([error @ error for error in errors]), count + both.sum()
+        sums = sums + np.array([error @ error for error in errors])
+        count += both.sum()
         last = np.where(np.isnan(y), last, y)
     if not count:
         raise InputError(f"the held-out last {HELD_OUT:.0%} of {record.name} holds only gaps")

@@ -31,11 +31,15 @@ class Record:
     def __init__(self, name: str, values: Array) -> None:
         self.name, self.values = name, values
         frames, width = values.shape
-        seen, total, per_frame = np.zeros(width), np.zeros(width), []
-        low, high = np.full(width, np.inf), np.full(width, -np.inf)
+        seen = np.zeros(width)
+        total = np.zeros(width)
+        per_frame = []
+        low = np.full(width, np.inf)
+        high = np.full(width, -np.inf)
         for piece in self.pieces(0, frames):
             present = ~np.isnan(piece)
-            low, high = np.fmin(low, np.fmin.reduce(piece)), np.fmax(high, np.fmax.reduce(piece))
+            low = np.fmin(low, np.fmin.reduce(piece))
+            high = np.fmax(high, np.fmax.reduce(piece))
             if (np.fmax(-low, high) > 1e18).any():
                 raise InputError(f"{name} holds infinity or a huge number; write NaN for a gap")
             seen += present.sum(axis=0)
@@ -99,12 +103,16 @@ def _covariances(
     With zeros for all that is not there, that sum over every t is block Toeplitz and takes span + 1
     products. The few windows that are not whole are then taken out again.
     """
-    width, reach = len(columns), span * stride
+    width = len(columns)
+    reach = span * stride
     refuse_dense("the covariance of the regressors", ((span + 1) * width,) * 2, limit=2**28)
-    whole, lagged = record.windows(stop, span, stride), np.zeros((span + 1, width, width))
-    total, rows = np.zeros(((span + 1) * width,) * 2), max(_PIECE // width, 4 * reach)
+    whole = record.windows(stop, span, stride)
+    lagged = np.zeros((span + 1, width, width))
+    total = np.zeros(((span + 1) * width,) * 2)
+    rows = max(_PIECE // width, 4 * reach)
     for start in range(0, stop + reach, rows):
-        end, first = min(start + rows, stop + reach), max(start - reach, 0)
+        end = min(start + rows, stop + reach)
+        first = max(start - reach, 0)
         piece = record.read(first, min(end, stop), columns, dtype, centred)
         piece = np.pad(piece, ((first + reach - start, max(end - stop, 0)), (0, 0)))
         delayed = [piece[reach - k * stride :][: end - start] for k in range(span + 1)]
@@ -158,16 +166,20 @@ def regress(
     M[j][i] links signals within radii[i] of each other, or all of them if there are no positions.
     A step of t is `stride` frames. The signals' means are removed unless a solver is given.
     """
-    count, order, alive = len(record.alive), len(radii), np.flatnonzero(record.alive)
+    count, order = len(record.alive), len(radii)
+    alive = np.flatnonzero(record.alive)
     spots = np.zeros((len(alive), 1)) if positions is None else positions[alive]
     points, home = np.unique(spots, axis=0, return_inverse=True)
-    tree, reach = scipy.spatial.KDTree(spots), max(radii) + 1e-9
+    tree = scipy.spatial.KDTree(spots)
+    reach = max(radii) + 1e-9
     parts: list[list[tuple[Array, Array, Array]]] = [[] for _ in range(order)]
     for tile in _tiles(points):
         halo = np.unique(np.concatenate(tree.query_ball_point(points[tile], reach)))
-        columns, width = alive[halo], len(halo)
+        columns = alive[halo]
+        width = len(halo)
         sums = _covariances(record, stop, columns, leads + order - 1, stride, dtype, not solver)
-        homes, apart = home.ravel()[halo], scipy.spatial.distance.cdist(points[tile], spots[halo])
+        homes = home.ravel()[halo]
+        apart = scipy.spatial.distance.cdist(points[tile], spots[halo])
         for point, distances in zip(tile, apart, strict=True):
             own = np.flatnonzero(homes == point)
             near = [np.flatnonzero(distances <= radius + 1e-9) for radius in radii]

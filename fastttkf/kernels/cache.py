@@ -38,7 +38,8 @@ def _roots() -> Iterator[Path]:
 
 def sources(module: str) -> dict[str, bytes]:
     """Return the source of a module, and of those in this package that it imports, by name."""
-    found, pending = {}, [module]
+    found = {}
+    pending = [module]
     while pending:
         name = pending.pop()
         path = _PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")

@@ -70,11 +70,13 @@ def _convert(out: Reals, x: Reals) -> None:
 
 @entry(None, frees_gil=False)
 def _take(bound: Bound[Floats, Ints, int, int, int], given: object) -> bool:
-    (buffer, shape, ndarray, float32, float64), value = arguments(bound), _number(given)
+    buffer, shape, ndarray, float32, float64 = arguments(bound)
+    value = _number(given)
     axes = len(shape)
     if _at(value + _TYPE, np.int64, 1)[0] != ndarray or _at(value + _AXES, np.int32, 1)[0] != axes:
         return False
-    data, dtype = _at(value + _DATA, np.int64, 1)[0], _at(value + _DTYPE, np.int64, 1)[0]
+    data = _at(value + _DATA, np.int64, 1)[0]
+    dtype = _at(value + _DTYPE, np.int64, 1)[0]
     lengths = _at(_at(value + _SHAPE, np.int64, 1)[0], np.int64, axes)
     strides = _at(_at(value + _STRIDES, np.int64, 1)[0], np.int64, axes)
     stride = 4 if dtype == float32 else 8

@@ -22,7 +22,8 @@ _SWEEPS = 40  # for each eigenvalue; two or three are usual
 def _subtract_both_ways(x: Reals, y: Reals, a: Reals) -> None:
     """Subtract x yᵀ + y xᵀ from the first columns of a."""
     for lanes in cover(x, x.size):
-        own, other = x[lanes], y[lanes]
+        own = x[lanes]
+        other = y[lanes]
         for i in loop(0, x.size):
             place = lanes.moved(i * a.shape[1])
             a[place] = a[place] - x[i] * other - y[i] * own
@@ -31,9 +32,11 @@ def _subtract_both_ways(x: Reals, y: Reals, a: Reals) -> None:
 @kernel
 def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, basis: Floats) -> None:
     """Ruin a, and write the tridiagonal basis @ a @ basis.T. spare holds two rows."""
-    n, taus = len(a), spare[len(a) :]
+    n = len(a)
+    taus = spare[len(a) :]
     for k in range(n - 1):
-        vector, image = view(a, k * n + k + 1, (n - k - 1,)), view(spare, 0, (n - k - 1,))
+        vector = view(a, k * n + k + 1, (n - k - 1,))
+        image = view(spare, 0, (n - k - 1,))
         taus[k], off[k] = reflector(vector)
         corner = view(a, (k + 1) * (n + 1), (n - k - 1, n))
         multiply_vector(corner, vector, image)
@@ -42,7 +45,8 @@ def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, bas
         _subtract_both_ways(vector, image, corner)
     clear(basis)
     for k in range(n):
-        diagonal[k], basis[k, k] = a[k, k], 1.0
+        diagonal[k] = a[k, k]
+        basis[k, k] = 1.0
     for k in range(n - 2, -1, -1):
         reflect(view(a, k * n + k + 1, (n - k - 1,)), taus[k], basis, k + 1, k + 1)
     off[n - 1] = 0.0
@@ -64,7 +68,8 @@ def _reverse(diagonal: Floats, off: Floats, basis: Floats, spare: Floats) -> Non
 @kernel
 def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) -> bool:
     """Turn the rows of basis until the tridiagonal is diagonal, by QL with Wilkinson's shift."""
-    n, negligible = len(basis), 0.0
+    n = len(basis)
+    negligible = 0.0
     for k in range(n):
         negligible = max(negligible, 1e-16 * (abs(diagonal[k]) + abs(off[k])))
     for top in range(n):
@@ -78,20 +83,26 @@ def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) ->
                 return False
             gap = (diagonal[top + 1] - diagonal[top]) / (2 * off[top])
             shift = diagonal[top] - off[top] / (gap + math.copysign(math.sqrt(gap * gap + 1), gap))
-            carried, cosine, sine, moved = diagonal[end] - shift, 1.0, 1.0, 0.0
+            carried = diagonal[end] - shift
+            cosine, sine, moved = 1.0, 1.0, 0.0
             for i in range(end - 1, top - 1, -1):
-                bulge, kept = sine * off[i], cosine * off[i]
+                bulge = sine * off[i]
+                kept = cosine * off[i]
                 off[i + 1] = length = math.sqrt(bulge * bulge + carried * carried)
                 if length == 0:
                     return False
-                cosine, sine, below = carried / length, bulge / length, diagonal[i + 1] - moved
+                cosine = carried / length
+                sine = bulge / length
+                below = diagonal[i + 1] - moved
                 mixed = (diagonal[i] - below) * sine + 2 * cosine * kept
                 moved = sine * mixed
-                diagonal[i + 1], carried = below + moved, cosine * mixed - kept
+                diagonal[i + 1] = below + moved
+                carried = cosine * mixed - kept
                 turns[i, 0], turns[i, 1] = cosine, sine
             rotate_upward(turns, basis, top, end)
             diagonal[top] -= moved
-            off[top], off[end] = carried, 0.0
+            off[top] = carried
+            off[end] = 0.0
     return True
 
 
@@ -103,10 +114,12 @@ def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
     """
     n = len(a)
     if n >= _LAPACK_FROM:
-        floats, integers = 2 * n * n + 40 * n + 1, 5 * n + 3
+        floats = 2 * n * n + 40 * n + 1
+        integers = 5 * n + 3
         problem = (lapack.VECTORS, lapack.LOWER, n, a, n, values)
         return bool(lapack.syevd((*problem, work, floats, work[floats:], integers)) == 0)
-    basis, diagonal, off = view(work, 0, (n, n)), work[n * n :], work[n * n + n :]
+    basis = view(work, 0, (n, n))
+    diagonal, off = work[n * n :], work[n * n + n :]
     _tridiagonalise(a, diagonal, off, off[n:], basis)
     if abs(diagonal[0]) > abs(diagonal[n - 1]):  # QL takes fewer sweeps from the small end.
         _reverse(diagonal, off, basis, a)
@@ -116,6 +129,7 @@ def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
         lowest = 0
         for i in range(n):
             lowest = i if diagonal[i] < diagonal[lowest] else lowest
-        values[k], diagonal[lowest] = diagonal[lowest], math.inf
+        values[k] = diagonal[lowest]
+        diagonal[lowest] = math.inf
         copy(basis[lowest], a[k])
     return True

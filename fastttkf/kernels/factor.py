@@ -27,7 +27,8 @@ def work_size(vectors: int, length: int) -> int:
 @inline
 def normalise(x: Floats) -> float:
     """Divide x by its largest magnitude, which is returned, so that squares stay in range."""
-    flat, bits = view(x, 0, (x.size,)), 0
+    flat = view(x, 0, (x.size,))
+    bits = 0
     # Magnitudes order as their bit patterns do, and an integer maximum vectorises.
     for pattern in flat.view(np.int64):
         bits = max(bits, pattern & 0x7FFF_FFFF_FFFF_FFFF)
@@ -107,7 +108,8 @@ def singular_vectors(a: Floats, values: Floats, out: Floats, work: Floats, room:
     """
     rows, columns = a.shape
     small = min(rows, columns)
-    other, integers = work[a.size :], work[a.size + small * rows :]
+    other = work[a.size :]
+    integers = work[a.size + small * rows :]
     spare = integers[4 * small :]
     problem = (columns, rows, work, columns, values, out, columns, other, small, spare, room)
     copy(a, work)
@@ -120,7 +122,8 @@ def singular_vectors(a: Floats, values: Floats, out: Floats, work: Floats, room:
 @inline
 def _cut(squares: Floats, cap: int, allowed: float) -> tuple[int, float]:
     """Return how many of the falling squares to keep, and the sum of the rest."""
-    rank, tail = len(squares), 0.0
+    rank = len(squares)
+    tail = 0.0
     while rank > 1 and (rank > cap or tail + squares[rank - 1] <= allowed):
         rank -= 1
         tail += max(squares[rank], 0.0)
@@ -139,8 +142,10 @@ def dominant_basis(
     """
     rows, columns = a.shape
     small = min(rows, columns)
-    squares, rising = view(work, 0, (small,)), view(work, small, (small,))
-    gram, rest = view(work, 2 * small, (small, small)), work[2 * small + small * small :]
+    squares = view(work, 0, (small,))
+    rising = view(work, small, (small,))
+    gram = view(work, 2 * small, (small, small))
+    rest = work[2 * small + small * small :]
     if rows < columns:
         multiply(a, a.T, gram)
     else:

@@ -69,15 +69,18 @@ def entry(purpose: str | None, frees_gil: bool = True) -> Callable[[_Function], 
 def _cached(function: Callable[..., Any], purpose: str | None, **options: bool) -> Any:
     if numba.config.DISABLE_JIT:
         return _Refusal()
-    folder, config = cache.folder_for(function.__module__), numba.config
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    folder = cache.folder_for(function.__module__)
+    config = numba.config
+    usual = config.CACHE_DIR
+    config.CACHE_DIR = str(folder)
     try:
         dispatcher = numba.njit(cache=folder is not None, **options, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = usual
     dispatcher.compile = _guarded(purpose, folder)(dispatcher.compile)
     # A plain 0 or True in a call is a type of its own, and would compile a second copy.
-    typed, plain = dispatcher.get_call_template, numba.types.unliteral
+    typed = dispatcher.get_call_template
+    plain = numba.types.unliteral
     dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(plain, kinds)), named)
     return dispatcher
 

@@ -43,11 +43,16 @@ def present(matrix: Packed) -> bool:
 
 @spliced
 def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
-    table, cores = matrix.table, matrix.table[3]
-    source, done, rest, at = x, 1, np.int64(table[2]), 0
+    table = matrix.table
+    cores = matrix.table[3]
+    source = x
+    done = 1
+    rest = np.int64(table[2])
+    at = 0
     for k in range(cores):
         rank, rows, columns, next_rank = view(table, HEADER + 4 * k, (4,))
-        tall, wide = rows * next_rank, rank * columns
+        tall = rows * next_rank
+        wide = rank * columns
         rest //= columns
         if k == cores - 1:
             core = view(matrix.values, at, (wide, tall))
@@ -58,7 +63,9 @@ def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
         for i in range(done):
             slab = view(source, i * wide * rest, (wide, rest))
             multiply(core, slab, view(target, i * tall * rest, (tall, rest)))
-        source, done, at = target, done * rows, at + tall * wide
+        source = target
+        done *= rows
+        at += tall * wide
 
 
 @kernel

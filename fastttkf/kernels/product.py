@@ -66,7 +66,8 @@ class _Update(NamedTuple):
 
 def _copy_panel(update: _Update, b: Reals, strides: Any, places: list[Lanes]) -> None:
     """Copy the columns of b that lie under these vectors."""
-    width, (down, across) = b.lanes, strides
+    width = b.lanes
+    down, across = strides
     for contiguous in either(across.equals(1)):
         if contiguous:
             for k in loop(0, update.depth):
@@ -83,7 +84,8 @@ def _copy_panel(update: _Update, b: Reals, strides: Any, places: list[Lanes]) ->
 
 def _tile(update: _Update, rows: list[Index], vectors: int) -> Tile:
     """Return these rows of a @ panel."""
-    width, (down, across) = update.a.lanes, update.a_strides
+    width = update.a.lanes
+    down, across = update.a_strides
     starts = [update.a.after(row * down) for row in rows]
     sums = tile(update.a, len(rows), vectors)
     accumulate(
@@ -112,7 +114,9 @@ def _whole_vectors(update: _Update, b: Reals, strides: Any, places: list[Lanes])
 
 def _one_vector(update: _Update, b: Reals, strides: Any, columns: Index) -> None:
     """Update columns that are no more than fill one vector."""
-    width, (down, across), height = b.lanes, strides, _HEIGHTS[0]
+    width = b.lanes
+    down, across = strides
+    height = _HEIGHTS[0]
     for k in loop(0, update.depth):
         update.panel[Lanes(k * width, width)] = b.zeros()
     for contiguous in either(across.equals(1)):
@@ -169,8 +173,10 @@ def _all_columns(update: _Update, b: Reals, strides: Any, columns: Index) -> Non
 
 @vectorised
 def _tiled(factor: Real, a: Reals, b: Reals, keep: Real, out: Reals) -> None:
-    (rows, columns), depth = out.shape, a.shape[1]
-    panel, a_strides = b.scratch(_DEPTH * _WIDEST * b.lanes), (a.strides[0], a.strides[1])
+    rows, columns = out.shape
+    depth = a.shape[1]
+    panel = b.scratch(_DEPTH * _WIDEST * b.lanes)
+    a_strides = (a.strides[0], a.strides[1])
     layers = ((depth + _DEPTH - 1) // _DEPTH).at_least(1)
     step = ((depth + layers - 1) // layers).at_least(1)
     for first in loop(0, depth.at_least(1), step):

@@ -20,10 +20,13 @@ def rotation(a: float, b: float) -> tuple[float, float]:
 @vectorised
 def rotate(cosine: Real, sine: Real, x: Reals, y: Reals, start: Index, stop: Index) -> None:
     """Turn each pair (x[i], y[i]) from start to stop."""
-    x, y = x.after(start), y.after(start)
+    x = x.after(start)
+    y = y.after(start)
     for lanes in cover(x, stop - start):
-        a, b = x[lanes], y[lanes]
-        x[lanes], y[lanes] = cosine * a + sine * b, cosine * b - sine * a
+        a = x[lanes]
+        b = y[lanes]
+        x[lanes] = cosine * a + sine * b
+        y[lanes] = cosine * b - sine * a
 
 
 @vectorised
@@ -52,8 +55,11 @@ def reflector(vector: Floats) -> tuple[float, float]:
 
     Return tau and r.
     """
-    first, vector[0] = vector[0], 0.0
-    rest, tau, pivot = dot(vector, vector), 0.0, first
+    first = vector[0]
+    vector[0] = 0.0
+    rest = dot(vector, vector)
+    tau = 0.0
+    pivot = first
     if rest > 1e-290:
         pivot = -math.copysign(math.sqrt(first * first + rest), first)
         scale(1 / (first - pivot), vector, vector)

@@ -44,8 +44,11 @@ Tile = list[list[Sum]]
 def loop(start: Integer, stop: Integer, step: Integer = 1, *, unroll: int = 1) -> Iterator[Index]:
     """Loop as `range` does, upward."""
     builder = BUILDER.get()
-    first, end, before = Index(start), Index(stop), builder.block
-    body, after = builder.append_basic_block("loop"), builder.append_basic_block("after")
+    first = Index(start)
+    end = Index(stop)
+    before = builder.block
+    body = builder.append_basic_block("loop")
+    after = builder.append_basic_block("after")
     builder.cbranch((first < end).code, body, after)
     builder.position_at_end(body)
     index = builder.phi(INTEGER)
@@ -88,7 +91,9 @@ def cover_in_groups(like: Reals, count: Integer, together: int) -> Iterator[list
 
     The end takes one masked vector where masks are quick, and else ever narrower plain ones.
     """
-    count, width, span = Index(count), like.lanes, like.lanes * together
+    count = Index(count)
+    width = like.lanes
+    span = like.lanes * together
 
     def group(start: Index, length: int) -> list[Lanes]:
         return [Lanes(start + at, min(length, width)) for at in range(0, length, width)]
@@ -97,7 +102,8 @@ def cover_in_groups(like: Reals, count: Integer, together: int) -> Iterator[list
         yield group(start, span)
     with when(count & span - 1 > 0):
         while span > (width if TARGET.masks else 1):
-            start, span = count & -span, span // 2
+            start = count & -span
+            span = span // 2
             with when(count & span > 0):
                 yield group(start, span)
         if TARGET.masks:
@@ -144,7 +150,8 @@ def vectorised(function: Callable[..., Any]) -> Any:
         real = next(dtype for dtype in arrays if isinstance(dtype, types.Float))
 
         def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> Any:
-            token, given = BUILDER.set(builder), cgutils.unpack_tuple(builder, arguments[0])
+            token = BUILDER.set(builder)
+            given = cgutils.unpack_tuple(builder, arguments[0])
             try:
                 stand_in = functools.partial(_stand_in, context, real)
                 result = function(
@@ -159,7 +166,8 @@ def vectorised(function: Callable[..., Any]) -> Any:
 
     typed.__name__ = typed.__qualname__ = function.__name__
     callable_ = typed_at_compile_time(typed)
-    callable_.write, callable_.__doc__ = function, function.__doc__
+    callable_.write = function
+    callable_.__doc__ = function.__doc__
     return callable_
 
 

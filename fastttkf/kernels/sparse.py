@@ -27,8 +27,10 @@ _BUNDLE = 4  # terms: the corners of a lenslet, or the neighbours of a point
 def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], Floats]:
     """Return the table and the values from which `multiply` applies a canonical CSR matrix."""
     refuse_dense("the entries of a sparse matrix", (matrix.nnz,))  # The table counts in 32 bits.
-    (height, width), lanes = matrix.shape, TARGET.vector_bytes // np.dtype(dtype).itemsize
-    rows, values = np.repeat(np.arange(height), np.diff(matrix.indptr)), matrix.data.astype(dtype)
+    height, width = matrix.shape
+    lanes = TARGET.vector_bytes // np.dtype(dtype).itemsize
+    rows = np.repeat(np.arange(height), np.diff(matrix.indptr))
+    values = matrix.data.astype(dtype)
     slices = -(-height // lanes) if height >= lanes else 0
     # The slices are counted from the last row, so that only the first can overlap another.
     own = (rows + -height % lanes) // lanes
@@ -39,7 +41,8 @@ def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], 
         np.where(inside, own * width + starts, -1), return_inverse=True, return_counts=True
     )
     kept = (keys >= 0) & (filled >= _FEWEST_IN_TERM)
-    keys, vectored = keys[kept], kept[term]
+    keys = keys[kept]
+    vectored = kept[term]
 
     term_bounds = np.searchsorted(keys, np.arange(slices + 1) * width)
     bounds = np.append(0, np.cumsum(-(-np.diff(term_bounds) // _BUNDLE)))
@@ -74,7 +77,8 @@ def _distinct(vectors: Floats) -> tuple[Floats, NDArray[np.intp]]:
 def multiply(table: Indices, values: Reals, x: Reals, out: Reals) -> None:
     """Set out to matrix @ x. An x that is not finite may spoil rows that do not depend on it."""
     slices, single_rows, distinct = (table[k] for k in range(3))
-    bounds, width = table.after(3), x.lanes
+    bounds = table.after(3)
+    width = x.lanes
     bundles = bounds.after(slices + 1)
     with when(slices.equals(0)):
         clear.write(out)
@@ -89,7 +93,8 @@ def multiply(table: Indices, values: Reals, x: Reals, out: Reals) -> None:
 
     rows = bundles.after(bounds[slices] * (1 + _BUNDLE))
     singles = values.after(distinct * _BUNDLE * width)
-    bounds, columns = rows.after(single_rows), rows.after(2 * single_rows + 1)
+    bounds = rows.after(single_rows)
+    columns = rows.after(2 * single_rows + 1)
     for k in loop(0, single_rows):
         row = Lanes(rows[k], 1)
         total = Sum(out[row])

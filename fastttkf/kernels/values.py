@@ -120,7 +120,8 @@ class Real:
 
     def at_least(self, other: "Real | float") -> "Real":
         """Return the larger in each lane. A NaN stays."""
-        builder, (own, theirs) = BUILDER.get(), self._alike(other)
+        builder = BUILDER.get()
+        own, theirs = self._alike(other)
         return Real(builder.select(builder.fcmp_ordered(">", theirs, own), theirs, own))
 
     def broadcast(self, width: int) -> "Real":
@@ -153,7 +154,9 @@ class Sum(Real):
 
     def __iadd__(self, other: Real) -> Self:  # type: ignore[override, misc]
         """Add a vector. One of fewer lanes is added to the first ones."""
-        builder, part, count = BUILDER.get(), other.code, self._place.allocated_type.count
+        builder = BUILDER.get()
+        part = other.code
+        count = self._place.allocated_type.count
         if part.type.count < count:
             order = [min(lane, part.type.count) for lane in range(count)]
             part = builder.shuffle_vector(part, part.type(None), positions(order))
@@ -210,7 +213,8 @@ class Reals:
 
         A loop over many large arrays, a row of each in turn, defeats the processor's own guesses.
         """
-        builder, byte = BUILDER.get(), ir.IntType(8).as_pointer()
+        builder = BUILDER.get()
+        byte = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         place = builder.bitcast(self.after(lanes.start + _AHEAD)._data, byte)
@@ -239,7 +243,8 @@ class Reals:
         builder = BUILDER.get()
         if not isinstance(where, Lanes):
             return Real(builder.load(self.after(where)._data))
-        place, wanted = self._vector_at(where), ir.VectorType(self._element, where.width)
+        place = self._vector_at(where)
+        wanted = ir.VectorType(self._element, where.width)
         stored = place.type.pointee
         if where.kept is None:
             found = builder.load(place, align=1)
@@ -294,7 +299,8 @@ def _broadcast(value: ir.Value, kind: ir.Type) -> ir.Value:
     """Return the value, or if a vector is wanted of a number, that number in every lane."""
     if value.type == kind:
         return value
-    builder, empty = BUILDER.get(), kind(ir.Undefined)
+    builder = BUILDER.get()
+    empty = kind(ir.Undefined)
     first = builder.insert_element(empty, value, _I32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_I32, kind.count)(None))
 
@@ -302,7 +308,8 @@ def _broadcast(value: ir.Value, kind: ir.Type) -> ir.Value:
 def _mask(lanes: Lanes) -> ir.Value:
     # Only here is a length cut to 32 bits, and it is less than a vector's.
     assert lanes.kept is not None
-    builder, order = BUILDER.get(), positions(range(lanes.width))
+    builder = BUILDER.get()
+    order = positions(range(lanes.width))
     kept = _broadcast(builder.trunc(lanes.kept.code, _I32), order.type)
     return builder.icmp_signed("<", order, kept)
 

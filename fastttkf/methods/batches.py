@@ -10,7 +10,8 @@ from fastttkf.kernels.packed import Packed, apply_to_rows
 from fastttkf.model.operators import Operator, Train
 from fastttkf.runtime.packing import buffer, pack, work_size
 
-_NEGLIGIBLE, _BAND_ROWS = 1e-12, 16
+_NEGLIGIBLE = 1e-12
+_BAND_ROWS = 16
 
 
 class Batched:
@@ -50,7 +51,8 @@ def _lean(factor: Array) -> Callable[[Array], Array]:
     A short correlation has the one and a long correlation the other, so that the cost for each
     point need not grow with the grid.
     """
-    size, deviations = len(factor), np.sqrt(abs(factor.diagonal()))
+    size = len(factor)
+    deviations = np.sqrt(abs(factor.diagonal()))
     i, j = np.nonzero(abs(factor) > _NEGLIGIBLE * np.outer(deviations, deviations))
     reach = int(abs(i - j).max(initial=0))
     values, vectors = np.linalg.eigh(factor)

@@ -40,7 +40,8 @@ def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | Non
     plan = runner.plan
     if plan.method == "dense":
         return smoother.smooth(runner, *_record(plan, measurements, inputs))
-    contents, (n, p, q) = parts_of(plan).contents, (plan.states, plan.outputs, plan.inputs)
+    contents = parts_of(plan).contents
+    n, p, q = plan.states, plan.outputs, plan.inputs
     if "precision" not in contents.arrays or contents.optional_operator("Q", n, n) is None:
         raise InputError(
             "this plan holds too little of its model to smooth; compile with method 'dense' or "
@@ -66,7 +67,8 @@ def _under_steady_gain(model: Model) -> Fixed:
     if model.hints.start_given:
         caution(START_IS_UNUSED)
     Q = Dense(model.Q.to_dense()) if isinstance(model.Q, Formula) else model.Q
-    precision, start = solution.precision(found.innovations()), dense_start(model, np.dtype(float))
+    precision = solution.precision(found.innovations())
+    start = dense_start(model, np.dtype(float))
     return Fixed(
         model.A, model.B, model.C, model.D, Q, model.R, Dense(found.gain), precision, start
     )

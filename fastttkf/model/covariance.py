@@ -82,7 +82,8 @@ def _probed_fault(train: TTMatrix) -> str | None:
     """
     if train.row_modes != train.column_modes or (train - train.T).norm() > _SLACK * train.norm():
         return "is not symmetric"
-    cores, rng = train.cores, np.random.default_rng(0)
+    cores = train.cores
+    rng = np.random.default_rng(0)
     vectors = [rng.standard_normal(n) / np.sqrt(n) for n in train.row_modes]
     pinched = [np.einsum("aijb,i,j", core, v, v) for core, v in zip(cores, vectors, strict=True)]
     typical = train.norm() / math.sqrt(train.shape[0])
@@ -150,13 +151,15 @@ def _polynomial_root(covariance: Operator, noise: Array) -> Array:
     def correlated(x: Array) -> Array:
         return inverses * (covariance @ (inverses * x))
 
-    probe, largest = noise[:, :1], 1.0
+    probe = noise[:, :1]
+    largest = 1.0
     for _ in range(40):
         probe = correlated(probe / largest)
         largest = float(np.linalg.norm(probe)) or 1.0
     top = 1.1 * largest
     weights = np.polynomial.Chebyshev.interpolate(np.sqrt, _ROOT_DEGREE, (0, top)).coef
-    before, now = noise, 2 / top * correlated(noise) - noise
+    before = noise
+    now = 2 / top * correlated(noise) - noise
     total = weights[0] * before + weights[1] * now
     for weight in weights[2:]:
         before, now = now, 4 / top * correlated(now) - 2 * now - before

@@ -56,7 +56,8 @@ class Model:
     ) -> None:
         if system := state_space(A):
             if R is None:  # Model(system, Q, R)
-                C, Q, R = None, C, Q
+                Q, R = C, Q
+                C = None
             A, B, C, D = _from_system(system, B, C, D)
         required: dict[str, Any] = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
         if absent := [name for name, value in required.items() if value is None]:

@@ -88,7 +88,8 @@ class Dense(Operator):
     """A matrix with every entry stored."""
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+        self.matrix = matrix
+        self.shape = matrix.shape
 
     def to_dense(self) -> Array:
         return self.matrix.astype(np.float64, order="C")
@@ -129,7 +130,8 @@ class Train(Operator):
     """A TT-matrix, of which a Kronecker product is the case of rank 1."""
 
     def __init__(self, train: TTMatrix) -> None:
-        self.train, self.shape = train, (train.shape[0], train.shape[1])
+        self.train = train
+        self.shape = (train.shape[0], train.shape[1])
 
     def to_dense(self) -> Array:
         return self.train.to_dense()
@@ -146,7 +148,8 @@ class Formula(Operator):
     """A covariance that is valid by construction, and is computed only when it is needed."""
 
     def __init__(self, compute: Callable[[], Array], size: int) -> None:
-        self._compute, self.shape = compute, (size, size)
+        self._compute = compute
+        self.shape = (size, size)
 
     def to_dense(self) -> Array:
         refuse_dense("the covariance", self.shape)
@@ -164,7 +167,8 @@ class Combination(Operator):
     """A sum of products of operators."""
 
     def __init__(self, terms: Sequence[Sequence[Operator]]) -> None:
-        self._terms, self.shape = terms, (terms[0][0].shape[0], terms[0][-1].shape[1])
+        self._terms = terms
+        self.shape = (terms[0][0].shape[0], terms[0][-1].shape[1])
 
     def to_dense(self) -> Array:
         refuse_dense("the matrix", self.shape)
@@ -230,7 +234,8 @@ def parse(name: str, value: MatrixLike) -> Operator | Array:
 
 def _simplest(operator: Dense | Sparse) -> Operator:
     """Return a diagonal, or a mostly empty, matrix as such."""
-    matrix, (rows, columns) = operator.matrix, operator.shape
+    matrix = operator.matrix
+    rows, columns = operator.shape
     filled = operator.matrix.nnz if isinstance(operator, Sparse) else np.count_nonzero(matrix)
     if rows == columns and filled == np.count_nonzero(diagonal := matrix.diagonal()):
         return Diagonal(diagonal.copy(), rows)

@@ -103,7 +103,8 @@ def _npy_header(name: str, file: IO[bytes], size: int) -> tuple[tuple[int, ...],
     first = formats.read_magic(file) == (1, 0)
     read_header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
     shape, fortran, dtype = read_header(file)
-    claimed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    claimed = math.prod(shape) * dtype.itemsize
+    held = size - file.tell()
     if not dtype.hasobject and (claimed > held or min(shape, default=0) < 0):
         raise InputError(
             f"{name} is damaged: its header claims {size_text(shape)} numbers, "
@@ -163,7 +164,8 @@ def _npz(path: PathLike) -> dict[str, Entry]:
         members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
     if not members:
         raise InputError("is a zip file without NumPy arrays; save a spreadsheet as CSV")
-    found, length = {}, os.path.getsize(path)
+    found = {}
+    length = os.path.getsize(path)
     for info in members:
         name = info.filename.removesuffix(".npy")
         ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _BEST_COMPRESSION
@@ -234,7 +236,8 @@ def _hdf5(path: PathLike, transposed: bool) -> dict[str, Entry]:
             return np.transpose(values(name, item)) if transposed else values(name, item)
 
     def entry(name: str, item: Any) -> Entry:
-        kind, reader = item.attrs.get("MATLAB_class", b"double"), functools.partial(load, name)
+        kind = item.attrs.get("MATLAB_class", b"double")
+        reader = functools.partial(load, name)
         kind = kind.encode() if isinstance(kind, str) else bytes(kind)
         if "MATLAB_sparse" in item.attrs:
             return Entry((int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1), reader)

@@ -17,7 +17,8 @@ class _Copy(os.PathLike[str]):
     """A temporary file, which goes when nothing refers to it. It prints as the original does."""
 
     def __init__(self, original: PathLike) -> None:
-        self._original, self.folder = os.fspath(original), tempfile.mkdtemp(prefix="fastttkf-")
+        self._original = os.fspath(original)
+        self.folder = tempfile.mkdtemp(prefix="fastttkf-")
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
     def __fspath__(self) -> str:

@@ -18,7 +18,8 @@ _SINGULAR = "the mass matrix E is singular; eliminate the model's algebraic equa
 
 def discretised(model: Model, dt: float) -> dict[str, Any]:
     """Return A and B for inputs that are held constant over each step of dt."""
-    n, inputs = model.states, 0 if model.B is None else model.inputs
+    n = model.states
+    inputs = 0 if model.B is None else model.inputs
     require_memory("discretising the model", 80 * (n + inputs) ** 2, "discretise it beforehand")
     generator = np.zeros((n + inputs, n + inputs))
     generator[:n, :n] = model.A.to_dense()
@@ -33,8 +34,10 @@ def discretised(model: Model, dt: float) -> dict[str, Any]:
 
 def without_mass(model: Model, given: MatrixLike) -> dict[str, Any]:
     """Return E⁻¹ A and E⁻¹ B."""
-    n, parts = model.states, {"A": model.A, "B": model.B}
-    E, present = replacement("E", given, (n, n)), {k: m for k, m in parts.items() if m is not None}
+    n = model.states
+    parts = {"A": model.A, "B": model.B}
+    E = replacement("E", given, (n, n))
+    present = {k: m for k, m in parts.items() if m is not None}
     if isinstance(E, Diagonal):
         if not E.values.all():
             raise InputError(_SINGULAR)
@@ -68,7 +71,8 @@ def looks_continuous(model: Model) -> bool:
     if isinstance(A, Diagonal):
         return bool(A.values.max() <= 0 and A.values.min() < -1)
     matrix = A.to_sparse()
-    diagonal, half = matrix.diagonal(), n // 2
+    diagonal = matrix.diagonal()
+    half = n // 2
     # Positions whose rates are the velocities.
     mechanical = n % 2 == 0 and (matrix[:half] != scipy.sparse.eye_array(half, n, k=half)).nnz == 0
     if n > _EIGENVALUES_UP_TO:

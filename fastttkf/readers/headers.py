@@ -97,7 +97,9 @@ def _before_gaps(rows: list[Row], position: int, words: set[int]) -> int:
 
 def heading_of(above: list[Row], filled: int, written: int, uncommented: set[int]) -> Heading:
     """Find the first of the full rows of words that stand just above the data."""
-    line, names, passed = None, list[str](), list[tuple[int, list[str]]]()
+    line = None
+    names = list[str]()
+    passed = list[tuple[int, list[str]]]()
     for number, row in reversed([(n, trimmed(row)) for n, row in above if any(row)]):
         if not (filled <= len(row) <= written and all(row[1:])):
             if names:

@@ -11,7 +11,10 @@ from collections.abc import Iterator
 from typing import IO
 
 _HEADER = 128
-_MATRIX, _COMPRESSED, _SPARSE, _COMPLEX = 14, 15, 5, 0x800
+_MATRIX = 14
+_COMPRESSED = 15
+_SPARSE = 5
+_COMPLEX = 0x800
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _NUMERIC_CLASSES = range(_SPARSE, 16)
 _OTHER_CLASSES = {1: "cell", 2: "struct", 3: "object", 4: "char", 16: "function"}
@@ -33,11 +36,13 @@ def variables(file: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str]]:
         raise ValueError("its header is incomplete")
     tag = struct.Struct("<II" if header[-2:] == b"IM" else ">II")
     while first := file.read(8):
-        (kind, size), start = tag.unpack(first), file.tell()
+        kind, size = tag.unpack(first)
+        start = file.tell()
         body = file.read(min(size, _DESCRIPTION))
         if kind == _COMPRESSED:
             body = zlib.decompressobj().decompress(body, _DESCRIPTION)
-            kind, body = tag.unpack_from(body)[0], body[8:]
+            kind = tag.unpack_from(body)[0]
+            body = body[8:]
         if kind != _MATRIX or file.seek(0, io.SEEK_END) < start + size:
             raise ValueError("it is cut short, or holds something that is no variable")
         file.seek(start + size)
@@ -45,7 +50,9 @@ def variables(file: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str]]:
 
 
 def _described(body: bytes, tag: struct.Struct) -> tuple[str, tuple[int, ...], str]:
-    code, at, parts = tag.unpack_from(body, 8)[0] & 0xFF, 16, []
+    code = tag.unpack_from(body, 8)[0] & 0xFF
+    at = 16
+    parts = []
     for _ in range(3 if code == _OPAQUE else 2):
         kind, size = tag.unpack_from(body, at)
         start, size = (at + 4, kind >> 16) if kind >> 16 else (at + 8, size)

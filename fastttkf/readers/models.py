@@ -42,7 +42,8 @@ def plain(key: str) -> str:
 
 def read_known(found: dict[str, Entry], keys: Collection[str]) -> tuple[dict[str, Any], list[str]]:
     """Return the arrays with known keys, and the other keys. A near miss is an error."""
-    arrays, unused = {}, []
+    arrays = {}
+    unused = []
     stems = {part[1] if (part := storage.PART.fullmatch(key)) else key for key in found}
     for key, entry in found.items():
         part = storage.PART.fullmatch(key)

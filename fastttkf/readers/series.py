@@ -45,7 +45,8 @@ class Series:
             return self.mapped()
         with about(self.name):
             refuse_dense("the series", (self.length or 0, self.width))
-            pieces, rows = [], 0
+            pieces = []
+            rows = 0
             for piece in self.source():
                 pieces.append(piece)
                 rows += len(piece)

@@ -20,7 +20,8 @@ from fastttkf.readers.time_columns import Clock, tells_time
 
 OCTAVE = "is in Octave's own format, which is not read; in Octave, save it with -v7"
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 2**19
+_SAMPLE_LINES = 400
+_SAMPLE_CHARACTERS = 2**19
 _JUDGED = 64  # columns, among which clocks are looked for
 _SUMMED = 4  # columns
 _MEASURED = 8  # very long lines
@@ -34,25 +35,30 @@ class Table:
     """A text file's columns: `names` if it has a header, and `clocks`, which only tell time."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._told = path, set[str]()
+        self._path = path
+        self._told = set[str]()
         head = self._head()
         plain = [text for _, text in head if not _COMMENT.match(text) or _starts_with_fault(text)]
         if not any(map(str.strip, plain)):
             raise InputError("holds no numbers")
         self._delimiter = headers.delimiter_of([t for t in plain if t.strip("# ")] or plain)
         later = [self._split(text) for text in plain[len(plain) // 2 :]]
-        self._several, self._labels = any(len(row) > 1 for row in later), headers.labels_of(later)
+        self._several = any(len(row) > 1 for row in later)
+        self._labels = headers.labels_of(later)
         body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
         start = self._past_rules(rows, headers.first_data_row(rows), head)
-        self._first_line, data = rows[start][0], [row for _, row in rows[start:] if any(row)]
+        self._first_line = rows[start][0]
+        data = [row for _, row in rows[start:] if any(row)]
         data = [row for row in data if not cells.summary_word(row)] or data
 
         above = [(n, self._split(text.lstrip("#%/ "))) for n, text in head if n < self._first_line]
-        filled, written = max(len(trimmed(row)) for row in data), max(map(len, data))
+        filled = max(len(trimmed(row)) for row in data)
+        written = max(map(len, data))
         if wide := any(len(text) >= PIECE for _, text in head):
             # The head holds only the start of such lines, so their cells cannot be counted there.
-            filled, written = min(filled, 2), 2**62
+            filled = min(filled, 2)
+            written = 2**62
         heading = headers.heading_of(above, filled, written, {number for number, _ in body})
         self.names = None if heading.line is None else dict(above)[heading.line]
         self.names = self.names and trimmed(self.names)
@@ -83,7 +89,8 @@ class Table:
 
     def _measure(self, heading_line: int | None) -> None:
         """Count the columns of a table with very long lines, and read their names, if any."""
-        self.names, counts = None, []
+        self.names = None
+        counts = []
         for number, text in numbered_lines(self._path):
             if number == heading_line:
                 self.names = trimmed(self._split(text.lstrip("#%/ ")))
@@ -128,9 +135,11 @@ class Table:
 
     def _past_rules(self, rows: list[headers.Row], start: int, head: list[Line]) -> int:
         """In a single column, #### beside a comment is a rule and no cell."""
-        places, texts = {number: k for k, (number, _) in enumerate(head)}, [t for _, t in head]
+        places = {number: k for k, (number, _) in enumerate(head)}
+        texts = [t for _, t in head]
         while start + 1 < len(rows) and set("".join(rows[start][1])) == {"#"} and not self._several:
-            number, place = rows[start][0], places[rows[start][0]]
+            number = rows[start][0]
+            place = places[rows[start][0]]
             if not any(map(self._is_comment, texts[max(place - 1, 0) : place + 2])):
                 break
             if not (self._is_comment(texts[place + 1]) or texts[place] in texts[:place]):
@@ -181,7 +190,8 @@ class Table:
         order = None if (columns[1:] > columns[:-1]).all() else np.cumsum(wanted)[columns] - 1
         left_out = [k for k in self.clocks if not wanted[k]]
         clock = Clock(left_out, self._sample) if left_out else None
-        empty, sums = list[int](), _Sums()
+        empty = list[int]()
+        sums = _Sums()
         for number, text in self._data_lines():
             # Rows of empty cells are lost frames, except the last, which spreadsheets pad with.
             if _NO_NUMBERS.fullmatch(text):
@@ -208,7 +218,8 @@ class Table:
     def _values(
         self, number: int, text: str, wanted: Array, mark: str, clock: Clock | None, skipped: int
     ) -> Array:
-        parts, at, beyond = [], 0, False
+        parts = []
+        at, beyond = 0, False
         for piece in in_pieces(text, self._delimiter):
             if not at:
                 self._check_start(number, piece, clock, skipped)
@@ -249,10 +260,13 @@ class _Sums:
 
     def __init__(self) -> None:
         self._count, self._line = 0, 0
-        self._sums, self._last = [0.0] * _SUMMED, list[float]()
+        self._sums = [0.0] * _SUMMED
+        self._last = list[float]()
 
     def add(self, line: int, row: Array) -> None:
-        self._count, self._line, self._last = self._count + 1, line, row[:_SUMMED].tolist()
+        self._count += 1
+        self._line = line
+        self._last = row[:_SUMMED].tolist()
         for k, value in enumerate(self._last):
             self._sums[k] += value if value == value else 0.0
 

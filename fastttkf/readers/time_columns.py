@@ -90,11 +90,13 @@ class _Reading:
         self._last: float | None = None
         self.steps = [step for text in sample if (step := self.step(text)) is not None]
         moving = [abs(step) for step in self.steps if step and step == step]
-        self._usual, self._last = statistics.median_low(moving or [math.nan]), None
+        self._usual = statistics.median_low(moving or [math.nan])
+        self._last = None
 
     def step(self, text: str) -> float | None:
         """Return the time since the last call: None at first, and NaN for what is no time."""
-        time, last = self._parse(text), self._last
+        time = self._parse(text)
+        last = self._last
         if time is None:
             return math.nan
         self._last = time

@@ -26,13 +26,15 @@ class Filter:
     """
 
     def __init__(self, plan: "Plan") -> None:
-        self._runner, self._driven = Runner(plan), plan.inputs > 0
+        self._runner = Runner(plan)
+        self._driven = plan.inputs > 0
 
     def __getstate__(self) -> Stored:
         return self._runner.snapshot("checkpoint")
 
     def __setstate__(self, stored: Stored) -> None:
-        self._runner, self._driven = Runner.resumed(stored), stored.plan.inputs > 0
+        self._runner = Runner.resumed(stored)
+        self._driven = stored.plan.inputs > 0
 
     def update(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
         """Condition the estimate on a measurement."""

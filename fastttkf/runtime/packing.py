@@ -93,7 +93,8 @@ def _pack_train(operator: Train, dtype: DTypeLike) -> Packed:
 
 def _partial_sizes(shapes: Sequence[Sequence[int]]) -> list[int]:
     """Return the length of the product after each core of a TT-matrix has been applied."""
-    size, sizes = math.prod(int(shape[2]) for shape in shapes), []
+    size = math.prod(int(shape[2]) for shape in shapes)
+    sizes = []
     for rank, rows, columns, next_rank in shapes:
         size = size // int(rank * columns) * int(rows * next_rank)
         sizes.append(size)
@@ -141,7 +142,8 @@ class Matrices:
 
     def system(self, *others: Packed) -> System:
         """Return the matrices with new buffers, whose work space serves the others too."""
-        work, spare = work_size(*self._packed, *others), max(self.states, self.outputs)
+        work = work_size(*self._packed, *others)
+        spare = max(self.states, self.outputs)
         y, u, scratch, extra = (
             buffer(n, self.dtype) for n in (self.outputs, self.inputs, work, spare)
         )

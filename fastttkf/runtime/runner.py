@@ -51,7 +51,8 @@ class Port:
         """Copy a vector, or an array of the one other shape that is allowed."""
         if self.take(value):
             return
-        array, size, other = real_array(self._name, value), self._buffer.size, self._other_shape
+        array = real_array(self._name, value)
+        size, other = self._buffer.size, self._other_shape
         if array.size != size or (size not in (1, *array.shape) and array.shape != other):
             found = counted(array.size, "value") if array.ndim < 2 else size_text(array.shape)
             hint = f"; give {size} values or the shape {other}" if other else ""
@@ -95,7 +96,8 @@ class Runner:
     def __init__(self, plan: Compiled) -> None:
         #: Held by whoever reads or changes the state. A step holds it, so never hold it for long.
         self.lock = threading.Lock()
-        self.plan, (self.engine, self.y, self.u) = plan, _ready(plan)
+        self.plan = plan
+        self.engine, self.y, self.u = _ready(plan)
         #: Whether the last stage was an update.
         self.updated = False
         #: The live arrays of the owner's own state, which a checkpoint holds too.

@@ -22,7 +22,8 @@ from fastttkf.tt.workspace import (
 Raw = tuple[Array, Array]
 
 _FIRST = np.zeros(1, np.int64)
-_ONE_TERM, _PRODUCT = np.array([[NONE, 0, 0]]), np.array([[0, 1, 0]])
+_ONE_TERM = np.array([[NONE, 0, 0]])
+_PRODUCT = np.array([[0, 1, 0]])
 _ONE = np.ones(1)
 _KEPT_BYTES = 2**23
 _recent = threading.local()
@@ -87,7 +88,8 @@ def rounded(factors: Sequence[Raw], cap: int, tol: float, method: int, seed: int
 def decomposed(values: Array, shape: Shape, tol: float = 0.0, start: Array | None = None) -> Raw:
     """Turn a flat array into a train: by TT-SVD, or by a sweep from the numbers in `start`."""
     work = _workspace(sizes.decomposition_needs(shape), len(shape.rows), 0)
-    warm, pool = start is not None, pool_of((shape.dims(), _ONE if start is None else start))
+    warm = start is not None
+    pool = pool_of((shape.dims(), _ONE if start is None else start))
     outcome, _ = decomposition.decompose(values, max(shape.ranks), tol, warm, pool, 0, work)
     return _result(outcome, work)
 
@@ -95,7 +97,8 @@ def decomposed(values: Array, shape: Shape, tol: float = 0.0, start: Array | Non
 def entries(raw: Raw, rows: Array, columns: Array) -> Array:
     """Return the entries at flat positions, which broadcast together."""
     rows, columns = np.broadcast_arrays(rows, columns)
-    out, work = np.empty(rows.shape), np.empty(2 * raw[0][:, RANK].max())
+    out = np.empty(rows.shape)
+    work = np.empty(2 * raw[0][:, RANK].max())
     extract(pool_of(raw), 0, rows.flatten(), columns.flatten(), work, out.reshape(-1))
     return out
 

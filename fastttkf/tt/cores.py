@@ -37,7 +37,8 @@ def interleave(matrix: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -
     """Return a matrix's entries in the order of a train: each core's row, then its column."""
     tensor, height, width = matrix[None], *matrix.shape
     for n, m in zip(rows, columns, strict=True):
-        height, width = height // n, width // m
+        height = height // n
+        width = width // m
         tensor = tensor.reshape(-1, n, height, m, width).transpose(0, 1, 3, 2, 4)
     return tensor.ravel()
 
@@ -70,7 +71,8 @@ def balanced(cores: Cores, exponent: int = 0) -> list[Array]:
     Each index of each cut is scaled by a power of two, which is exact. The whole is
     multiplied by two to the `exponent`.
     """
-    result, before = [], np.zeros(1)
+    result = []
+    before = np.zeros(1)
     for core in cores:
         largest = abs(core).max(axis=(1, 2))
         sizes = np.where(largest > 0, np.frexp(largest)[1], -np.inf) + before[:, None]
@@ -78,7 +80,8 @@ def balanced(cores: Cores, exponent: int = 0) -> list[Array]:
         shifts = np.maximum(before[:, None] - np.where(np.isfinite(after), after, 0), -4000)
         result.append(np.ldexp(core, shifts.astype(np.int64)[:, None, None]))
         before = after
-    total, count = int(before[0]) if np.isfinite(before[0]) else 0, len(cores)
+    total = int(before[0]) if np.isfinite(before[0]) else 0
+    count = len(cores)
     return [np.ldexp(core, (total + exponent + k) // count) for k, core in enumerate(result)]
 
 
@@ -97,7 +100,8 @@ def _swept(steps: Iterable[Callable[[Array], Array]], carried: Array) -> Array:
     for step in steps:
         carried = step(carried)
         shifts = np.frexp(abs(carried).max(axis=(1, 2)))[1]
-        carried, exponents = np.ldexp(carried, -shifts[:, None, None]), exponents + shifts
+        carried = np.ldexp(carried, -shifts[:, None, None])
+        exponents = exponents + shifts
     return np.ldexp(carried[:, 0, 0], exponents)
 
 
@@ -136,7 +140,8 @@ def at(cores: Cores, rows: Sequence[Array], columns: Sequence[Array]) -> Array:
 
 def apply(cores: Iterable[Array], vectors: Array) -> Array:
     """Apply the first cores of a TT-matrix to the first modes of each row of vectors."""
-    state, done = vectors, len(vectors)
+    state = vectors
+    done = len(vectors)
     for core in cores:
         rank, rows, columns, next_rank = core.shape
         matrix = core.transpose(1, 3, 0, 2).reshape(rows * next_rank, rank * columns)
@@ -157,19 +162,21 @@ def from_entries(
     """Return the cores of a sparse matrix: a TT-SVD that skips empty rows and columns."""
     if not values.any():
         return [np.zeros((1, n, m, 1)) for n, m in zip(rows, columns, strict=True)]
-    i, j, rest, cores = i.astype(np.int64), j.astype(np.int64), values[None], []
+    i = i.astype(np.int64)
+    j = j.astype(np.int64)
+    rest = values[None]
+    cores = []
     noise = min(float(np.finfo(float).eps) * max(len(values), 16), 1e-10)  # of sums over them all
     for k, (n, m) in enumerate(zip(rows, columns, strict=True)):
-        (row, i), (column, j) = (
-            divmod(i, math.prod(rows[k + 1 :])),
-            divmod(j, math.prod(columns[k + 1 :])),
-        )
+        row, i = divmod(i, math.prod(rows[k + 1 :]))
+        column, j = divmod(j, math.prod(columns[k + 1 :]))
         used, digit = np.unique(row * m + column, return_inverse=True)
         (i, j), tail = np.unique([i, j], axis=1, return_inverse=True)
         refuse_dense("an unfolding of the sparse matrix", (len(rest) * len(used), len(i)))
         unfolded = np.zeros((len(rest), len(used), len(i)))
         np.add.at(unfolded.transpose(1, 2, 0), (digit, tail.ravel()), rest.T)
-        rank, basis = len(rest), unfolded.reshape(-1, len(i))
+        rank = len(rest)
+        basis = unfolded.reshape(-1, len(i))
         if k + 1 < len(rows):
             basis, rest = _split(basis, noise)
         core = np.zeros((rank, n * m, basis.shape[1]))

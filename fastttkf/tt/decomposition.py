@@ -28,11 +28,15 @@ def decompose(
     Without `warm` this is the TT-SVD. With it, it is one sweep of alternating least squares that
     starts from the train in the slot and keeps its ranks. Return a status and the relative error.
     """
-    cores, dims, scratch, cuts = len(work.cuts) - 1, work.dims, work.scratch, work.cuts
+    cores = len(work.cuts) - 1
+    dims, scratch, cuts = work.dims, work.scratch, work.cuts
     old = pool.dims[slot]
-    work.condensed[0], cuts[cores, 0], cuts[cores, 1] = 1.0, 0, 1
+    work.condensed[0] = 1.0
+    cuts[cores, 0], cuts[cores, 1] = 0, 1
     for k in range(cores - 1 if warm else 0, 0, -1):
-        rank, size, next_rank = old[k, RANK], old[k, ROWS] * old[k, COLUMNS], old[k + 1, RANK]
+        rank = old[k, RANK]
+        size = old[k, ROWS] * old[k, COLUMNS]
+        next_rank = old[k + 1, RANK]
         following = view(work.condensed, cuts[k + 1, 0], (next_rank, cuts[k + 1, 1]))
         cuts[k, 0], cuts[k, 1] = cuts[k + 1, 0] + following.size, size * cuts[k + 1, 1]
         core = view(pool.data, pool.starts[slot] + old[k, OFFSET], (rank * size, next_rank))
@@ -45,12 +49,14 @@ def decompose(
         add(1e-4, noise, frame)
         factor.orthonormalise(frame, work.lapack)
 
-    rest, rank, lost = view(scratch[PRODUCT], 0, (values.size,)), 1, 0.0
+    rest = view(scratch[PRODUCT], 0, (values.size,))
+    rank, lost = 1, 0.0
     copy(values, rest)
     size = factor.normalise(rest)
     for k in range(cores - 1):
         height = rank * old[k, ROWS] * old[k, COLUMNS]
-        unfolded, basis = view(rest, 0, (height, rest.size // height)), scratch[BASIS]
+        unfolded = view(rest, 0, (height, rest.size // height))
+        basis = scratch[BASIS]
         energy = dot(rest, rest)
         if warm:
             rank = old[k + 1, RANK]

@@ -156,7 +156,8 @@ def kron(*factors: ArrayLike | SparseMatrix | TTMatrix) -> TTMatrix:
 
     A factor is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
     """
-    parts, weight = [], 1.0
+    parts = []
+    weight = 1.0
     for k, factor in enumerate(factors):
         if isinstance(factor, TTMatrix):
             parts += factor.cores

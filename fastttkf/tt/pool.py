@@ -66,16 +66,21 @@ def swap_middle(source: Floats, out: Floats) -> None:
 @entry("a tensor train's entries")
 def extract(pool: Pool, slot: int, rows: Ints, columns: Ints, work: Floats, out: Floats) -> None:
     """Write the entries at the flat positions (rows[i], columns[i]). work holds two ranks."""
-    cores, half = pool.dims.shape[1] - 1, work.size // 2
+    cores = pool.dims.shape[1] - 1
+    half = work.size // 2
     height = width = 1
     for k in range(cores):
-        height, width = height * pool.dims[slot, k, ROWS], width * pool.dims[slot, k, COLUMNS]
+        height *= pool.dims[slot, k, ROWS]
+        width *= pool.dims[slot, k, COLUMNS]
     for at in range(len(out)):
-        below, beyond, work[0] = height, width, 1.0
+        below, beyond = height, width
+        work[0] = 1.0
         for k in range(cores):
             rank, n, m, next_rank, start = core_at(pool, slot, k)
-            below, beyond = below // n, beyond // m
-            i, j = rows[at] // below % n, columns[at] // beyond % m
+            below = below // n
+            beyond = beyond // m
+            i = rows[at] // below % n
+            j = columns[at] // beyond % m
             core = view(pool.data, start, (rank, n, m, next_rank))
             following = view(work, (k + 1) % 2 * half, (next_rank,))
             clear(following)
@@ -91,10 +96,13 @@ def fill_row_kronecker(factors: Floats, pool: Pool, slot: int) -> None:
     factors[i] holds one piece for each core, as long as the slot's columns there. All rows are
     in the first core, and the rank is their number.
     """
-    dims, count, piece = pool.dims[slot], len(factors), 0
+    dims = pool.dims[slot]
+    count = len(factors)
+    piece = 0
     cores = len(dims) - 1
     for k in range(cores):
-        columns, last = dims[k, COLUMNS], k == cores - 1
+        columns = dims[k, COLUMNS]
+        last = k == cores - 1
         next_rank = 1 if last else count
         offset = place_core(dims, k, count if k == 0 else 1, columns, next_rank)
         core = view(pool.data, pool.starts[slot] + offset, (count, columns, next_rank))

@@ -37,7 +37,8 @@ NOISE = (16 * np.finfo(np.float64).eps) ** 2
 @kernel
 def draw(draws: Ints, out: Floats) -> None:
     """Fill out with uniform numbers on (-1, 1), by the SplitMix64 hash of a counter."""
-    flat, first = view(out, 0, (out.size,)), np.uint64(draws[0])
+    flat = view(out, 0, (out.size,))
+    first = np.uint64(draws[0])
     for i in range(flat.size):
         z = (first + np.uint64(i)) * np.uint64(0x9E3779B97F4A7C15)
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -51,11 +52,13 @@ def _condense(
     pool: Pool, terms: Ints, weights: Floats, cap: int, exact: bool, work: Workspace
 ) -> None:
     """Sweep from right to left, and leave at each cut the matrix that stands for what follows."""
-    cores, cuts = len(work.cuts) - 1, work.cuts
+    cores = len(work.cuts) - 1
+    cuts = work.cuts
     copy(view(weights, 0, (len(terms),)), work.condensed)
     cuts[cores, 0], cuts[cores, 1] = 0, 1
     for k in range(cores - 1, 0, -1):
-        rank, (rows, columns) = joint_rank(pool, terms, k), joint_mode(pool, terms, k)
+        rank = joint_rank(pool, terms, k)
+        rows, columns = joint_mode(pool, terms, k)
         right = view(
             work.condensed, cuts[k + 1, 0], (joint_rank(pool, terms, k + 1), cuts[k + 1, 1])
         )
@@ -63,7 +66,8 @@ def _condense(
         pull(pool, terms, k, right, work.scratch, work.scratch[UNFOLDING])
         factor.normalise(wide)
         kept = min(wide.shape[1], rank if exact else min(rank, cap) + PROBES)
-        cuts[k, 0], cuts[k, 1] = cuts[k + 1, 0] + right.size, kept
+        cuts[k, 0] = cuts[k + 1, 0] + right.size
+        cuts[k, 1] = kept
         out = view(work.condensed, cuts[k, 0], (rank, kept))
         if kept == wide.shape[1]:
             copy(wide, out)
@@ -130,12 +134,15 @@ def round_terms(
     Return a status, and the relative error: exact for SVD and OTR, and estimated from the probes
     for RTO and TSR. Only SVD heeds tol. TSR projects obliquely, so its cores are not orthogonal.
     """
-    cores, dims, scratch = len(work.cuts) - 1, work.dims, work.scratch
+    cores = len(work.cuts) - 1
+    dims, scratch = work.dims, work.scratch
     _condense(pool, terms, weights, cap, method <= OTR, work)
-    left, size, lost = view(scratch[CARRIED], 0, (1, len(terms))), 1.0, 0.0
+    left = view(scratch[CARRIED], 0, (1, len(terms)))
+    size, lost = 1.0, 0.0
     for t in range(len(terms)):
         left[0, t] = 1.0
-    overlap, dims[0, RANK] = view(scratch[OVERLAP], 0, (1, 1)), 1
+    overlap = view(scratch[OVERLAP], 0, (1, 1))
+    dims[0, RANK] = 1
     for k in range(cores):
         rows, columns = joint_mode(pool, terms, k)
         right = view(
@@ -147,13 +154,15 @@ def round_terms(
         tall = view(scratch[UNFOLDING], 0, (height, len(right)))
         push(pool, terms, k, left, scratch, tall)
         size *= factor.normalise(tall)
-        span, basis = view(scratch[HALF], 0, (right.shape[1], height)), scratch[BASIS]
+        span = view(scratch[HALF], 0, (right.shape[1], height))
+        basis = scratch[BASIS]
         multiply(right.T, tall.T, span)
         energy = dot(span, span)
         if not math.isfinite(energy * 0.0 + size):
             return NOT_FINITE, 0.0
 
-        rank, share = min(cap, len(span), len(right), dims[k, RANK] * rows * columns), 0.0
+        rank = min(cap, len(span), len(right), dims[k, RANK] * rows * columns)
+        share = 0.0
         if k == cores - 1:
             scale(size, span, basis)
         elif method == SVD and min(len(span), height) > 1:

@@ -23,13 +23,15 @@ UNCAPPED = 2**40
 
 def bounded_ranks(sizes: Sequence[int], cap: int) -> list[int]:
     """Return the d + 1 ranks of a train, each at most cap and at most what can be of use."""
-    total, before = math.prod(sizes), itertools.accumulate(sizes, int.__mul__, initial=1)
+    total = math.prod(sizes)
+    before = itertools.accumulate(sizes, int.__mul__, initial=1)
     return [min(cap, left, total // left) for left in before]
 
 
 def prime_factors(size: int) -> tuple[int, ...]:
     """Return the prime factors of size, smallest first."""
-    factors, prime = [], 2
+    factors = []
+    prime = 2
     while prime * prime <= size and prime < 2**20:
         while size % prime == 0:
             factors.append(prime)
@@ -123,12 +125,16 @@ def rounding_needs(
     They hold for operands of any ranks up to the given ones.
     """
     first, second = terms[0]
-    rows, columns, cuts = (first or second).rows, second.columns, range(len(second.ranks))
+    rows = (first or second).rows
+    columns = second.columns
+    cuts = range(len(second.ranks))
     joint = [sum((a.ranks[k] if a else 1) * b.ranks[k] for a, b in terms) for k in cuts]
     ranks = tuple(map(min, Shape.capped(rows, columns, cap).ranks, joint))
     result = Shape(rows, columns, ranks)
 
-    q, condensed, scratch, lapack = 1, len(terms), 1, 1
+    q = 1
+    condensed = len(terms)
+    scratch, lapack = 1, 1
     for k in reversed(cuts[:-1]):
         size = rows[k] * columns[k]
         carried = 2 * ranks[k] + rounding.PROBES if method == rounding.TSR and k else ranks[k]
@@ -149,16 +155,19 @@ def rounding_needs(
         lapack = max(lapack, factor.work_size(q, height), 70 * joint[k] + 4200)
         kept = joint[k] if method <= rounding.OTR else min(joint[k], cap) + rounding.PROBES
         sizes += [q * ranks[k + 1], size * q * min(kept, size * q) * (method > rounding.OTR)]
-        q, scratch = min(kept, size * q), max(scratch, *sizes)
+        q = min(kept, size * q)
+        scratch = max(scratch, *sizes)
         condensed += joint[k] * q
     return result, Needs(condensed, scratch, lapack, result.length)
 
 
 def decomposition_needs(shape: Shape) -> Needs:
     """Return the space that turning a dense array into a train within this shape takes."""
-    rest, condensed, scratch, lapack = math.prod(shape.rows + shape.columns), 1, 1, 1
+    rest = math.prod(shape.rows + shape.columns)
+    condensed, scratch, lapack = 1, 1, 1
     for rank, rows, columns, _ in shape.cores:
-        condensed, scratch = condensed + rank * rest, max(scratch, rank * rest)
+        condensed += rank * rest
+        scratch = max(scratch, rank * rest)
         rest //= rows * columns
         lapack = max(lapack, factor.work_size(rest, rank * rows * columns))
     return Needs(condensed, scratch, lapack, shape.length)

@@ -38,9 +38,11 @@ def joint_mode(pool: Pool, terms: Ints, k: int) -> tuple[int, int]:
 @kernel
 def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: Floats) -> None:
     """Write core @ right, of shape (R, rows, columns, q), where right is (R', q)."""
-    q, below, at = right.shape[1], 0, 0
+    q = right.shape[1]
+    below, at = 0, 0
     for t in range(len(terms)):
-        plain, transposed = terms[t, LEFT] == NONE, terms[t, TRANSPOSED] != 0
+        plain = terms[t, LEFT] == NONE
+        transposed = terms[t, TRANSPOSED] != 0
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if plain == transposed:
@@ -49,10 +51,12 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
         if plain:
             part = view(right, below * q, (s_next, q))
             multiply(view(b, 0, (s * n * m, s_next)), part, view(out, at, (s * n * m, q)))
-            below, at = below + s_next, at + s * n * m * q
+            below += s_next
+            at += s * n * m * q
             continue
         r, rows, inner, r_next, start = core_at(pool, terms[t, LEFT], k)
-        columns, wide = b.shape[1], inner * s_next
+        columns = b.shape[1]
+        wide = inner * s_next
         a = view(pool.data, start, (r * rows * inner, r_next))
         part = view(right, below * q, (r_next, s_next * q))
         multiply(a, part, view(scratch[HALF], 0, (len(a), s_next * q)))
@@ -67,7 +71,8 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
                     factor, half, view(scratch[PRODUCT], i * s * columns * q, (s * columns, q))
                 )
         swap_middle(view(scratch[PRODUCT], 0, (r, rows, s, columns * q)), out[at:])
-        below, at = below + r_next * s_next, at + r * s * rows * columns * q
+        below += r_next * s_next
+        at += r * s * rows * columns * q
 
 
 @kernel
@@ -84,18 +89,21 @@ def _scatter(block: Floats, before: int, out: Floats) -> None:
 @kernel
 def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Floats) -> None:
     """Set out, of shape (q · rows · columns, R'), to left @ core, where left is (q, R)."""
-    q, before, after = len(left), 0, 0
+    q = len(left)
+    before, after = 0, 0
     for t in range(len(terms)):
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if terms[t, TRANSPOSED]:
             swap_middle(b, scratch[SPARE])
-            b, n, m = view(scratch[SPARE], 0, (s, m, n, s_next)), m, n
+            b = view(scratch[SPARE], 0, (s, m, n, s_next))
+            n, m = m, n
         plain = terms[t, LEFT] == NONE
         r, rows, _, r_next, start = (1, n, n, 1, 0) if plain else core_at(pool, terms[t, LEFT], k)
         for i in range(q):
             copy(view(left, i * left.shape[1] + before, (r * s,)), scratch[HALF, i * r * s :])
-        wide, direct = m * s_next, plain and len(terms) == 1
+        wide = m * s_next
+        direct = plain and len(terms) == 1
         target = (
             view(out, 0, (q * r, n * wide))
             if direct
@@ -104,7 +112,8 @@ def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Fl
         multiply(view(scratch[HALF], 0, (q * r, s)), view(b, 0, (s, n * wide)), target)
         if not plain:
             swap_middle(view(pool.data, start, (r, rows, n, r_next)), scratch[SPARE])
-            a, tall = view(scratch[SPARE], 0, (r * n, rows * r_next)), rows * r_next
+            a = view(scratch[SPARE], 0, (r * n, rows * r_next))
+            tall = rows * r_next
             for i in range(q):
                 half = view(scratch[PRODUCT], i * r * n * wide, (r * n, wide))
                 multiply(a.T, half, view(scratch[HALF], i * tall * wide, (tall, wide)))
@@ -114,4 +123,5 @@ def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Fl
                 after,
                 out,
             )
-        before, after = before + r * s, after + r_next * s_next
+        before += r * s
+        after += r_next * s_next

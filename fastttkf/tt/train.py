@@ -79,7 +79,8 @@ class BaseTrain:
     @property
     def _matrix_cores(self) -> list[Array]:
         dims, data = self._raw
-        data, offsets = data.view(), dims[:, -1].tolist()
+        data = data.view()
+        offsets = dims[:, -1].tolist()
         data.flags.writeable = False
         places = zip(offsets, offsets[1:], compute.shape_of(dims).cores, strict=False)
         return [data[start:stop].reshape(shape) for start, stop, shape in places]
@@ -134,10 +135,12 @@ class BaseTrain:
 
     def __getitem__(self, indices: Any) -> Any:
         """Take an index, or an array of them, for each mode. A matrix's row modes come first."""
-        given, modes = indices if isinstance(indices, tuple) else (indices,), self._modes
+        given = indices if isinstance(indices, tuple) else (indices,)
+        modes = self._modes
         if len(given) != len(modes):
             raise InputError(f"the train needs {len(modes)} indices, one for each mode")
-        checked, parts = list(map(flat_indices, given, modes)), self._matrix_cores
+        checked = list(map(flat_indices, given, modes))
+        parts = self._matrix_cores
         columns = checked[len(parts) :] or [np.zeros((), np.int64)] * len(parts)
         return cores.at(parts, checked[: len(parts)], columns)[()]
 

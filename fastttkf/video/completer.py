@@ -25,10 +25,12 @@ MOST_PIXELS_ACROSS = 2**13
 
 def estimate_background(frames: Iterable[ArrayLike]) -> Array:
     """Return the mean of clean frames, which are read one at a time."""
-    total, count = np.zeros(()), 0
+    total = np.zeros(())
+    count = 0
     for frame in frames:
         values = _frame(f"frame {count}", finite_array(f"frame {count}", frame), total.shape)
-        total, count = total + values, count + 1
+        total = total + values
+        count += 1
     if not count:
         raise InputError("the background needs at least one clean frame")
     return total / count
@@ -74,7 +76,8 @@ class Completer:
         method: str = "steady",
         **options: Any,
     ) -> None:
-        self._noise, self._shape = number("noise_std", noise_std, 0), tuple[int, ...]()
+        self._noise = number("noise_std", noise_std, 0)
+        self._shape = tuple[int, ...]()
         self._options = options if choice("method", method, ("steady", "tt")) == "tt" else None
         if options and self._options is None:
             raise InputError(f"{', '.join(options)}: only method 'tt' has such options")
@@ -84,7 +87,8 @@ class Completer:
         )
         self._change = positive("change_std", 10.0 if change_std is None else change_std)
         self._decay = number("decay", 0.5 if decay is None else decay, 0, 1)
-        known, first = self._picture("the background", background), self._picture("start", start)
+        known = self._picture("the background", background)
+        first = self._picture("start", start)
         self._filter = self._started(known, first) if self._shape else None
 
     def _picture(self, name: str, given: ArrayLike | None) -> Array | None:
@@ -113,11 +117,13 @@ class Completer:
         and a seen one that is NaN counts as missing.
         """
         given = _frame("the frame", real_array("the frame", damaged), self._shape)
-        frame, mask = given.reshape(*given.shape[:2], -1), _checked_mask(mask, given.shape[:2])
+        frame = given.reshape(*given.shape[:2], -1)
+        mask = _checked_mask(mask, given.shape[:2])
         if self._filter is not None:
             return self._filter.step(frame, mask).reshape(given.shape)
         first = Multiscale(frame.shape, None, None, self._noise)
-        completed, self._shape = first.step(frame, mask), given.shape
+        completed = first.step(frame, mask)
+        self._shape = given.shape
         # The thesis's filter learns no background, so it takes the first frame for one.
         self._filter = self._started(completed, None) if self._thesis else first
         return completed.reshape(given.shape)

@@ -51,7 +51,8 @@ def holes_for(height: int, width: int) -> Holes:
 def _next_run(counts: Floats, start: int) -> tuple[int, int]:
     """Return where a row's next run of empty cells starts, and its length, or else zero."""
     while start + _SEARCHED <= len(counts):
-        part, empty = view(counts, start, (_SEARCHED,)), False
+        part = view(counts, start, (_SEARCHED,))
+        empty = False
         for k in range(_SEARCHED):
             empty |= part[k] == 0
         if empty:
@@ -73,8 +74,10 @@ def _extend(counts: Reals, totals: Reals, ends: Reals, apart: Index, out: Reals)
     overshoots beside an edge.
     """
     for lanes in cover(counts, counts.size):
-        count, distance = counts[lanes], ends[lanes.moved(apart)]
-        empty, further = count.equals(0.0), distance.where(distance.equals(0.0), distance + 1.0)
+        count = counts[lanes]
+        distance = ends[lanes.moved(apart)]
+        empty = count.equals(0.0)
+        further = distance.where(distance.equals(0.0), distance + 1.0)
         out[lanes] = ends[lanes].where(empty, totals[lanes] * (1.0 / count.at_least(1.0)))
         out[lanes.moved(apart)] = further.where(empty, 1.0)
 
@@ -124,7 +127,8 @@ def _lay_sideways(holes: Holes, counts: Floats, totals: Floats, j: int, length: 
         there = 0 <= end < len(counts)
         value = totals[end] / counts[end] if there else 0.0
         for k in range(length):
-            holes.sideways[side, 0, k], holes.sideways[side, 1, k] = value, there * abs(j + k - end)
+            holes.sideways[side, 0, k] = value
+            holes.sideways[side, 1, k] = there * abs(j + k - end)
 
 
 @inline
@@ -137,7 +141,8 @@ def _between(place: int, size: int) -> tuple[int, int, float]:
 @spliced
 def _lay_smooth(holes: Holes, i: int, j: int, length: int) -> None:
     above, below, down = _between(i, len(holes.smooth))
-    upper, lower, out = holes.smooth[above], holes.smooth[below], holes.sums[3]
+    upper, lower = holes.smooth[above], holes.smooth[below]
+    out = holes.sums[3]
     for k in range(length):
         left, right, across = _between(j + k, len(upper))
         first = upper[left] + down * (lower[left] - upper[left])
@@ -147,14 +152,16 @@ def _lay_smooth(holes: Holes, i: int, j: int, length: int) -> None:
 @kernel
 def find_upper_ends(holes: Holes, counts: Floats, totals: Floats, i: int, stride: int) -> None:
     """Take row i of the seen pixels' counts and totals, whose rows lie `stride` apart."""
-    own, above, at = holes.ends[i % 2], holes.ends[1 - i % 2], holes.starts[i]
+    own, above = holes.ends[i % 2], holes.ends[1 - i % 2]
+    at = holes.starts[i]
     if i == 0:
         clear(above)
     j, length = _next_run(counts, 0)
     while length:
         kept = view(holes.upper, at, (3, 2, length))
         for line in range(3):
-            near, found = j + line - 1 - stride, own[line, 0, j + 1 :]
+            near = j + line - 1 - stride
+            found = own[line, 0, j + 1 :]
             rim = view(counts, near, (length,)), view(totals, near, (length,))
             _extend(rim[0], rim[1], above[line, 0, j + line :], own.shape[2], found)
         for line in range(3):
@@ -178,9 +185,13 @@ def bridge(
     rows has its counts, totals and estimate. The settings are the largest share of the way that the
     estimate moves, the rim's noise and the picture's contrast, both as variances.
     """
-    (counts, totals, x), (share, noise, contrast) = rows, settings
-    own, below, side = holes.ends[i % 2], holes.ends[1 - i % 2], holes.sideways
-    apart, sums, at = side.shape[2], holes.sums, holes.starts[i]
+    counts, totals, x = rows
+    share, noise, contrast = settings
+    own, below = holes.ends[i % 2], holes.ends[1 - i % 2]
+    side = holes.sideways
+    apart = side.shape[2]
+    sums = holes.sums
+    at = holes.starts[i]
     if i == len(holes.starts) - 2:
         clear(below)
     j, length = _next_run(counts, 0)
@@ -190,7 +201,8 @@ def bridge(
         _lay_sideways(holes, counts, totals, j, length)
         _weigh(side[0, 0, :length], apart, side[1, 0], apart, 1.0, contrast, sums)
         for line in range(3):
-            near, lower = j + 1 - line + stride, own[line, 0, j + 1 :]
+            near = j + 1 - line + stride
+            lower = own[line, 0, j + 1 :]
             rim = view(counts, near, (length,)), view(totals, near, (length,))
             _extend(rim[0], rim[1], below[line, 0, j + 2 - line :], apart, lower)
             weight = 1.0 if line == 1 else _DIAGONAL

@@ -60,12 +60,14 @@ class Masks(NamedTuple):
 def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
     """Prepare for frames with this mask. Return the share of level 1's cells that end a hole."""
     for i in range(len(mask)):
-        counts, seen = row_of(pyramid, pyramid.counts, 0, i), mask[i]
+        counts = row_of(pyramid, pyramid.counts, 0, i)
+        seen = mask[i]
         for j in range(len(counts)):
             counts[j] = seen[j]
     count_seen(pyramid)
     prediction.choose_pixels(sample, mask)
-    (_, height, width, _), ends = pyramid.levels[1], 0
+    _, height, width, _ = pyramid.levels[1]
+    ends = 0
     for i in range(height):
         counts = view(row_of(pyramid, pyramid.counts, 1, i), 0, (width + 1,))
         for j in range(width):
@@ -76,12 +78,10 @@ def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
 @entry(_PURPOSE)
 def usable(frame: Floats, mask: Bytes, limit: float) -> bool:
     """Tell whether all seen pixels of a frame, which is (height, width, channels), are in range."""
-    flat, seen, channels, wrong = (
-        view(frame, 0, (frame.size,)),
-        view(mask, 0, (mask.size,)),
-        frame.shape[2],
-        0,
-    )
+    flat = view(frame, 0, (frame.size,))
+    seen = view(mask, 0, (mask.size,))
+    channels = frame.shape[2]
+    wrong = 0
     if channels == 1:
         for j in range(len(seen)):
             wrong |= seen[j] & (not abs(flat[j]) < limit)
@@ -95,8 +95,11 @@ def usable(frame: Floats, mask: Bytes, limit: float) -> bool:
 @entry(_PURPOSE)
 def take_channel(frame: NDArray[Any], colour: int, mask: Bytes, out: Floats) -> None:
     """Copy one colour of the seen pixels, and write zero for the others."""
-    source, seen = view(frame, colour, (frame.size,)), view(mask, 0, (mask.size,))
-    flat, channels, zero = view(out, 0, (out.size,)), frame.shape[2], np.float32(0)
+    source = view(frame, colour, (frame.size,))
+    seen = view(mask, 0, (mask.size,))
+    flat = view(out, 0, (out.size,))
+    channels = frame.shape[2]
+    zero = np.float32(0)
     # With a constant stride each of these loops becomes one of vectors.
     if channels == 1:
         for j in range(len(flat)):
@@ -115,7 +118,9 @@ def take_channel(frame: NDArray[Any], colour: int, mask: Bytes, out: Floats) -> 
 def interleave(red: Floats, green: Floats, blue: Floats, out: Floats) -> None:
     """Write three flat pictures to a flat colour frame."""
     for j in range(len(red)):
-        out[3 * j], out[3 * j + 1], out[3 * j + 2] = red[j], green[j], blue[j]
+        out[3 * j] = red[j]
+        out[3 * j + 1] = green[j]
+        out[3 * j + 2] = blue[j]
 
 
 @vectorised
@@ -131,7 +136,8 @@ def _predict(
 ) -> None:
     """Put the prediction where the frame is lost, and write how the seen pixels differ from it."""
     for lanes in cover(frame, frame.size):
-        known, weight = gain * background.streamed(lanes) + level, weights[lanes]
+        known = gain * background.streamed(lanes) + level
+        weight = weights[lanes]
         predicted = known + weight * (earlier.streamed(lanes) - known)
         residual[lanes] = seen.streamed(lanes) * (frame.streamed(lanes) - predicted)
         frame[lanes] = predicted.where(seen[lanes].equals(0.0), frame[lanes])
@@ -189,13 +195,15 @@ def _compare(
     pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, gain: float, level: float
 ) -> None:
     """Predict the lost pixels, hand the seen ones' residuals to the pyramid, and learn."""
-    background, frame, weights = channel.background, channel.latest, sample.weights.row
+    background, frame = channel.background, channel.latest
+    weights = sample.weights.row
     earlier = channel.earlier if masks.recalls else background
     channel.learnt[0] += masks.turned
     for i in range(len(frame)):
         if masks.recalls:
             interpolate(sample.weights, i, len(frame))
-        seen, residual = masks.present[i], row_of(pyramid, pyramid.sums, 0, i)
+        seen = masks.present[i]
+        residual = row_of(pyramid, pyramid.sums, 0, i)
         _predict(frame[i], seen, background[i], earlier[i], weights, gain, level, residual)
         pass_up(pyramid, i)
         if masks.detailed:
@@ -220,7 +228,8 @@ def complete(
     _compare(pyramid, sample, channel, masks, gain, level)
 
     descend(pyramid, masks.share, masks.solid, noise)
-    usual, hidden = contrast_of(pyramid), 0.0
+    usual = contrast_of(pyramid)
+    hidden = 0.0
     if masks.detailed:
         # The fill reaches past an object's edge, and the more so the fewer pixels are seen.
         trust = _SCATTERED_TRUST if masks.scattered else _TRUST
@@ -235,7 +244,8 @@ def complete(
         advance(pyramid, 0, i + corrections, corrections)
         if i < 0:
             continue
-        seen, filled = masks.present[i], estimate_of(pyramid, 0, i)
+        seen = masks.present[i]
+        filled = estimate_of(pyramid, 0, i)
         residual = row_of(pyramid, pyramid.sums, 0, i)
         if noise:
             _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])

@@ -12,7 +12,8 @@ import numpy as np
 from fastttkf.kernels.jit import Floats, Ints, inline, kernel
 from fastttkf.runtime.packing import buffer
 
-_SMALLEST_CELL, _SAMPLES_IN_CELL = 16, 24
+_SMALLEST_CELL = 16
+_SAMPLES_IN_CELL = 24
 
 
 class Slopes(NamedTuple):
@@ -28,8 +29,10 @@ class Slopes(NamedTuple):
 def slopes_for(height: int, width: int, kinds: int) -> Slopes:
     """Take the memory for frames of this size, and for this many sums in a cell."""
     down, across = (-(-size // _SMALLEST_CELL) for size in (height, width))
-    sums, values = np.zeros((down + 2, across + 2, kinds)), np.zeros((down, across), np.float32)
-    row, ends = buffer(width, np.float32), buffer((2, width), np.float32)
+    sums = np.zeros((down + 2, across + 2, kinds))
+    values = np.zeros((down, across), np.float32)
+    row = buffer(width, np.float32)
+    ends = buffer((2, width), np.float32)
     return Slopes(sums, values, row, ends, np.zeros(1, np.int64))
 
 
@@ -58,9 +61,11 @@ def around(sums: Floats, i: int, j: int, kind: int) -> float:
 @inline
 def _across(values: Floats, level: int, out: Floats) -> None:
     """Interpolate one row of cells along its length."""
-    side, last = 1 << level, (len(out) - 1) >> level
+    side = 1 << level
+    last = (len(out) - 1) >> level
     for cell in range(last + 2):
-        left, right = values[max(cell - 1, 0)], values[min(cell, last)]
+        left = values[max(cell - 1, 0)]
+        right = values[min(cell, last)]
         part = out[max(cell * side - side // 2, 0) : cell * side + side // 2]
         step = (right - left) / np.float32(side)
         for k in range(len(part)):
@@ -70,12 +75,14 @@ def _across(values: Floats, level: int, out: Floats) -> None:
 @kernel
 def interpolate(slopes: Slopes, i: int, height: int) -> None:
     """Interpolate the slopes along row i of the pixels. Call this for each row in turn."""
-    level, upper, lower = slopes.level[0], slopes.ends[0], slopes.ends[1]
+    level = slopes.level[0]
+    upper, lower = slopes.ends[0], slopes.ends[1]
     side = 1 << level
     below, down = divmod(i + side // 2, side)
     if i == 0 or down == 0:
         _across(slopes.values[max(below - 1, 0)], level, upper)
         _across(slopes.values[min(below, (height - 1) >> level)], level, lower)
-    share, out = np.float32((down + 0.5) / side), slopes.row
+    share = np.float32((down + 0.5) / side)
+    out = slopes.row
     for j in range(len(out)):
         out[j] = upper[j] + share * (lower[j] - upper[j])

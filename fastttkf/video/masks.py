@@ -66,14 +66,16 @@ def _pages(path: PathLike) -> Iterator[Array]:
 
 def _white(picture: Array) -> Array:
     """Return where a picture is light. Masks also come as 0 and 1, or in 16 bits as 0 and 255."""
-    lit, top = picture > 0, picture.max()
+    lit = picture > 0
+    top = picture.max()
     two_valued = top <= 1 or (picture.dtype != np.uint8 and (picture[lit] == top).all())
     return lit if two_valued else picture >= 128
 
 
 def shows_damage(frame: Array, mask: Array) -> bool:
     """Tell whether a frame jumps at the mask's edges far more than it does elsewhere."""
-    grey, seen = frame.reshape(*frame.shape[:2], -1).mean(axis=2), mask != 0
+    grey = frame.reshape(*frame.shape[:2], -1).mean(axis=2)
+    seen = mask != 0
     if seen.shape != grey.shape:
         return False
     jumps = np.concatenate([abs(np.diff(grey, axis=axis)).ravel() for axis in (0, 1)])

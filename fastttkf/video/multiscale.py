@@ -31,8 +31,11 @@ class Multiscale:
     def __init__(
         self, shape: tuple[int, ...], background: Array | None, start: Array | None, noise: float
     ) -> None:
-        size, self._noise = shape[:2], noise**2
-        self._pyramid, self._sample, self._channels = pyramid_for(*size), sample_for(*size), []
+        size = shape[:2]
+        self._noise = noise**2
+        self._pyramid = pyramid_for(*size)
+        self._sample = sample_for(*size)
+        self._channels = []
         for k in range(shape[2]):
             known = np.zeros(size) if background is None else background[..., k]
             own, earlier, latest = (
@@ -54,16 +57,15 @@ class Multiscale:
             self._take_mask(seen, count)
             # The detail costs as much as a frame, so it is for a mask that stays.
             if not (self._masks.turned or self._masks.detailed):
-                self._masks, self._drift = self._masks._replace(detailed=True), 0
+                self._masks = self._masks._replace(detailed=True)
+                self._drift = 0
                 for channel in self._channels:
                     kernels.find_detail(self._pyramid, channel, self._masks)
             for k, channel in enumerate(self._channels):
                 kernels.take_channel(frame, k, seen, channel.latest)
                 kernels.complete(self._pyramid, self._sample, channel, self._masks, self._noise)
-        pictures, out = (
-            [channel.latest for channel in self._channels],
-            np.empty(frame.shape, np.float32),
-        )
+        pictures = [channel.latest for channel in self._channels]
+        out = np.empty(frame.shape, np.float32)
         if len(pictures) == 3:
             red, green, blue = (picture.reshape(-1) for picture in pictures)
             kernels.interleave(red, green, blue, out.reshape(-1))
@@ -88,8 +90,10 @@ class Multiscale:
         return self._floats, seen
 
     def _take_mask(self, seen: Array, count: int) -> None:
-        masks, lost = self._masks, seen.size - count
-        other, few = seen != masks.present, _TURNOVER * min(count, lost)
+        masks = self._masks
+        lost = seen.size - count
+        other = seen != masks.present
+        few = _TURNOVER * min(count, lost)
         changed = int(np.count_nonzero(other))
         # Through the same mask the last frame tells nothing new, and its errors would pile up.
         turned = bool(changed > few and masks.present.any())
@@ -103,7 +107,8 @@ class Multiscale:
                 channel.detail.picture[other] = 0
         if turned:
             swapped = (c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels)
-            self._channels, masks = list(swapped), masks._replace(earlier=masks.present)
+            self._channels = list(swapped)
+            masks = masks._replace(earlier=masks.present)
         holes = kernels.take_mask(self._pyramid, self._sample, seen)
 
         # The regression stands for lost pixels: as far from seen ones, and as seldom seen before.
@@ -113,8 +118,10 @@ class Multiscale:
         self._sample.apart[0] = min(
             max(round(1.5 * count / seen.size * lost / (edges or 1)), 1), 16
         )
-        again, before = np.count_nonzero(seen & masks.earlier), np.count_nonzero(masks.earlier)
-        among_lost, among_seen = (before - again) / (lost or 1), again / count
+        again = np.count_nonzero(seen & masks.earlier)
+        before = np.count_nonzero(masks.earlier)
+        among_lost = (before - again) / (lost or 1)
+        among_seen = again / count
         relevance = (1 - among_lost) / (1 - among_seen or 1), among_lost / (among_seen or 1)
         self._sample.relevance[:] = relevance
         self._masks = masks._replace(

@@ -63,7 +63,8 @@ def take_detail(
 ) -> None:
     """Turn detail.picture from the background into its detail. The pyramid has descended on it."""
     level = detail.slopes.level[0] = min(level_for(share), len(pyramid.levels) - 1)
-    picture, squares, detail.least.level[0] = detail.picture, detail.squares, level
+    picture, squares = detail.picture, detail.squares
+    detail.least.level[0] = level
     clear(squares)
     clear(detail.slopes.sums)
     for i in range(-corrections, len(picture)):
@@ -72,9 +73,12 @@ def take_detail(
             continue
         sums = row_of(pyramid, pyramid.sums, level, i >> level)
         counts = row_of(pyramid, pyramid.counts, level, i >> level)
-        row, seen, filled = picture[i], mask[i], estimate_of(pyramid, 0, i)
+        row = picture[i]
+        seen = mask[i]
+        filled = estimate_of(pyramid, 0, i)
         for cell in range(len(counts)):
-            mean, total = sums[cell] / max(counts[cell], np.float32(1)), np.float32(0)
+            mean = sums[cell] / max(counts[cell], np.float32(1))
+            total = np.float32(0)
             for j in range(cell << level, min((cell + 1) << level, len(row))):
                 row[j] -= mean if seen[j] else filled[j]
                 total += seen[j] * row[j] * row[j]
@@ -90,7 +94,8 @@ def _add_products(x: Reals, y: Reals, out: Reals) -> None:
 @kernel
 def take_residual(detail: Detail, i: int, residual: Floats) -> None:
     """Sum row i of the residual, which is zero where it is lost. Call this for each row in turn."""
-    level, columns = detail.slopes.level[0], detail.slopes.row
+    level = detail.slopes.level[0]
+    columns = detail.slopes.row
     if i % (1 << level) == 0:
         clear(columns)
     _add_products(residual, detail.picture[i], columns)
@@ -110,20 +115,21 @@ def opacity(
 
     A difference d counts by d² / (d² + usual).
     """
-    places, apart = sample.places, sample.apart[0]
+    places = sample.places
+    apart = sample.apart[0]
     product = known = present = weights = 0.0
     for k in range(apart, sample.starts[-1] - apart):
         left, own, right = places[k - apart], places[k], places[k + apart]
         seen = frame[left] + frame[own] + frame[right]
         behind = background[left] + background[own] + background[right]
         difference = ((seen - gain * behind) / 3 - level) ** 2
-        weight, detail = (
-            difference / (difference + usual),
-            gain * bend(background, left, own, right),
-        )
+        weight = difference / (difference + usual)
+        detail = gain * bend(background, left, own, right)
         gone = detail - bend(frame, left, own, right)
-        product, known = product + weight * detail * gone, known + (weight * detail) ** 2
-        present, weights = present + weight * gone**2, weights + weight
+        product = product + weight * detail * gone
+        known = known + (weight * detail) ** 2
+        present = present + weight * gone**2
+        weights = weights + weight
     if not (product > 0 and known > 0):
         return 0.0
     found = believed(product / known, present / (known * weights), _EVIDENCE)
@@ -133,22 +139,27 @@ def opacity(
 @kernel
 def regress_cells(detail: Detail, pyramid: Pyramid, hidden: float, usual: float) -> None:
     """Work out each cell's slope, given the share of the detail that objects hide."""
-    level, sums = detail.slopes.level[0], detail.slopes.sums
+    level = detail.slopes.level[0]
+    sums = detail.slopes.sums
     _, down, across, _ = pyramid.levels[level]
     for i in range(down):
         counts = row_of(pyramid, pyramid.counts, level, i)
         totals = row_of(pyramid, pyramid.sums, level, i)
         squares = row_of(pyramid, pyramid.squares, level, i)
         for j in range(across):
-            cell, energy = sums[1 + i, 1 + j], (totals[j] / max(counts[j], 1.0)) ** 2
-            cell[KNOWN], cell[COUNT] = detail.squares[i, j], max(counts[j] - 1, 0.0)
+            cell = sums[1 + i, 1 + j]
+            energy = (totals[j] / max(counts[j], 1.0)) ** 2
+            cell[KNOWN] = detail.squares[i, j]
+            cell[COUNT] = max(counts[j] - 1, 0.0)
             cell[PRESENT] = max(squares[j] - counts[j] * energy, 0.0)
             cell[ENERGY] = squares[j]
             cell[PRODUCT] += hidden * energy / (energy + usual) * cell[KNOWN]
     for i in range(down):
         for j in range(across):
-            known, present = around(sums, i, j, KNOWN), around(sums, i, j, PRESENT)
-            count, slope = around(sums, i, j, COUNT), 0.0
+            known = around(sums, i, j, KNOWN)
+            present = around(sums, i, j, PRESENT)
+            count = around(sums, i, j, COUNT)
+            slope = 0.0
             if known > 0 and present > 0 and count > 0:
                 variance = present / (known * count)
                 slope = around(sums, i, j, PRODUCT) / known

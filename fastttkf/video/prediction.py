@@ -41,15 +41,19 @@ class Sample(NamedTuple):
 def sample_for(height: int, width: int) -> Sample:
     """Take the memory for frames of this size."""
     room = min(height * width, max(height * width // 16, 8192), 2**15)
-    places, starts = np.zeros(room + width + 1, np.int64), np.zeros(height + 1, np.int64)
-    weights, table = slopes_for(height, width, SUMS), np.zeros((5, _FOR_GAIN))
+    places = np.zeros(room + width + 1, np.int64)
+    starts = np.zeros(height + 1, np.int64)
+    weights = slopes_for(height, width, SUMS)
+    table = np.zeros((5, _FOR_GAIN))
     return Sample(places, starts, np.zeros(1, np.int64), np.zeros(2), weights, table)
 
 
 @kernel
 def choose_pixels(sample: Sample, mask: Bytes) -> None:
     """Take the seen pixels of as many rows, evenly spread, as there is room for."""
-    (height, width), places, count = mask.shape, sample.places, 0
+    height, width = mask.shape
+    places = sample.places
+    count = 0
     room = len(places) - width - 1
     for i in range(height):
         if count * height <= room * i:
@@ -66,10 +70,15 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
 
     Each is reweighted toward the least absolute errors, so that no passer-by moves it.
     """
-    count, apart, table, taken = sample.starts[-1], sample.apart[0], sample.table, 0
+    count = sample.starts[-1]
+    apart = sample.apart[0]
+    table = sample.table
+    taken = 0
     for k in range(0, count, count // table.shape[1] + 1):
-        own, other = sample.places[k], sample.places[max(k - apart, 0)]
-        table[0, taken], table[1, taken] = background[own], frame[own]
+        own = sample.places[k]
+        other = sample.places[max(k - apart, 0)]
+        table[0, taken] = background[own]
+        table[1, taken] = frame[own]
         table[2, taken] = background[own] - background[other]
         table[3, taken] = frame[own] - frame[other]
         table[4, taken] = 1.0
@@ -84,21 +93,21 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
 @kernel
 def _robust_slope(x: Floats, y: Floats) -> tuple[float, float]:
     """Return the slope of y on x and its variance, which is infinite if x is all but zero."""
-    known, present = dot(x, x), dot(y, y)
+    known = dot(x, x)
+    present = dot(y, y)
     if not known > 1e-30 * present:
         return 1.0, math.inf
     slope = dot(x, y) / known
-    least, typical = 0.02 * math.sqrt(max(present - slope**2 * known, 0.0) / len(x)) + 1e-30, 0.0
+    least = 0.02 * math.sqrt(max(present - slope**2 * known, 0.0) / len(x)) + 1e-30
+    typical = 0.0
     for _ in range(_REWEIGHTINGS):
         product = weighted = typical = 0.0
         for k in range(len(x)):
             error = abs(y[k] - slope * x[k]) + least
             share = x[k] / error
-            product, weighted, typical = (
-                product + share * y[k],
-                weighted + share * x[k],
-                typical + error,
-            )
+            product = product + share * y[k]
+            weighted = weighted + share * x[k]
+            typical = typical + error
         slope = product / weighted
     return slope, 2 * (typical / len(x)) ** 2 / known
 
@@ -115,20 +124,19 @@ def weigh_earlier(
     sample: Sample, frame: Floats, background: Floats, gain: float, earlier: Floats, saw: Bytes
 ) -> None:
     """Regress a for each cell, on the pairs in it and around it. `saw` is the earlier mask."""
-    (height, width), apart, shift = saw.shape, sample.apart[0], sample.weights.level[0]
-    places, sums, relevance, seen = (
-        sample.places,
-        sample.weights.sums,
-        sample.relevance,
-        view(saw, 0, (saw.size,)),
-    )
+    height, width = saw.shape
+    apart = sample.apart[0]
+    shift = sample.weights.level[0]
+    places, sums, relevance = sample.places, sample.weights.sums, sample.relevance
+    seen = view(saw, 0, (saw.size,))
     starts = sample.starts
     clear(sums)
     for i in range(height):
         for k in range(max(starts[i], apart), min(starts[i + 1], starts[-1] - apart)):
             left, own, right = places[k - apart], places[k], places[k + apart]
             known = gain * bend(background, left, own, right)
-            x, y = bend(earlier, left, own, right) - known, bend(frame, left, own, right) - known
+            x = bend(earlier, left, own, right) - known
+            y = bend(frame, left, own, right) - known
             weight = relevance[seen[own]] * (relevance[seen[left]] + relevance[seen[right]]) / 2
             cell = sums[1 + (i >> shift), 1 + ((own - i * width) >> shift)]
             cell[PRODUCT] += weight * x * y
@@ -144,7 +152,8 @@ def weigh_earlier(
 
 @kernel
 def _weight(sums: Floats, i: int, j: int) -> float:
-    product, earlier = around(sums, i, j, PRODUCT), around(sums, i, j, EARLIER)
+    product = around(sums, i, j, PRODUCT)
+    earlier = around(sums, i, j, EARLIER)
     if not (product > 0 and earlier > 0):
         return 0.0
     weight = around(sums, i, j, WEIGHT)

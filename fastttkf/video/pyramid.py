@@ -36,7 +36,8 @@ FLAT = 1e-36
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
 _USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
-_BRIDGED, _NOISY = 0.95, 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
+_BRIDGED = 0.95
+_NOISY = 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
 _RIM_NOISE = 0.7  # of the variogram between neighbouring pixels
 _ROUGH_AT_LEAST = 0.25  # of a level's variance, however smooth the picture seems
 
@@ -62,10 +63,14 @@ def pyramid_for(height: int, width: int) -> Pyramid:
     while len(levels) < 3 or max(levels[-1][1:3]) > 1:
         stride = -(-width // _MARGIN) * _MARGIN + 2 * _MARGIN
         levels.append((size + stride + _MARGIN, height, width, stride))
-        size, height, width = size + (height + 2) * stride, -(-height // 2), -(-width // 2)
+        size += (height + 2) * stride
+        height = -(-height // 2)
+        width = -(-width // 2)
     counts, nearby, sums, squares, estimate = (buffer(size, np.float32) for _ in range(5))
-    work, variogram = buffer((_WORK_ROWS, levels[0][3]), np.float32), np.zeros(len(levels) + 2)
-    table, holes = np.array(levels), holes_for(*levels[1][1:3])
+    work = buffer((_WORK_ROWS, levels[0][3]), np.float32)
+    variogram = np.zeros(len(levels) + 2)
+    table = np.array(levels)
+    holes = holes_for(*levels[1][1:3])
     return Pyramid(counts, nearby, sums, squares, estimate, table, work, variogram, holes)
 
 
@@ -94,7 +99,8 @@ def _add_up(
     pyramid: Pyramid, source: Floats, squared: bool, level: int, i: int, out: Floats
 ) -> None:
     """Set a row of out to the sums, or sums of squares, over 2×2 cells of the level before."""
-    upper, stride = row_of(pyramid, source, level - 1, 2 * i), pyramid.levels[level - 1, 3]
+    upper = row_of(pyramid, source, level - 1, 2 * i)
+    stride = pyramid.levels[level - 1, 3]
     halve(upper, stride, squared, row_of(pyramid, out, level, i))
 
 
@@ -163,16 +169,15 @@ def _pixel_differences(counts: Reals, values: Reals, apart: Index) -> Real:
 @spliced
 def _measure(pyramid: Pyramid, share: float, noise: float) -> None:
     """Work out the variogram, given the share of the pixels that were seen and their noise."""
-    count, variogram = len(pyramid.levels) - 1, pyramid.variogram  # The top is a single cell.
+    count = len(pyramid.levels) - 1  # The top is a single cell.
+    variogram = pyramid.variogram
     for level in range(count - 1, -1, -1):
         _, height, width, stride = pyramid.levels[level]
         cells = height * width * min(1.0, 4 * share * 4**level)
         differences = pairs = 0.0
         for i in range(0, height, int(cells // _SAMPLED_CELLS) | 1):
-            counts, sums = (
-                row_of(pyramid, pyramid.counts, level, i),
-                row_of(pyramid, pyramid.sums, level, i),
-            )
+            counts = row_of(pyramid, pyramid.counts, level, i)
+            sums = row_of(pyramid, pyramid.sums, level, i)
             for apart in (1, stride):
                 pairs += _pairs(counts, apart)
                 if level:
@@ -209,7 +214,8 @@ def _damping(variogram: Floats, level: int) -> float:
 def _enlarge(pyramid: Pyramid, level: int, i: int) -> None:
     """Interpolate a row of the estimate from the next coarser level."""
     _, height, width, _ = pyramid.levels[level + 1]
-    between, own = _work_row(pyramid, _SPARE, width), estimate_of(pyramid, level + 1, i // 2)
+    between = _work_row(pyramid, _SPARE, width)
+    own = estimate_of(pyramid, level + 1, i // 2)
     other = estimate_of(pyramid, level + 1, min(max(i // 2 + i % 2 * 2 - 1, 0), height - 1))
     mix(own, other, between)
     double(between, estimate_of(pyramid, level, i))
@@ -236,23 +242,20 @@ def _add_correction(
 @kernel
 def advance(pyramid: Pyramid, level: int, i: int, corrections: int) -> None:
     """Enlarge row i, and take each correction one row further. It finishes row i - corrections."""
-    (_, height, width, _), damping = pyramid.levels[level], _damping(pyramid.variogram, level)
+    _, height, width, _ = pyramid.levels[level]
+    damping = _damping(pyramid.variogram, level)
     if i < height:
         _enlarge(pyramid, level, i)
     for k in range(corrections):
         row = i - k
         if not 0 <= row <= height:
             continue
-        above, own = (
-            _work_row(pyramid, 3 * k + (row + 1) % 3, width),
-            _work_row(pyramid, 3 * k + (row + 2) % 3, width),
-        )
+        above = _work_row(pyramid, 3 * k + (row + 1) % 3, width)
+        own = _work_row(pyramid, 3 * k + (row + 2) % 3, width)
         below = _work_row(pyramid, 3 * k + row % 3, width)
         if row < height:
-            sums, counts = (
-                row_of(pyramid, pyramid.sums, level, row),
-                row_of(pyramid, pyramid.counts, level, row),
-            )
+            sums = row_of(pyramid, pyramid.sums, level, row)
+            counts = row_of(pyramid, pyramid.counts, level, row)
             _residual_across(sums, counts, estimate_of(pyramid, level, row), below)
         else:
             clear(below)
@@ -270,22 +273,26 @@ def _smooth(pyramid: Pyramid, level: int, out: Floats) -> None:
     """Write the mean of the seen pixels around each cell, or the estimate where there are none."""
     for i in range(len(out)):
         _blur(row_of(pyramid, pyramid.sums, level, i), pyramid.levels[level, 3], out[i])
-        nearby, x = row_of(pyramid, pyramid.nearby, level, i), estimate_of(pyramid, level, i)
+        nearby = row_of(pyramid, pyramid.nearby, level, i)
+        x = estimate_of(pyramid, level, i)
         for j in range(len(x)):
             out[i, j] = out[i, j] / nearby[j] if nearby[j] else x[j]
 
 
 @spliced
 def _bridge_holes(pyramid: Pyramid) -> None:
-    (_, height, _, stride), work = pyramid.levels[1], pyramid.holes
+    _, height, _, stride = pyramid.levels[1]
+    work = pyramid.holes
     _smooth(pyramid, min(1 + COARSER, len(pyramid.levels) - 1), work.smooth)
     share = _BRIDGED / (1 + _damping(pyramid.variogram, 1) / _NOISY)
     settings = share, _RIM_NOISE * pyramid.variogram[0], contrast_of(pyramid)
     for i in range(height):
-        counts, totals = row_of(pyramid, pyramid.counts, 1, i), row_of(pyramid, pyramid.sums, 1, i)
+        counts = row_of(pyramid, pyramid.counts, 1, i)
+        totals = row_of(pyramid, pyramid.sums, 1, i)
         find_upper_ends(work, counts, totals, i, stride)
     for i in range(height - 1, -1, -1):
-        counts, totals = row_of(pyramid, pyramid.counts, 1, i), row_of(pyramid, pyramid.sums, 1, i)
+        counts = row_of(pyramid, pyramid.counts, 1, i)
+        totals = row_of(pyramid, pyramid.sums, 1, i)
         bridge(work, (counts, totals, estimate_of(pyramid, 1, i)), i, stride, settings)
 
 

@@ -108,7 +108,8 @@ def count_frames(path: PathLike) -> int:
 def format_of(path: PathLike) -> Format:
     """Return what must be kept of a file, and caution of what cannot be."""
     with _opened(path) as container:
-        stream, first = container.streams.video[0], next(container.decode(video=0), None)
+        stream = container.streams.video[0]
+        first = next(container.decode(video=0), None)
         if first is None:
             raise InputError("holds no frame")
         if others := sorted({each.type for each in container.streams if each is not stream}):
@@ -133,7 +134,8 @@ class _Encoder:
     """The video stream of a new file."""
 
     def __init__(self, container: Any, form: Format, path: PathLike) -> None:
-        self._container, self._form, self._path = container, form, os.fspath(path)
+        self._container, self._form = container, form
+        self._path = os.fspath(path)
         options = {"crf": "16", "preset": "veryfast"}
         self.stream = container.add_stream("libx264", form.rate, options=options)
         self._even = self._path.lower().endswith(".avi")  # which knows no other times
@@ -144,7 +146,8 @@ class _Encoder:
 
     def _describe(self, height: int, width: int) -> None:
         stream, form, codec = self.stream, self._form, self.stream.codec_context
-        stream.height, stream.width, codec.time_base = height, width, self._tick
+        stream.height, stream.width = height, width
+        codec.time_base = self._tick
         # Players prefer halved colour, which odd sizes do not allow.
         layout = "yuv444p" if height % 2 or width % 2 else "yuv420p"
         stream.pix_fmt = layout + ("10le" if form.depth > 8 else "")
@@ -173,7 +176,8 @@ class _Encoder:
     def append(self, frame: Array, time: int | None = None) -> None:
         if self._last is None:
             self._describe(*frame.shape[:2])
-        deep, grey = self._form.depth > 8, frame.ndim == 2
+        deep = self._form.depth > 8
+        grey = frame.ndim == 2
         levels = np.rint(np.clip(frame, 0, 255) * (257.0 if deep else 1.0))
         layout = ("gray16le", "rgb48le") if deep else ("gray", "rgb24")
         pixels = levels.astype(np.uint16 if deep else np.uint8, order="C")

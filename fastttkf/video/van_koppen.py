@@ -34,7 +34,8 @@ class Foreground:
     def __init__(
         self, shape: tuple[int, ...], bandwidth: int, noise: float, dtype: np.dtype[Any]
     ) -> None:
-        self._lines, self._noise = [triangle(size, bandwidth) for size in shape], noise
+        self._lines = [triangle(size, bandwidth) for size in shape]
+        self._noise = noise
         self._pixels = shape[0] * shape[1]
         self.dtype = dtype
 
@@ -75,7 +76,8 @@ class Thesis:
         decay: float,
         options: dict[str, Any] | None,
     ) -> None:
-        self._model, self._decay, self._on_trains = model, decay, options is not None
+        self._model, self._decay = model, decay
+        self._on_trains = options is not None
         plan = model.for_any_mask() if options is None else model.on_trains(options)
         self._background = _planes(background).astype(model.dtype, order="C")
         self._general = self._running = self._filters(plan)
@@ -84,7 +86,8 @@ class Thesis:
                 runner_of(running).engine.set_mean(plane)
         self._whole = np.empty(self._background.shape[1], model.dtype)
         self._mask = self._fixed_mask = np.empty((0, 0), bool)
-        self._seen, self._held = np.empty(0, np.int64), 0
+        self._seen = np.empty(0, np.int64)
+        self._held = 0
         self._fixed: list[Filter] = []
 
     def _filters(self, plan: Plan) -> list[Filter]:
@@ -107,7 +110,8 @@ class Thesis:
             first = not self._mask.size
             self._held = _FRAMES_TO_SETTLE if first else 1 if changed else self._held + 1
             if changed:
-                self._mask, self._seen = mask.copy(), seen
+                self._mask = mask.copy()
+                self._seen = seen
             self._choose_filters(self._decay if changed and not first else 1.0)
         for running, plane in zip(self._running, values, strict=True):
             if not len(seen):
@@ -134,7 +138,8 @@ class Thesis:
             fits = np.array_equal(self._mask, self._fixed_mask)
             if not fits and self._held == _FRAMES_TO_SETTLE:
                 self._fixed = self._filters(self._model.for_mask(self._seen))
-                self._fixed_mask, fits = self._mask, True
+                self._fixed_mask = self._mask
+                fits = True
             following = self._fixed if fits else self._general
             if following is not self._running or kept != 1:
                 for old, new in zip(self._running, following, strict=True):

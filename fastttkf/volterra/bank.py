@@ -44,7 +44,8 @@ class FilterBank:
     ) -> None:
         self.structure, self.settings, self._online = structure, settings, online
         #: Held by whoever reads or changes the state.
-        self.lock, outputs = threading.Lock(), structure.outputs
+        self.lock = threading.Lock()
+        outputs = structure.outputs
         self.lags = lags = Lags(
             parts[0].scaling.rest.copy(),
             structure.first_output,
@@ -56,8 +57,10 @@ class FilterBank:
             ranges=np.outer([kernels.LARGEST, -kernels.LARGEST], np.ones(outputs)),
             counters=np.zeros(RUNS + outputs, np.int64),
         )
-        self.predicted, self._remember = read_only(lags.predicted), bind(kernels.remember, lags)
-        kind, each = LEARNERS[settings.method], outputs // len(parts)
+        self.predicted = read_only(lags.predicted)
+        self._remember = bind(kernels.remember, lags)
+        kind = LEARNERS[settings.method]
+        each = outputs // len(parts)
         learns = online and settings.noise_var is None
         self.learners = [
             kind(
@@ -81,7 +84,8 @@ class FilterBank:
             self._attach(self._normaliser)
 
     def _attach(self, own: normalisation.Normaliser) -> None:
-        lags, weights = self.lags, online_prior(self.structure)[0]
+        lags = self.lags
+        weights = online_prior(self.structure)[0]
         self._shared |= {f"survey_{name}": array for name, array in own._asdict().items()}
         self._review, self._keep, self._rewind, self._recall = (
             bind(step, own, lags)
@@ -125,7 +129,8 @@ class FilterBank:
     def _rescale(self, cause: int) -> None:
         if cause == normalisation.UNUSABLE:
             raise _too_large()
-        count, given = self._rewind(cause), self.settings.noise_var
+        count = self._rewind(cause)
+        given = self.settings.noise_var
         for learner, rescale, forget in self._restarts:
             rescale(0)
             forget()
@@ -142,11 +147,13 @@ class FilterBank:
 
     def take_all(self, u: Array, y: Array, predicted: Array) -> int:
         """Take samples in order, or none of them, and write what was predicted of each."""
-        lags, held = self.lags, 0
+        lags = self.lags
+        held = 0
         try:
             with self._undo:
                 for t in range(len(u)):
-                    lags.u[...], lags.y[...] = u[t], y[t]
+                    lags.u[...] = u[t]
+                    lags.y[...] = y[t]
                     held |= self.take()
                     predicted[t] = lags.predicted
                 for learner in self.learners:
@@ -221,7 +228,8 @@ def _first_guess(settings: Settings) -> float:
 
 def untrained(structure: Structure, settings: Settings) -> FilterBank:
     """Return a bank that knows nothing yet."""
-    rounded, noise = rounds_covariance(structure, settings), _first_guess(settings)
+    rounded = rounds_covariance(structure, settings)
+    noise = _first_guess(settings)
     if settings.prior_var:
         plan = plan_for(structure, settings, noise, settings.prior_var, settings.rank)
     else:
@@ -244,10 +252,8 @@ def resumed(stored: Stored) -> FilterBank:
     try:
         keywords = stored.header["keywords"].copy()
         structure = Structure(*(keywords.pop(field.name) for field in fields(Structure)))
-        settings, others = (
-            Settings(**keywords),
-            list(map(dict, stored.header.get("other_plans", []))),
-        )
+        settings = Settings(**keywords)
+        others = list(map(dict, stored.header.get("other_plans", [])))
     except (KeyError, TypeError, AttributeError, ValueError):
         raise InputError("its header is incomplete") from None
     if len(others) not in (0, structure.outputs - 1):
@@ -260,10 +266,8 @@ def resumed(stored: Stored) -> FilterBank:
     for k, own in enumerate(others, 1):
         plan = Plan(stored.plan.method, Contents(own, under(f"{_prefix(k)}plan/")), {})
         runners.append(Runner.resumed(Stored(plan, {}, under(_prefix(k)))))
-    online, noise = (
-        stored.header.get("online") is True,
-        positive("noise", stored.header.get("noise")),
-    )
+    online = stored.header.get("online") is True
+    noise = positive("noise", stored.header.get("noise"))
     noise = _first_guess(settings) if online else noise
     bank = FilterBank(
         structure, settings, [Part(r, Scaling.none(structure), noise) for r in runners], online

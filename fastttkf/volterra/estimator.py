@@ -130,7 +130,8 @@ class Volterra:
                 lags.u[0 if isinstance(u_t, float) else ...] = u_t
                 lags.y[0 if isinstance(y_t, float) else ...] = y_t
                 try:
-                    held, result = own.take(), own.predicted
+                    held = own.take()
+                    result = own.predicted
                 except InputError:
                     own.structure.record(u_t, y_t)  # It names an infinite entry.
                     raise
@@ -170,8 +171,11 @@ class Volterra:
         `y_init` gives the first outputs. The result is a vector if there is one output. With
         `return_variance`, the variance of each noise-free output, given its regressor, comes too.
         """
-        structure, learnt = self._bank.structure, Identified(self._bank)
-        u, lead, rest = structure.series("u", u), structure.warm_up, learnt.parts[0][1].rest
+        structure = self._bank.structure
+        learnt = Identified(self._bank)
+        u = structure.series("u", u)
+        lead = structure.warm_up
+        rest = learnt.parts[0][1].rest
         first = np.empty((0, structure.outputs))
         if y_init is not None and np.size(y_init):
             first = structure.series("y_init", y_init)

@@ -53,7 +53,8 @@ class Fitting:
         self._targets = self._scaling.targets(y)
 
     def _usable_times(self, output: int) -> Array:
-        structure, fewest = self._structure, 2 * validation.FOLDS
+        structure = self._structure
+        fewest = 2 * validation.FOLDS
         times = structure.usable_times(self._u, self._y, output)
         if len(times) < fewest:
             whose = f" for output {output}" if structure.outputs > 1 else ""
@@ -82,7 +83,8 @@ class Fitting:
         return best.bank
 
     def _search(self, output: int) -> Search:
-        settings, sample = self._settings, validation.thinned(self._times[output])
+        settings = self._settings
+        sample = validation.thinned(self._times[output])
         noise = settings.noise_var and settings.noise_var / self._scaling.levels[SCALE, output] ** 2
         rows = self._structure.regressors(self._u, self._y, sample)
         known = noise, settings.prior_var
@@ -110,7 +112,8 @@ class Fitting:
         return choice
 
     def _part(self, choice: Choice, times: Array) -> Part:
-        structure, settings, prior = self._structure, self._settings, choice.prior
+        structure, settings = self._structure, self._settings
+        prior = choice.prior
         if settings.method == "tt" and not settings.prior_var:
             # A covariance of low rank hardly shrinks, so its prior is a step size that stays.
             # One of full rank loses as many digits as the prior stands above the noise.
@@ -125,7 +128,8 @@ class Fitting:
         return Part(Runner(plan), choice.scaling.copy(), choice.noise)
 
     def _learnt(self, choices: list[Choice]) -> FilterBank:
-        structure, u, y, shown = self._structure, self._u, self._y, time.monotonic()
+        structure, u, y = self._structure, self._u, self._y
+        shown = time.monotonic()
         bank = FilterBank(
             structure, self._settings, list(map(self._part, choices, self._times)), False
         )
@@ -138,20 +142,21 @@ class Fitting:
                 if time.monotonic() - shown > 1 or done == len(times):
                     self._progress(f"learnt from {done} of {len(times)} samples")
                     shown = time.monotonic()
-        lags, recent = bank.lags, y[: -structure.feedback - 1 : -1]
+        lags = bank.lags
+        recent = y[: -structure.feedback - 1 : -1]
         last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)
         lags.history[:] = np.where(np.isnan(last), self._scaling.centres, last)
         lags.counters[BLIND] = structure.warm_up * np.isnan(last).any()
-        lags.peaks[:], lags.ranges[:] = (
-            np.nanmax(abs(y), axis=0),
-            (np.nanmin(y, 0), np.nanmax(y, 0)),
-        )
+        lags.peaks[:] = np.nanmax(abs(y), axis=0)
+        lags.ranges[:] = (np.nanmin(y, 0), np.nanmax(y, 0))
         return bank
 
     def _pieces(self) -> tuple[Array, Array]:
         """Return where pieces of the record start and stop. Each starts from measured outputs."""
         breaks = np.append(np.flatnonzero(np.isnan(self._u).any(axis=1)), len(self._u))
-        times, starts, stops = self._times[0], [], []
+        times = self._times[0]
+        starts = []
+        stops = []
         while len(times):
             starts.append(times[0])
             stops.append(min(times[0] + _PIECE, breaks[np.searchsorted(breaks, times[0])]))
@@ -160,8 +165,12 @@ class Fitting:
         return np.array(starts), np.array(stops)
 
     def _candidate(self, choices: list[Choice]) -> _Candidate:
-        bank, u, pieces = self._learnt(choices), self._u, self._pieces()
-        model, y, centre = Identified(bank), self._y.copy(), np.nanmean(u, axis=0)
+        bank = self._learnt(choices)
+        u = self._u
+        pieces = self._pieces()
+        model = Identified(bank)
+        y = self._y.copy()
+        centre = np.nanmean(u, axis=0)
         one_step = math.sqrt(np.mean([choice.error for choice in choices]))
         if model.run(u, y, *pieces, model.peak) is not None:
             return _Candidate(bank, one_step, math.inf, False)

@@ -33,7 +33,8 @@ class Identified:
 
     def variance(self, u: Array, y: Array) -> Array:
         """Return the noise-free outputs' variances at each time past the warm-up."""
-        times, chunks = np.arange(self.structure.warm_up, len(u)), []
+        times = np.arange(self.structure.warm_up, len(u))
+        chunks = []
         for first in range(0, len(times), _CHUNK):
             rows = self.structure.regressors(u, y, times[first : first + _CHUNK])
             parts = (

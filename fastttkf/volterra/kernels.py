@@ -84,12 +84,14 @@ def _range_of(lags: Lags, units: Units, j: int) -> float:
 def stage(bound: Bound[Lags, Units], _: int) -> int:
     """Form the scaled regressor and target. A missing input keeps its last value."""
     lags, units = arguments(bound)
-    history, inputs, blind = lags.history, lags.u.size, lags.counters[BLIND] > 0
+    history, inputs = lags.history, lags.u.size
+    blind = lags.counters[BLIND] > 0
     for i in range(history.size):
         value = history[i]
         if 0 < i <= inputs:
             seen = lags.u[i - 1] == lags.u[i - 1]
-            value, blind = lags.u[i - 1] if seen else value, blind or not seen
+            value = lags.u[i - 1] if seen else value
+            blind = blind or not seen
         elif inputs < i < lags.first_output:
             value = history[i - inputs]
         units.row[i] = (value - units.centres[i]) * units.gains[i]
@@ -119,8 +121,10 @@ def _conclude(lags: Lags, units: Units, variance: float) -> None:
         j = units.first + k
         lags.predicted[j] = units.levels[CENTRE, j] + units.levels[SCALE, j] * units.forecast[k]
         lags.doubts[0, j] = min(variance / _range_of(lags, units, j), 1.0)
-    tracker, error = units.tracker, units.target[0] - units.forecast[0]
-    share, tracker[UNSURE] = tracker[VARIANCE] / (units.noise[0] + variance), variance
+    tracker = units.tracker
+    error = units.target[0] - units.forecast[0]
+    share = tracker[VARIANCE] / (units.noise[0] + variance)
+    tracker[UNSURE] = variance
     if units.first_guess and error == error:
         tracker[SAMPLES] += 1
         kept = 1 - 1 / min(max(_WINDOW_SHARE * tracker[SAMPLES], _SHORTEST), _LONGEST)
@@ -165,7 +169,9 @@ def remember(bound: Bound[Lags], _: int) -> int:
     """
     (lags,) = arguments(bound)
     history, counters, inputs, outputs = lags.history, lags.counters, lags.u.size, lags.y.size
-    feedback, blind, held = _feedback(lags), counters[BLIND] - 1, counters[HELD]
+    feedback = _feedback(lags)
+    blind = counters[BLIND] - 1
+    held = counters[HELD]
     for i in range(history.size - 1, inputs, -1):
         if i < lags.first_output:
             history[i] = history[i - inputs]
@@ -184,17 +190,21 @@ def remember(bound: Bound[Lags], _: int) -> int:
         )
         for i in range(feedback, 0, -1):
             lags.doubts[i, j] = lags.doubts[i - 1, j]
-        value, low, high = lags.y[j], lags.ranges[0, j], lags.ranges[1, j]
+        value = lags.y[j]
+        low, high = lags.ranges[0, j], lags.ranges[1, j]
         if _returns(lags, j):
             blind = max(blind, feedback - 1)
         if value == value:
-            lags.ranges[0, j], lags.ranges[1, j] = min(low, value), max(high, value)
-            lags.peaks[j], counters[RUNS + j] = max(lags.peaks[j], abs(value)), 0
+            lags.ranges[0, j] = min(low, value)
+            lags.ranges[1, j] = max(high, value)
+            lags.peaks[j] = max(lags.peaks[j], abs(value))
+            counters[RUNS + j] = 0
         else:
             counters[RUNS + j] += 1
             value = lags.predicted[j]
             if feedback and low <= high and not 2 * low - high <= value <= 2 * high - low:
-                value, blind = min(max(value, 2 * low - high), 2 * high - low), max(blind, feedback)
+                value = min(max(value, 2 * low - high), 2 * high - low)
+                blind = max(blind, feedback)
                 counters[HELD] += counters[RUNS + j] > feedback
         if feedback:
             history[lags.first_output + j] = value

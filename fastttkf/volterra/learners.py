@@ -54,7 +54,8 @@ class Learner(ABC):
         learns_noise: bool,
     ) -> None:
         self.structure, self.settings, self.runner = structure, settings, runner
-        self.scaling, self.outputs, count = scaling, outputs, outputs.stop - outputs.start
+        self.scaling, self.outputs = scaling, outputs
+        count = outputs.stop - outputs.start
         self.units = Units(
             scaling.centres,
             scaling.gains,
@@ -83,7 +84,8 @@ class Learner(ABC):
     def expect_noise(self, variance: float) -> None:
         """Forget what has been learnt of the noise."""
         tracker = self.units.tracker
-        tracker[0], tracker[1], tracker[2], tracker[3] = variance, variance, 1.0, 0.0
+        tracker[0], tracker[1] = variance, variance
+        tracker[2], tracker[3] = 1.0, 0.0
 
     @abstractmethod
     def _attach(self, lags: Lags, count: int) -> None:
@@ -121,11 +123,13 @@ class Learner(ABC):
 
 class DictionaryLearner(Learner):
     def _attach(self, lags: Lags, count: int) -> None:
-        engine, expected = self.runner.engine, (self.structure.width, self.structure.degree, count)
+        engine = self.runner.engine
+        expected = (self.structure.width, self.structure.degree, count)
         book = engine.book if isinstance(engine, DictionaryEngine) else None
         if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
-        self._book, self._learn = book, bind(kernels.learn, book, lags, self.units)
+        self._book = book
+        self._learn = bind(kernels.learn, book, lags, self.units)
 
     def learn(self) -> None:
         if outcome := self._learn(0):
@@ -135,7 +139,8 @@ class DictionaryLearner(Learner):
         """None ever waits."""
 
     def forgetting(self) -> Callable[[], None]:
-        counters, zeros = self._book.counters, np.zeros_like(self._book.counters)
+        counters = self._book.counters
+        zeros = np.zeros_like(self._book.counters)
         return functools.partial(np.copyto, counters, zeros)
 
     def learn_record(
@@ -159,7 +164,8 @@ class DictionaryLearner(Learner):
             yield start + len(chunk)
 
     def posterior(self) -> Posterior:
-        span, degree = Span(self._book, copied=True), self.structure.degree
+        span = Span(self._book, copied=True)
+        degree = self.structure.degree
         weights = functools.cache(span.weights)
 
         def inner(rows: Array) -> Array:
@@ -175,16 +181,16 @@ class DictionaryLearner(Learner):
 class TrainLearner(Learner):
     def _attach(self, lags: Lags, count: int) -> None:
         structure, engine = self.structure, self.runner.engine
-        self._block, modes = (
-            self.runner.plan.outputs // count,
-            (structure.width,) * structure.degree,
-        )
+        self._block = self.runner.plan.outputs // count
+        modes = (structure.width,) * structure.degree
         if not isinstance(engine, TrainEngine) or not engine.takes_rows(self._block, modes, count):
             raise InputError("the filter does not fit the Volterra model")
-        self._engine, self._waiting = engine, 0
+        self._engine = engine
+        self._waiting = 0
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
         self._targets = engine.y.reshape(self._block, -1)
-        self._flat_pieces, self._forecast = self._pieces.reshape(self._block, -1), engine.forecast()
+        self._flat_pieces = self._pieces.reshape(self._block, -1)
+        self._forecast = engine.forecast()
         self._conclude = bind(kernels.conclude, lags, self.units, last=numba.float64)
         self._deviation = engine.innovation_root()
         # For a rounded covariance the noise sets a step size, which must stay.
@@ -194,9 +200,11 @@ class TrainLearner(Learner):
         self._noise = engine.state["noise"].reshape(-1)[:: self._block + 1] if follows else None
 
     def learn(self) -> None:
-        units, k, tells = self.units, self._waiting, self._block == 1 and self._noise is not None
+        units, k = self.units, self._waiting
+        tells = self._block == 1 and self._noise is not None
         deviation = math.nan if tells else 0.0
-        self._pieces[k], self._targets[k], self._waiting = units.row, units.target, k + 1
+        self._pieces[k], self._targets[k] = units.row, units.target
+        self._waiting = k + 1
         if self._block == 1 and not math.isnan(units.target[0]):
             self.flush()
             units.forecast[:] = self._forecast[0]
@@ -209,7 +217,8 @@ class TrainLearner(Learner):
         self._conclude(deviation)
 
     def flush(self) -> None:
-        count, self._waiting = self._waiting, 0
+        count = self._waiting
+        self._waiting = 0
         if count:
             self._update(count)
 
@@ -219,7 +228,8 @@ class TrainLearner(Learner):
     def _update(self, count: int) -> None:
         """Update with the first `count` rows of the block."""
         if count < self._block:
-            self._targets[count:], self._pieces[count:] = np.nan, 0
+            self._targets[count:] = np.nan
+            self._pieces[count:] = 0
         if self._noise is not None:
             self._noise[:] = self.units.noise
         self._engine.observe_rows(self._flat_pieces)
@@ -243,15 +253,14 @@ class TrainLearner(Learner):
     ) -> Iterator[int]:
         for start in range(0, len(times), self._block):
             chunk = times[start : start + self._block]
-            self._pieces[: len(chunk)], self._targets[: len(chunk)] = (
-                rows(chunk)[:, None],
-                targets[chunk],
-            )
+            self._pieces[: len(chunk)] = rows(chunk)[:, None]
+            self._targets[: len(chunk)] = targets[chunk]
             self._update(len(chunk))
             yield start + len(chunk)
 
     def posterior(self) -> Posterior:
-        mean, covariance = self._engine.mean.copy(), self._engine.covariance()
+        mean = self._engine.mean.copy()
+        covariance = self._engine.covariance()
 
         def variance(rows: Array) -> Array:
             carried = np.ones((len(rows), 1))

@@ -22,9 +22,11 @@ SETTLED, UNUSABLE, DOUBLED, OUTGROWN = range(4)
 TOTAL, SINCE, STRAIN = range(3)
 
 _PURPOSE = "a Volterra model"
-_FEWEST_KEPT, _MOST_KEPT = 512, 4096
+_FEWEST_KEPT = 512
+_MOST_KEPT = 4096
 _FAR, _VERY_FAR = 6.0, 1000.0  # in scales
-_STRAIN_OF_ONE, _MOST_STRAIN = 4, 48  # A sample that is not far out takes one away.
+_STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
+_MOST_STRAIN = 48
 
 
 class Normaliser(NamedTuple):
@@ -51,11 +53,9 @@ def _is_beyond(normaliser: Normaliser, signal: int, value: float, scales: float)
 def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     """Tell whether the scales will do for the present input and the last output."""
     normaliser, lags = arguments(bound)
-    (total, since, strain), kept, inputs = (
-        normaliser.counters,
-        len(normaliser.ring) - 1,
-        lags.u.size,
-    )
+    total, since, strain = normaliser.counters
+    kept = len(normaliser.ring) - 1
+    inputs = lags.u.size
     outgrown = strain > _MOST_STRAIN
     for signal in range(normaliser.ring.shape[1]):
         present = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
@@ -72,12 +72,15 @@ def review(bound: Bound[Normaliser, Lags], _: int) -> int:
 def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     """Add the present sample to the ring."""
     normaliser, lags = arguments(bound)
-    counters, inputs, far = normaliser.counters, lags.u.size, False
+    counters = normaliser.counters
+    inputs = lags.u.size
+    far = False
     row = normaliser.ring[counters[TOTAL] % (len(normaliser.ring) - 1)]
     for signal in range(len(row)):
         row[signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         far |= _is_beyond(normaliser, signal, row[signal], _FAR)
-    counters[TOTAL], counters[SINCE] = counters[TOTAL] + 1, counters[SINCE] + 1
+    counters[TOTAL] += 1
+    counters[SINCE] += 1
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
 
@@ -85,7 +88,8 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
 def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
     """Take new scales, put the lags at rest, and return how many samples there are to replay."""
     normaliser, lags = arguments(bound)
-    ring, counters, inputs = normaliser.ring, normaliser.counters, lags.u.size
+    ring, counters = normaliser.ring, normaliser.counters
+    inputs = lags.u.size
     count = min(counters[TOTAL], len(ring) - 1)
     for signal in range(ring.shape[1]):
         ring[-1, signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
@@ -94,7 +98,8 @@ def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
         for k in range(-1 if signal < inputs else 0, count):
             value = ring[k, signal]
             if value == value:
-                seen, change = seen + 1, value - mean
+                seen += 1
+                change = value - mean
                 mean += change / seen
                 energy += change * (value - mean)
         deviation = math.sqrt(energy / max(seen, 1))
@@ -125,11 +130,13 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> No
     normaliser, lags, units, weights, rest = arguments(bound)
     for i in range(1, lags.history.size):
         centre, scale = normaliser.moments[:, _signal_of(lags, i)]
-        units.centres[i], units.gains[i] = centre, weights[i] / scale if scale else 0.0
+        units.centres[i] = centre
+        units.gains[i] = weights[i] / scale if scale else 0.0
         rest[i] = 0.0 if abs(centre) < 2 * scale else centre
     for j in range(lags.y.size):
         centre, scale = normaliser.moments[:, lags.u.size + j]
-        units.levels[CENTRE, j], units.levels[SCALE, j] = centre, scale if scale else 1.0
+        units.levels[CENTRE, j] = centre
+        units.levels[SCALE, j] = scale if scale else 1.0
     units.tracker[UNSURE] = 1.0
 
 

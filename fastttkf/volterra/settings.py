@@ -17,7 +17,8 @@ from fastttkf.volterra.structure import Emphasis, Structure
 
 _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
 _PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
-_ONLINE_PRIOR, _SPARE_ROWS = 4.0, 16
+_ONLINE_PRIOR = 4.0
+_SPARE_ROWS = 16
 #: The highest rank that a dictionary gets unless it is asked for. A step then takes milliseconds.
 MOST_CHOSEN = 2048
 
@@ -77,7 +78,8 @@ def plan_for(
     structure: Structure, settings: Settings, noise: float, prior: float, rank: int | None
 ) -> Plan:
     """Compile the filter of one output's coefficients."""
-    width, degree, drift = structure.width, structure.degree, settings.drift * prior
+    width, degree = structure.width, structure.degree
+    drift = settings.drift * prior
     if settings.method == "dictionary":
         variances = (noise, prior, drift)
         rank = rank or max(DEFAULT_RANK, linear_rank(structure))

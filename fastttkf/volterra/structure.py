@@ -89,7 +89,8 @@ class Structure:
 
     def record(self, u: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Return inputs and outputs of equal length. Entries of both may be missing."""
-        u, y = self.series("u", u, missing=True), self.series("y", y, missing=True)
+        u = self.series("u", u, missing=True)
+        y = self.series("y", y, missing=True)
         if len(u) != len(y):
             raise InputError(
                 f"u has {counted(len(u), 'sample')} and y has {len(y)}; they must match"
@@ -149,7 +150,8 @@ class Scaling(NamedTuple):
     @classmethod
     def standard(cls, structure: Structure, u: Array, y: Array) -> "Scaling":
         """Return the scaling that gives every signal of a record mean 0 and variance 1."""
-        (u_mean, u_std), (y_mean, y_std) = _moments(u), _moments(y)
+        u_mean, u_std = _moments(u)
+        y_mean, y_std = _moments(y)
         # A signal that never comes near zero rests at its mean instead.
         rests = (np.where(abs(m) < 2 * s, 0.0, m) for m, s in ((u_mean, u_std), (y_mean, y_std)))
         return cls(
@@ -170,5 +172,6 @@ class Scaling(NamedTuple):
 
 
 def _moments(signal: Array) -> tuple[Array, Array]:
-    mean, std = np.nanmean(signal, axis=0), np.nanstd(signal, axis=0)
+    mean = np.nanmean(signal, axis=0)
+    std = np.nanstd(signal, axis=0)
     return mean, np.where(std > 1e-13 * abs(mean), std, np.where(mean, abs(mean), 1.0))

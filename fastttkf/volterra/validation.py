@@ -16,7 +16,8 @@ from fastttkf.volterra.settings import MOST_CHOSEN, linear_rank
 from fastttkf.volterra.structure import Emphasis, Scaling, Structure
 
 FOLDS = 5
-_MOST_SAMPLES, _QUICK_ROWS = 4096, 256
+_MOST_SAMPLES = 4096
+_QUICK_ROWS = 256
 _FIRST = Emphasis(-2, 0, -2)
 # A higher rank must leave at most this share of the squared error, unless that is rounding already.
 _WORTHWHILE, _EXACT = 0.7, 1e-16
@@ -43,7 +44,8 @@ class _Trial(NamedTuple):
 def pivots(rows: Array, degree: int, count: int) -> tuple[list[int], Array]:
     """Return the rows that span most, by pivoted Cholesky, and the coordinates of all in them."""
     left = (rows**2).sum(axis=1) ** degree
-    floor, chosen = 1e-11 * left, []
+    floor = 1e-11 * left
+    chosen = []
     coordinates = np.empty((min(count, len(rows)), len(rows)))
     for k in range(len(coordinates)):
         best = int(np.argmax(np.where(left > floor, left, 0)))
@@ -63,10 +65,13 @@ def thinned(times: Array, most: int = _MOST_SAMPLES) -> Array:
 
 def _held_out_errors(features: Array, targets: Array, ridges: Array) -> Array:
     """Return the mean square error on the folds left out, for each ridge."""
-    gram, moment, errors = features.T @ features, features.T @ targets, np.zeros(len(ridges))
+    gram = features.T @ features
+    moment = features.T @ targets
+    errors = np.zeros(len(ridges))
     for part, wanted in zip(*(np.array_split(a, FOLDS) for a in (features, targets)), strict=True):
         values, vectors = np.linalg.eigh(gram - part.T @ part)
-        along, turned = vectors.T @ (moment - part.T @ wanted), part @ vectors
+        along = vectors.T @ (moment - part.T @ wanted)
+        turned = part @ vectors
         weights = along / (np.maximum(values, 0)[:, None] + ridges)
         errors += np.sum((turned @ weights - wanted) ** 2, axis=0)
     return errors / targets.size
@@ -88,13 +93,15 @@ class Search:
         known: tuple[float | None, float | None],
     ) -> None:
         self._structure, self._start, self._known = structure, start, known
-        self._regressors, self._targets = regressors, targets[:, None]
+        self._regressors = regressors
+        self._targets = targets[:, None]
         self._trial = functools.cache(self._tried)
         #: The best so far, or None for a given prior.
         self.emphasis = None if known[1] else _FIRST
 
     def _tried(self, emphasis: Emphasis | None, rank: int) -> _Trial:
-        (noise, prior), scaling = self._known, self._start.copy()
+        noise, prior = self._known
+        scaling = self._start.copy()
         if emphasis is not None:
             scaling.gains[:] *= self._structure.weights(emphasis)
         features = pivots(scaling.rows(self._regressors), self._structure.degree, rank)[1]
@@ -105,7 +112,8 @@ class Search:
 
     def at(self, emphasis: Emphasis | None, rank: int, narrowed: float = 1.0) -> Choice:
         """Return the choice at the best ridge, or at one whose prior is this share of that."""
-        (noise, prior), trial = self._known, self._trial(emphasis, min(rank, MOST_CHOSEN))
+        noise, prior = self._known
+        trial = self._trial(emphasis, min(rank, MOST_CHOSEN))
         best = int(np.argmin(abs(trial.ridges - trial.ridges[trial.errors.argmin()] / narrowed)))
         error = float(trial.errors[best])
         noise = noise or max(error, 1e-24)
@@ -129,7 +137,8 @@ class Search:
         """Return a choice of higher rank, if one is clearly better."""
         if rank >= min(most, len(self._targets)) or not self._trial(self.emphasis, rank).full:
             return None
-        error, linear = self.at(self.emphasis, rank).error, linear_rank(self._structure)
+        error = self.at(self.emphasis, rank).error
+        linear = linear_rank(self._structure)
         following = min(
             linear if linear > max(rank, DEFAULT_RANK) else max(2 * rank, DEFAULT_RANK), most
         )

@@ -35,7 +35,8 @@ def _small_scales(
     turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield the high frequencies of each frame, from filtered noise on a strip along the wind."""
-    speed, angle = math.hypot(layer.wind_x, layer.wind_y), math.atan2(layer.wind_y, layer.wind_x)
+    speed = math.hypot(layer.wind_x, layer.wind_y)
+    angle = math.atan2(layer.wind_y, layer.wind_x)
     y, x = (np.indices((width, width)) - (width - 1) / 2) * _SAMPLES
     upwind = -x * math.cos(angle) - y * math.sin(angle)
     across = x * math.sin(angle) - y * math.cos(angle)
@@ -50,7 +51,8 @@ def _small_scales(
     for axis in cycles:  # From samples to the coefficients of a cubic spline through them.
         response *= 3 / (2 + np.cos(2 * np.pi * axis))
 
-    noise, travelled = rng.standard_normal(shape), 0.0
+    noise = rng.standard_normal(shape)
+    travelled = 0.0
     while True:
         screen = scipy.fft.irfft2(scipy.fft.rfft2(noise) * response, shape)
         while travelled < stride:
@@ -72,7 +74,8 @@ def _large_scales(
     power = density * np.pi * np.diff(edges**2)
     amplitude = np.sqrt(power) * (rng.standard_normal(_WAVES) + 1j * rng.standard_normal(_WAVES))
     angle = rng.uniform(0, 2 * np.pi, _WAVES)
-    kx, ky = 2 * np.pi * frequency * np.cos(angle), 2 * np.pi * frequency * np.sin(angle)
+    kx = 2 * np.pi * frequency * np.cos(angle)
+    ky = 2 * np.pi * frequency * np.sin(angle)
     down, across = (np.exp(1j * np.outer(np.arange(width) / samples, k)) for k in (ky, kx))
     turn = np.exp(-1j * (kx * layer.wind_x + ky * layer.wind_y))
     while True:
@@ -106,9 +109,11 @@ def fine_phases(
 
     All layers share one transform, for speed. So their small scales repeat after a few pupils.
     """
-    width, total = samples * lenslets + 1, sum(layer.weight for layer in layers)
+    width = samples * lenslets + 1
+    total = sum(layer.weight for layer in layers)
     size = scipy.fft.next_fast_len(samples * (lenslets + _REACH), real=True)
-    down, across = samples * scipy.fft.fftfreq(size)[:, None], samples * scipy.fft.rfftfreq(size)
+    down = samples * scipy.fft.fftfreq(size)[:, None]
+    across = samples * scipy.fft.rfftfreq(size)
     frequency = np.hypot(down, across)
     response = samples * np.sqrt(turbulence.spectrum(frequency)) * _high_pass(frequency)
     shares = [math.sqrt(layer.weight / total) for layer in layers]

@@ -34,9 +34,11 @@ class Sky(NamedTuple):
 
     def record(self, layers: Sequence[Layer], steps: int, seed: int) -> tuple[Array, Array]:
         """Return the slopes and the phases of some frames, one in each row."""
-        outputs, points = 2 * self.sensor.lit, self.sensor.width**2
+        outputs = 2 * self.sensor.lit
+        points = self.sensor.width**2
         require_memory("the simulation", 8 * steps * (points + outputs), "take fewer steps")
-        slopes, phases = np.empty((steps, outputs)), np.empty((steps, points))
+        slopes = np.empty((steps, outputs))
+        phases = np.empty((steps, points))
         source = self.frames(layers, np.random.default_rng(seed))
         for k in range(steps):
             slopes[k], phases[k] = next(source)

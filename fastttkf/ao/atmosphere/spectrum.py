@@ -36,10 +36,12 @@ def _diagonal(table: Array) -> Array:
 
 def spectrum(sensor: Sensor, conditions: Conditions) -> Spectrum:
     """Return the diagonals that the spectral filter runs on, without any dense covariance."""
-    width, turbulence = sensor.width, conditions.turbulence
+    width = sensor.width
+    turbulence = conditions.turbulence
     basis = _cosines(width)[0]
     stationary = _diagonal(turbulence.lag_table(width))
-    differences, means = np.diff(basis) ** 2, (basis[:, 1:] + basis[:, :-1]) ** 2 / 4
+    differences = np.diff(basis) ** 2
+    means = (basis[:, 1:] + basis[:, :-1]) ** 2 / 4
     information = differences @ sensor.valid @ means.T + means @ sensor.valid @ differences.T
 
     parts = [wind % 1 for wind in (conditions.wind_y, conditions.wind_x)]

@@ -40,7 +40,8 @@ class Verdict(NamedTuple):
 def assess(route: Route, progress: Progress) -> Verdict:
     """Return the boldest of the route's designs that survives a sensor whose gain is off."""
     recording = route.recording
-    slopes, interaction = route.open_loop.slopes[trial_frames(recording)], recording.interaction
+    slopes = route.open_loop.slopes[trial_frames(recording)]
+    interaction = recording.interaction
 
     def error(design: Design, gain: float = 1.0) -> float:
         step = plan_of(design).filter().step
@@ -54,7 +55,8 @@ def assess(route: Route, progress: Progress) -> Verdict:
     progress("tuning an integrator on the held-out frames")
     integrator, theirs = loops.best_integrator(slopes, interaction, recording.delay, route.error)
     trained = route.open_loop.slopes[: recording.training]
-    lines, verdicts = vibrations.find(route.reconstruct(trained)), []
+    lines = vibrations.find(route.reconstruct(trained))
+    verdicts = []
     for factor in _NOISE_FACTORS:
         designs = route.designs(factor)
         designs += [

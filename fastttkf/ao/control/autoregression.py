@@ -31,7 +31,8 @@ _TILE = 64  # commands, whose regressions share one product
 
 def on_grid(recording: Recording, actuators: Array) -> Route:
     """Return the route that regresses each actuator on those around it."""
-    open_loop, places = recording.open_loop(), np.argwhere(actuators)
+    open_loop = recording.open_loop()
+    places = np.argwhere(actuators)
     found = reconstructors.on_grid(recording, open_loop, places)
     frames = open_loop.whole[: recording.training].sum()
     affordable = frames / _FRAMES_PER_WEIGHT / len(_GRID_BANK.inflow)
@@ -80,7 +81,8 @@ def _design(
     factor: float,
 ) -> Design:
     """Return the design whose signals are these mixtures of the reconstructor's modes."""
-    front, slopes = mixing @ found.front, open_loop.slopes[: recording.training]
+    front = mixing @ found.front
+    slopes = open_loop.slopes[: recording.training]
     signals = (front.astype(np.float32) @ slopes.T).astype(float)
     targets = mixing @ found.wanted(slopes) if found.poles.any() else signals
     fit = _regression(signals, targets, open_loop.whole, recording.delay, bank, groups, factor)
@@ -95,7 +97,8 @@ def _route(
     name: str,
 ) -> Route:
     """Return the route whose truth is each frame's own reconstruction."""
-    matrix, trial = found.basis @ found.front, trial_frames(recording)
+    matrix = found.basis @ found.front
+    trial = trial_frames(recording)
     counted = SETTLING + np.flatnonzero(open_loop.whole[trial][SETTLING:])
     truth = found.wanted(open_loop.slopes[trial]).T[counted] @ found.basis.T
     white = found.white_noise(open_loop.noise)
@@ -123,8 +126,11 @@ def _regression(
 
     It is fitted to differences from the slowest average, so that a constant passes unchanged.
     """
-    (count, frames), fields = signals.shape, len(bank.inflow)
-    slowest, ahead, late = int(bank.transition.diagonal().argmax()), math.floor(delay), delay % 1
+    count, frames = signals.shape
+    fields = len(bank.inflow)
+    slowest = int(bank.transition.diagonal().argmax())
+    ahead = math.floor(delay)
+    late = delay % 1
     contrasts = np.delete(np.eye(fields) - np.eye(fields)[slowest], slowest, axis=0)
     times = np.arange(min(frames // 10, 100), frames - ahead - 1)
     times = times[whole[times] & whole[times + ahead]]
@@ -133,7 +139,8 @@ def _regression(
     )
     assumed = _ASSUMED_NOISE * factor**2 * np.diff(signals).var(axis=1) * len(times)
 
-    values, columns = [], []
+    values = []
+    columns = []
     for first in range(0, count, _TILE):
         members = np.unique(np.concatenate(groups[first : first + _TILE]))
         memory = bank.run(signals[members], signals[members].mean(axis=1))[..., times]

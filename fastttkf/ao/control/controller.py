@@ -75,7 +75,8 @@ class Controller:
             raise InputError("a Controller needs an adaptive-optics Plan of any method but 'tt'")
         if given.method == "controller":
             raise InputError("this plan is a whole controller already; step plan.filter() instead")
-        contents, p, n = parts_of(given).contents, given.outputs, given.states
+        contents = parts_of(given).contents
+        p, n = given.outputs, given.states
         dtype = contents.dtype
         seen = _matrix("interaction", interaction, p, None)
         actuators = seen.shape[1]
@@ -98,7 +99,8 @@ class Controller:
             phases=buffer((2, n), dtype),
             work=buffer(work_size(*matrices), dtype),
         )
-        self._commands, self._oldest = read_only(self._mirror.commands), self._mirror.pending[0]
+        self._commands = read_only(self._mirror.commands)
+        self._oldest = self._mirror.pending[0]
         shape = (2, p // 2) if order == "blocked" else (p // 2, 2)
         self._residual = MeasurementPort(self._mirror.residual, "the measurement", "output", shape)
         self._applied = Port(self._mirror.applied, "applied", "actuator")
@@ -118,7 +120,9 @@ class Controller:
     def filter(self, running: Filter) -> None:
         if not isinstance(running, Filter):
             raise InputError(f"filter must be a Filter, not a {type(running).__name__}")
-        old, new, pending = runner_of(self._filter), runner_of(running), self._mirror.pending
+        old = runner_of(self._filter)
+        new = runner_of(running)
+        pending = self._mirror.pending
         if _PENDING in new.extra and new.extra[_PENDING].shape != pending.shape:
             delay, *actuators = new.extra[_PENDING].shape or [0]
             raise InputError(
@@ -135,7 +139,8 @@ class Controller:
                     old.followers.remove(self._follow)
                     old.extra[_PENDING] = pending.copy()
             with new.lock:
-                pending[...], new.extra[_PENDING] = resumed, pending
+                new.extra[_PENDING] = pending
+                pending[...] = resumed
                 new.followers.append(self._follow)
                 self._filter, self._runner = running, new
                 move()
@@ -149,10 +154,8 @@ class Controller:
             )
         if (engine.y.size, engine.mean.size) != (mirror.residual.size, mirror.phases.shape[1]):
             raise InputError("the filter's plan is for another sensor than the controller's")
-        run, undo = (
-            bind(control, engine.system, mirror, engine.state["mean"]),
-            Undo(engine.state.values()),
-        )
+        run = bind(control, engine.system, mirror, engine.state["mean"])
+        undo = Undo(engine.state.values())
 
         def move() -> None:
             self._run, self._undo = run, undo

@@ -37,7 +37,8 @@ def frequencies(period: int = PERIOD) -> tuple[Array, Array]:
 
 def sensor_response(down: Array, across: Array) -> Array:
     """Return the response of the x and the y slope, each a mean gradient over a lenslet."""
-    x, y = np.sin(np.pi * across) * np.sinc(down), np.sin(np.pi * down) * np.sinc(across)
+    x = np.sin(np.pi * across) * np.sinc(down)
+    y = np.sin(np.pi * down) * np.sinc(across)
     return 2j * np.stack([x, y])
 
 
@@ -80,10 +81,8 @@ def statistics(
 ) -> SkyStatistics:
     """Return the spectra under these layers, for the phase this many frames ahead."""
     down, across = frequencies()
-    spectrum, poles = (
-        SHAPE.spectrum(np.hypot(down, across)) / PERIOD**2,
-        np.array(averages)[:, None, None],
-    )
+    spectrum = SHAPE.spectrum(np.hypot(down, across)) / PERIOD**2
+    poles = np.array(averages)[:, None, None]
     # H(p) H*(q) is a mixture of H(p) and H*(q), so one sum over the layers serves every pair.
     means = np.zeros((1 + len(leads), len(poles), *spectrum.shape), complex)
     for x, y, weight in layers:
@@ -92,7 +91,8 @@ def statistics(
         means[0] += responses
         for k, lead in enumerate(leads, 1):
             means[k] += np.exp(1j * lead * angle) * (1 - poles) * responses.conj()
-    total, sensor = sum(layer.weight for layer in layers), sensor_response(down, across)
+    total = sum(layer.weight for layer in layers)
+    sensor = sensor_response(down, across)
     pairs = (means[0][:, None] + means[0].conj() - total) * noise_overlaps(averages)[
         ..., None, None
     ]

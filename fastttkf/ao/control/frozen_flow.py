@@ -67,7 +67,8 @@ def route(
     open_loop.slopes[...] -= offsets.astype(np.float32)
 
     progress("estimating the winds")
-    noise, trained = open_loop.noise * inverse_gains**2, slice(recording.training)
+    noise = open_loop.noise * inverse_gains**2
+    trained = slice(recording.training)
     usual = float(np.median(noise[alive]))
     layers = winds.estimate(
         open_loop.slopes[trained], open_loop.whole[trained], registration, alive, usual
@@ -115,10 +116,8 @@ def route(
         SETTLING + _HINDSIGHT :
     ]
     wave = covariances.mirror_response(registration.sharpness, registration.offset)
-    floor, variance = (
-        covariances.least_error(found, 1, usual, wave),
-        _phase_variance(shapes, registration),
-    )
+    floor = covariances.least_error(found, 1, usual, wave)
+    variance = _phase_variance(shapes, registration)
 
     def error(applied: Array) -> float:
         return variance(applied[SETTLING:-_HINDSIGHT] - truth) + floor
@@ -136,7 +135,8 @@ def _normal(seen: SparseMatrix, actuators: Array) -> SparseMatrix:
     Two mirrors may make the same shape, and must not push against each other. So those that are not
     on the grid are fitted first, and the grid to what they leave.
     """
-    own, others = seen[:, : actuators.sum()], seen[:, actuators.sum() :]
+    own = seen[:, : actuators.sum()]
+    others = seen[:, actuators.sum() :]
     smoothed = own.T @ own + _SMOOTHING * iteration.roughness(actuators)
     normal = scipy.sparse.block_array([[smoothed, own.T @ others], [None, others.T @ others]])
     return (normal + scipy.sparse.diags_array(1e-6 + (abs(seen).sum(axis=0) == 0))).tocsr()
@@ -150,9 +150,11 @@ def _local_maps(
     noise: Array,
     found: SkyStatistics,
 ) -> list[LocalMap]:
-    size, (rows, columns) = len(registration.sensor.valid), registration.lenslets.T
+    size = len(registration.sensor.valid)
+    rows, columns = registration.lenslets.T
     cells, kinds, weights = stencils.stencils(registration, alive, noise, found)
-    lenslets, slopes = rows * size + columns, np.flatnonzero(alive)
+    lenslets = rows * size + columns
+    slopes = np.flatnonzero(alive)
     predicted = registration.axes[alive] * len(cells) + np.searchsorted(cells, lenslets[alive])
     order = scipy.sparse.csr_array(
         (np.ones(len(slopes)), (slopes, predicted)), (len(alive), 2 * len(cells))
@@ -165,7 +167,8 @@ def _local_maps(
 def _phase_variance(shapes: SparseMatrix, registration: Registration) -> Callable[[Array], float]:
     """Return the function from frames of commands to the variance of their phase in the pupil."""
     lit = shapes[mirror.lit_points(registration.sensor.valid).ravel()]
-    overlaps, means = lit.T @ lit / lit.shape[0], lit.mean(axis=0)
+    overlaps = lit.T @ lit / lit.shape[0]
+    means = lit.mean(axis=0)
 
     def variance(commands: Array) -> float:
         wide = commands.T.astype(np.float64)

@@ -36,7 +36,8 @@ def roughness(actuators: Array) -> SparseMatrix:
 
 def approximate_inverse(normal: SparseMatrix, actuators: Array) -> dict[str, Array | SparseMatrix]:
     """Return M = fine + up @ coarse @ down. Commands past those of the grid are coarse ones."""
-    places, count = np.argwhere(actuators), normal.shape[0]
+    places = np.argwhere(actuators)
+    count = normal.shape[0]
     splines = [_splines(n) for n in actuators.shape]
     smooth = scipy.sparse.kron(*splines, "csr")[actuators.ravel()]
     smooth = smooth[:, smooth.max(axis=0).toarray().ravel() > 0.02]
@@ -54,8 +55,10 @@ def approximate_inverse(normal: SparseMatrix, actuators: Array) -> dict[str, Arr
     windows = index[*(places[:, None] + reach + offsets).transpose(2, 0, 1)]
     values = np.zeros(windows.shape)
     for start in range(0, len(places), 256):
-        some, own = windows[start : start + 256], np.arange(start, min(start + 256, len(places)))
-        inside, size = some >= 0, len(offsets)
+        some = windows[start : start + 256]
+        own = np.arange(start, min(start + 256, len(places)))
+        inside = some >= 0
+        size = len(offsets)
         local = normal[np.repeat(some, size, 1).ravel(), np.tile(some, size).ravel()].reshape(
             -1, size, size
         )

@@ -40,7 +40,8 @@ def control(bound: Bound[System, Mirror, Floats], stages: int) -> int:
             system.y[i] = -mirror.factors[i] * mirror.slopes[mirror.source[i]]
         return OK
 
-    pending, phase = mirror.pending, mean
+    pending = mirror.pending
+    phase = mean
     for ahead in range(1, len(pending)):  # The mean is already one step ahead.
         apply(system.A, phase, system.work, mirror.phases[ahead % 2])
         phase = mirror.phases[ahead % 2]

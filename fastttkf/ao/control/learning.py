@@ -64,7 +64,8 @@ def learn(
     progress
         Called with one line of text for each stage of the work.
     """
-    progress, sensor = progress or silent, None if valid is None else Sensor(valid)
+    progress = progress or silent
+    sensor = None if valid is None else Sensor(valid)
     grid = None if actuators is None else _grid(actuators)
     gridded = 0 if grid is None else int(grid.sum())
     delay = number("delay", delay, 1, LONGEST_DELAY)
@@ -82,7 +83,8 @@ def learn(
             "with a wrong one the loop may be unstable"
         )
 
-    verdicts, passed_over = list[Verdict](), list[str]()
+    verdicts = list[Verdict]()
+    passed_over = list[str]()
     for route in _routes(recording, sensor, grid, passed_over, progress):
         verdicts.append(verdict := assess(route, progress))
         if verdict.gain > 1 and verdict.robust:

@@ -18,11 +18,13 @@ _RIDGES = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0)  # over a typical column's squa
 
 def on_mirror(commands: Array, delay: float) -> Array:
     """Return what was on the mirror during each frame, with zeros before the first command."""
-    whole, late = math.floor(delay), delay % 1
+    whole = math.floor(delay)
+    late = delay % 1
     padded = np.concatenate(
         [np.zeros_like(commands, shape=(whole + 1, *commands.shape[1:])), commands]
     )
-    newer, older = padded[1 : len(commands) + 1], padded[: len(commands)]
+    newer = padded[1 : len(commands) + 1]
+    older = padded[: len(commands)]
     return newer + late * (older - newer) if late else newer
 
 
@@ -30,7 +32,8 @@ def closed(
     step: Callable[[Array], Array], slopes: Array, interaction: Array | SparseMatrix, delay: float
 ) -> tuple[Array, Array]:
     """Return the residual slopes and the commands of a loop around these open-loop slopes."""
-    whole, late = math.floor(delay), delay % 1
+    whole = math.floor(delay)
+    late = delay % 1
     commands = np.zeros((whole + 1 + len(slopes), interaction.shape[1]), np.float32)
     residuals = np.empty_like(slopes)
     for k, turbulence in enumerate(slopes):
@@ -84,10 +87,14 @@ def best_integrator(
     # Up to this gain the loop is stable.
     most = 2 * math.sin(math.pi / (4 * delay - 2))
     tried = np.array([gain for gain in gains if gain < most])
-    normal, seen = interaction.T @ interaction, slopes @ interaction
-    whole, late, found = math.floor(delay), delay % 1, dict[Integrator, float]()
+    normal = interaction.T @ interaction
+    seen = slopes @ interaction
+    whole = math.floor(delay)
+    late = delay % 1
+    found = dict[Integrator, float]()
     for ridge in _RIDGES:
-        solve, before = _regularised(normal, ridge), min(found.values(), default=math.inf)
+        solve = _regularised(normal, ridge)
+        before = min(found.values(), default=math.inf)
         # Every loop starts where a slow one would have got to.
         commands = np.zeros((whole + 1 + len(slopes), normal.shape[0], len(tried)), np.float32)
         commands[: whole + 1] = -_regularised(normal, _RIDGES[0])(seen[0])[:, None]

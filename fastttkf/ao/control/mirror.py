@@ -29,7 +29,8 @@ def lit_points(valid: Array) -> Array:
 
 def influence_functions(places: Array, sharpness: float, lenslets: int) -> SparseMatrix:
     """Return each actuator's bump on the flat points of the phase, as a column."""
-    width, half = SAMPLES * lenslets + 1, math.ceil(SAMPLES * reach(sharpness))
+    width = SAMPLES * lenslets + 1
+    half = math.ceil(SAMPLES * reach(sharpness))
     near = np.rint(SAMPLES * places).astype(int)[:, :, None] + np.arange(-half, half + 1)
     lines = np.exp(-sharpness * (near / SAMPLES - places[:, :, None]) ** 2)
     lines *= (near >= 0) & (near < width)

@@ -77,15 +77,18 @@ def _projected(recording: Recording, open_loop: OpenLoop, root: Array) -> _Proje
     strengths, modes = strengths[kept], modes[:, kept] / np.sqrt(strengths[kept])
     frames = open_loop.slopes[: recording.training][open_loop.whole[: recording.training]]
     frames = frames[:: max(len(frames) // 3000, 1)].astype(np.float64)
-    alive, along = recording.residuals.alive, frames @ (directions := shaped @ modes)
-    spare, white = int(alive.sum()) - len(strengths), float(open_loop.noise[alive].mean())
+    alive = recording.residuals.alive
+    along = frames @ (directions := shaped @ modes)
+    spare = int(alive.sum()) - len(strengths)
+    white = float(open_loop.noise[alive].mean())
     beyond = (frames.var(axis=0).sum() - along.var(axis=0).sum()) / spare if spare > 0 else 0.0
     return _Projection(root @ modes, directions, strengths, along, float(beyond), white)
 
 
 def on_grid(recording: Recording, open_loop: OpenLoop, places: Array) -> Reconstructor:
     """Return the reconstructor for actuators that follow von Kármán turbulence."""
-    count, own = recording.interaction.shape[1], slice(len(places))
+    count = recording.interaction.shape[1]
+    own = slice(len(places))
     apart = scipy.spatial.distance.cdist(places, places)
     distances, which = np.unique(apart, return_inverse=True)
     prior = SHAPE.covariance(distances)[which.reshape(apart.shape)]
@@ -107,7 +110,8 @@ def on_grid(recording: Recording, open_loop: OpenLoop, places: Array) -> Reconst
     others = root[own, own] @ np.linalg.solve(
         normal, (recording.interaction[:, len(places) :].T @ grid).T
     )
-    weights, prior = np.hstack([bumps, bumps @ others]), strength * found.strengths
+    weights = np.hstack([bumps, bumps @ others])
+    prior = strength * found.strengths
     kept = prior / (prior + found.aliased + _WHITE_SHARE * found.white + 1e-300)
     floor = float(((weights @ found.shapes) ** 2).sum(axis=0) @ kept * found.aliased)
     return Reconstructor(
@@ -125,7 +129,8 @@ def _offload(interaction: Array | SparseMatrix, equivalents: Array) -> Array | N
 
     It comes after the prediction, since a grid without its tilt no longer shows the wind.
     """
-    (gridded, count), total = equivalents.shape, interaction.shape[1]
+    gridded, count = equivalents.shape
+    total = interaction.shape[1]
     made = interaction[:, :gridded] @ equivalents
     shared = np.flatnonzero((made**2).sum(axis=0) > _SHARED)
     if not len(shared):

@@ -50,13 +50,15 @@ class Recording:
 
     def open_loop(self) -> "OpenLoop":
         """Return the slopes that a flat mirror would have left."""
-        record, first = self.residuals, 0 if self.applied is None else math.ceil(self.delay)
+        record = self.residuals
+        first = 0 if self.applied is None else math.ceil(self.delay)
         slopes = np.empty(record.values.shape, np.float32)
         for start in range(0, len(slopes), 256):
             some = slice(start, start + 256)
             mirror = 0 if self.applied is None else self.applied[some] @ self.interaction.T
             slopes[some] = record.values[some] - self.reference - mirror
-        slopes[:first], slopes[:, ~record.alive] = np.nan, 0
+        slopes[:first] = np.nan
+        slopes[:, ~record.alive] = 0
         gaps = np.isnan(slopes)
         whole = record.present & (gaps[:, record.alive].mean(axis=1) < 0.5)
         if whole[: self.training].sum() < 0.7 * FEWEST_FRAMES or whole[self.training :].sum() < 20:
@@ -143,7 +145,8 @@ def _check_sign(recording: Recording) -> None:
     """Refuse an interaction by which the recorded loop would have pushed the slopes outward."""
     if recording.applied is None:
         return
-    ahead, stop = math.floor(recording.delay), min(len(recording.applied), 1000)
+    ahead = math.floor(recording.delay)
+    stop = min(len(recording.applied), 1000)
     answers = np.nan_to_num(np.diff(recording.applied[ahead:stop], axis=0))
     residuals = np.nan_to_num(recording.residuals.values[1 : stop - ahead] - recording.reference)
     seen = (residuals - residuals.mean(axis=0)) @ recording.interaction

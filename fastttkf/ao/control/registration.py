@@ -53,7 +53,8 @@ class _Windows:
     ) -> None:
         near = np.floor(centres).astype(int)[:, :, None] + np.arange(-half, half + 1)
         self.rows, self.columns = near[:, 0, :, None], near[:, 1, None]
-        padded, size = np.pad(table, ((0, 1), (0, 1), (0, 0)), constant_values=-1), len(table)
+        padded = np.pad(table, ((0, 1), (0, 1), (0, 0)), constant_values=-1)
+        size = len(table)
         self.slopes = padded[np.clip(self.rows, -1, size), np.clip(self.columns, -1, size)]
         self.seen = self.slopes >= 0
         self.actuators = np.broadcast_to(
@@ -69,7 +70,8 @@ class _Windows:
 
 def register(matrix: Array | SparseMatrix, sensor: Sensor, actuators: Array) -> Registration | None:
     """Fit Gaussian bumps to the columns of a grid's actuators. None if they are not even local."""
-    grid, energies = np.argwhere(actuators), (matrix * matrix).sum(axis=0)
+    grid = np.argwhere(actuators)
+    energies = (matrix * matrix).sum(axis=0)
     strong = np.flatnonzero(energies > 0.5 * np.median(energies[energies > 0]))
     strong = np.sort(np.random.default_rng(0).permutation(strong)[:_SAMPLED])
     some = densified(matrix[:, strong])
@@ -82,7 +84,8 @@ def register(matrix: Array | SparseMatrix, sensor: Sensor, actuators: Array) -> 
         return None
     affine, sharpness, mixing = _refined(some, grid[strong], table, affine, pitch)
     if abs(mixing[0, 1] * mixing[1, 0]) > abs(mixing[0, 0] * mixing[1, 1]):
-        table, order = table[..., ::-1], f"{order}, y first"
+        table = table[..., ::-1]
+        order = f"{order}, y first"
 
     places = grid @ affine[:2] + affine[2]
     windows = _Windows(matrix, table, places, math.ceil(mirror.reach(sharpness)) + 1)
@@ -107,7 +110,8 @@ def _first_guess(
     energy = (columns[table[sensor.valid]] ** 2).sum(axis=1)
     centres = np.argwhere(sensor.valid) + 0.5
     bright = np.maximum(energy - 0.1 * energy.max(axis=0), 0)
-    found, known = (bright / bright.sum(axis=0)).T @ centres, np.c_[grid, np.ones(len(grid))]
+    found = (bright / bright.sum(axis=0)).T @ centres
+    known = np.c_[grid, np.ones(len(grid))]
     weights = np.ones((len(grid), 1))
     for _ in range(10):  # An actuator at the rim seems to lie further in than it does.
         affine = np.linalg.lstsq(known * weights, found * weights)[0]
@@ -139,7 +143,8 @@ def _refined(
 
 def _gains(windows: _Windows, bumps: Array, count: int) -> tuple[Array, Array]:
     """Return the gain of each slope and the strength of each actuator, by turns."""
-    slopes, actuators = windows.slopes[windows.seen], windows.actuators[windows.seen]
+    slopes = windows.slopes[windows.seen]
+    actuators = windows.actuators[windows.seen]
     values, bumps, strengths = (
         windows.values[windows.seen],
         bumps[windows.seen],
@@ -165,11 +170,15 @@ def _without_noise(
 
     Noise in the far entries would multiply every command of a large mirror into every slope.
     """
-    seen, total = windows.seen, float((matrix * matrix).sum())
+    seen = windows.seen
+    total = float((matrix * matrix).sum())
     rings = np.broadcast_to((2 * np.hypot(*windows.away(places)))[..., None], seen.shape)
-    rings, extra = rings[seen].astype(int), (windows.values - model)[seen]
-    counts, energies = np.bincount(rings), np.bincount(rings, extra**2)
-    beyond, far = total - float((windows.values**2).sum()), math.prod(matrix.shape) - seen.sum()
+    rings = rings[seen].astype(int)
+    extra = (windows.values - model)[seen]
+    counts = np.bincount(rings)
+    energies = np.bincount(rings, extra**2)
+    beyond = total - float((windows.values**2).sum())
+    far = math.prod(matrix.shape) - seen.sum()
     # The median is that of the noise even if a few far entries are real.
     sample = (
         abs(matrix[:, :: max(matrix.shape[1] // 50, 1)]).ravel() if not is_sparse(matrix) else [0]

@@ -42,7 +42,8 @@ def unlimited(
     map_: Array | SparseMatrix | LocalMap,
 ) -> Design:
     """Return the design for open-loop slopes that are already free of the reference."""
-    (p, m), interaction = recording.interaction.shape, recording.interaction
+    p, m = recording.interaction.shape
+    interaction = recording.interaction
     endless = np.full(m, np.inf)
     return Design(
         interaction, np.zeros(p), recording.delay, endless, endless, front, bank, resting, map_
@@ -55,5 +56,6 @@ def plan_of(design: Design, findings: Findings | None = None) -> Plan:
 
 def open_response(design: Design, slopes: Array) -> Array:
     """Return the commands for frames of open-loop slopes."""
-    running, flat = plan_of(design).filter(), np.zeros(design.interaction.shape[1])
+    running = plan_of(design).filter()
+    flat = np.zeros(design.interaction.shape[1])
     return np.array([running.step(frame, flat).copy() for frame in slopes])

@@ -78,12 +78,15 @@ class Scene:
 
     def expose(self, phases: Iterator[Array], frames: int, noise: float, seed: int = 0) -> Exposure:
         """Return the next frames, with white noise of this size on each slope."""
-        rng, inside = np.random.default_rng([seed, 1]), self.in_pupil.ravel()
+        rng = np.random.default_rng([seed, 1])
+        inside = self.in_pupil.ravel()
         slopes = np.empty((frames, self.interaction.shape[0]), np.float32)
-        best, left = np.empty((frames, self.shapes.shape[1]), np.float32), 0.0
+        best = np.empty((frames, self.shapes.shape[1]), np.float32)
+        left = 0.0
         for start in range(0, frames, 50):
             some = np.stack([next(phases) for _ in range(min(50, frames - start))], axis=1)
-            measured, commands = self._sense(some).T, self._fit(some)
+            measured = self._sense(some).T
+            commands = self._fit(some)
             slopes[start : start + 50] = measured + noise * rng.standard_normal(measured.shape)
             best[start : start + 50] = commands.T
             left += (some[:, 0] + self.shapes @ commands[:, 0])[inside].var() * len(measured)

@@ -21,17 +21,20 @@ def stencils(
     registration: Registration, alive: Array, noise: Array, found: SkyStatistics
 ) -> tuple[Array, Array, Array]:
     """Return the lenslets that have slopes, the kind of each, and each lead's stencils by kind."""
-    size, usual = len(registration.sensor.valid), np.median(noise[alive])
+    size = len(registration.sensor.valid)
+    usual = np.median(noise[alive])
     grades = np.zeros((size, size, 2), np.int8)
     levels = 1 + np.clip(np.log(noise[alive] / usual) // np.log(_NOISY), 0, 8)
     grades[*registration.lenslets[alive].T, registration.axes[alive]] = levels
-    cells, side = np.flatnonzero(grades.any(axis=2)), 2 * _HALF + 1
+    cells = np.flatnonzero(grades.any(axis=2))
+    side = 2 * _HALF + 1
     padded = np.pad(grades, ((_HALF, _HALF), (_HALF, _HALF), (0, 0)))
     around = np.lib.stride_tricks.sliding_window_view(padded, (side, side, 2)).reshape(size**2, -1)
     patterns, kinds = np.unique(around[cells], axis=0, return_inverse=True)
 
     gram, cross = _covariances(registration, found)
-    poles, white = len(found.poles), covariances.noise_overlaps(found.poles)
+    poles = len(found.poles)
+    white = covariances.noise_overlaps(found.poles)
     weights = np.zeros((len(patterns), *cross.shape))
     for pattern, own in zip(patterns, weights, strict=True):
         used = np.repeat(pattern > 0, poles)
@@ -53,7 +56,8 @@ def stencils(
 def _covariances(registration: Registration, found: SkyStatistics) -> tuple[Array, Array]:
     """Return the covariance of a whole stencil's fields, and that of the best slopes with them."""
     mirror = covariances.mirror_response(registration.sharpness, registration.offset)
-    sensor, folded = covariances.sensor_response(*covariances.frequencies()), covariances.folded
+    sensor = covariances.sensor_response(*covariances.frequencies())
+    folded = covariances.folded
     seen = folded(sensor * mirror)
     drift = abs(registration.steps - np.rint(registration.steps)).max() * len(
         registration.sensor.valid

@@ -12,7 +12,9 @@ import scipy.signal
 
 from fastttkf.ao.control.recording import Recording
 
-_FRAMES, _SLOPES, _SEGMENT = 3000, 200, 64
+_FRAMES = 3000
+_SLOPES = 200
+_SEGMENT = 64
 _SLOWEST = 0.11  # cycles a frame
 _SHIFTS, _SENSOR_GAINS = range(-3, 4), np.geomspace(0.5, 1.4, 12)
 _CLEARLY = 2.0  # times the misfit of the best delay
@@ -23,7 +25,8 @@ def likelier_delay(recording: Recording) -> float | None:
     if recording.applied is None:
         return None
     alive = np.flatnonzero(recording.residuals.alive)
-    some, frames = alive[:: math.ceil(len(alive) / _SLOPES)], slice(-_FRAMES, None)
+    some = alive[:: math.ceil(len(alive) / _SLOPES)]
+    frames = slice(-_FRAMES, None)
     pair = (
         recording.residuals.values[frames][:, some],
         recording.applied[frames] @ recording.interaction[some].T,

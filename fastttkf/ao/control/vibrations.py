@@ -52,7 +52,8 @@ def find(commands: Array) -> list[Vibration]:
     peaks = [
         k for k in scipy.signal.find_peaks(excess, distance=2 * _HALF_WIDTH)[0] if k >= _SLOWEST
     ]
-    found, frames = [], np.arange(len(commands))
+    found = []
+    frames = np.arange(len(commands))
     for peak in sorted(peaks, key=lambda k: -excess[k])[:_MOST_LINES]:
         band = np.arange(peak - 1.5, peak + 1.5, _SEGMENT / len(frames)) / _SEGMENT
         waves = np.exp(2j * np.pi * np.outer(band, frames)) * scipy.signal.get_window(

@@ -21,7 +21,8 @@ _BEYOND = 0.03
 
 def smooth_shapes(registration: Registration, slopes: Array, alive: Array) -> Array:
     """Return the phases, as columns, that have these slopes and are as smooth as that allows."""
-    size, axes = len(registration.sensor.valid), registration.axes[alive]
+    size = len(registration.sensor.valid)
+    axes = registration.axes[alive]
     points = np.arange(SAMPLES * size + 1) / SAMPLES
     degree = min(size - 1, 12)
     lines = np.polynomial.legendre.legvander(2 * points / size - 1, degree)
@@ -61,18 +62,19 @@ def whole_maps(
 
     The interaction `seen` and the noise are those of slopes whose gains have been divided out.
     """
-    count, gains = len(found.poles), registration.gains[alive]
-    (rows, columns), first = registration.lenslets[alive].T, registration.axes[alive] * count
+    count = len(found.poles)
+    gains = registration.gains[alive]
+    rows, columns = registration.lenslets[alive].T
+    first = registration.axes[alive] * count
     down, across = (np.subtract.outer(line, line) % PERIOD for line in (rows, columns))
-    table, seen = covariances.by_offset(found.memory), seen[alive]
+    table = covariances.by_offset(found.memory)
+    seen = seen[alive]
     static = covariances.STATIC * found.slope_variance
     lasting = static * seen @ seen.T + covariances.OFFSETS * found.slope_variance * np.eye(
         len(seen)
     )
-    gram, white = (
-        np.empty((count, len(seen), count, len(seen))),
-        covariances.noise_overlaps(found.poles),
-    )
+    gram = np.empty((count, len(seen), count, len(seen)))
+    white = covariances.noise_overlaps(found.poles)
     for i, j in np.ndindex(count, count):
         turbulence = table[first[:, None] + i, first + j, down, across]
         gram[i, :, j] = turbulence + lasting + np.diag(white[i, j] * noise[alive])
@@ -80,7 +82,8 @@ def whole_maps(
 
     weights = pupil_weights(registration.sensor.valid)
     points = np.flatnonzero(weights)
-    weights, shapes = weights[points] / weights.sum(), shapes[points]
+    weights = weights[points] / weights.sum()
+    shapes = shapes[points]
     shapes = shapes - weights @ shapes
     overlaps = shapes.T * weights @ shapes
     # The ridge settles what two mirrors can both do in favour of the one that is not on the grid.

@@ -39,7 +39,8 @@ def estimate(
         return (whiten @ half * counts).reshape(*half.shape[:-2], -1)
 
     whiten = _whitening(2 * noise / max(measured[0, _OFFSETS, _OFFSETS], 1e-3 * noise))
-    atoms, target = weighted(_modelled(winds)), weighted(measured)
+    atoms = weighted(_modelled(winds))
+    target = weighted(measured)
     size = np.linalg.norm(target)
     if not size:
         return []
@@ -65,7 +66,8 @@ def _whitening(noisiness: float) -> Array:
 
 def merged(layers: list[Layer]) -> list[Layer]:
     """Return the layers as a person would count them, with weights that are shares of the whole."""
-    total, groups = sum(layer.weight for layer in layers), list[tuple[complex, float]]()
+    total = sum(layer.weight for layer in layers)
+    groups = list[tuple[complex, float]]()
     for wind, share in ((complex(x, y), weight / total) for x, y, weight in layers):
         for k, (mean, weight) in enumerate(groups):
             if abs(wind - mean) <= _SAME_LAYER * abs(mean) + _SPEEDS[0]:
@@ -82,29 +84,25 @@ def _measured(
     """Return the covariance at each lag and offset, and how many pairs of samples it rests on."""
     size = len(registration.sensor.valid)
     first = max(len(slopes) - max(int(_SAMPLES / size**2), 1000), 0)
-    slopes, whole = slopes[first:], whole[first:]
+    slopes = slopes[first:]
+    whole = whole[first:]
     slots = (*registration.lenslets[alive].T, registration.axes[alive])
-    grid, known = (
-        np.zeros((len(slopes), size, size, 2), np.float32),
-        np.zeros((size, size, 2), bool),
-    )
-    grid[:, *slots], known[slots] = slopes[:, alive] / registration.gains[alive], True
+    grid = np.zeros((len(slopes), size, size, 2), np.float32)
+    known = np.zeros((size, size, 2), bool)
+    grid[:, *slots] = slopes[:, alive] / registration.gains[alive]
+    known[slots] = True
     grid -= grid[whole].mean(axis=0)
-    x, y, lit = (
-        np.diff(grid[..., 0], axis=2),
-        np.diff(grid[..., 1], axis=1),
-        known[..., 0] & known[..., 1],
-    )
+    x = np.diff(grid[..., 0], axis=2)
+    y = np.diff(grid[..., 1], axis=1)
+    lit = known[..., 0] & known[..., 1]
     inside = lit[1:, 1:] & lit[1:, :-1] & lit[:-1, 1:] & lit[:-1, :-1]
     divergence = (
         (x[:, 1:] + x[:, :-1] + y[..., 1:] + y[..., :-1]) / 2 * inside * whole[:, None, None]
     )
 
     shape = (scipy.fft.next_fast_len(size + _OFFSETS, real=True),) * 2
-    spectra, near = (
-        scipy.fft.rfft2(divergence, shape),
-        np.arange(-_OFFSETS, _OFFSETS + 1) % shape[0],
-    )
+    spectra = scipy.fft.rfft2(divergence, shape)
+    near = np.arange(-_OFFSETS, _OFFSETS + 1) % shape[0]
     products = [np.einsum("tij,tij->ij", spectra[lag:], spectra[:-lag].conj()) for lag in _LAGS]
     sums = scipy.fft.irfft2(np.array(products), shape)[:, near][:, :, near]
     places = np.rint(scipy.fft.irfft2(abs(scipy.fft.rfft2(inside, shape)) ** 2, shape))[
@@ -120,17 +118,16 @@ def _modelled(winds: Array) -> Array:
     period, fine = 32, 16  # lenslets, and points in each
     down, across = covariances.frequencies(period)
     x, y = covariances.sensor_response(down, across)
-    sine, cosine = (lambda f: np.sin(np.pi * f)), (lambda f: np.cos(np.pi * f))
-    response = 2 * (sine(across) * cosine(down) * x + sine(down) * cosine(across) * y)
+    along_x = np.sin(np.pi * across) * np.cos(np.pi * down)
+    along_y = np.sin(np.pi * down) * np.cos(np.pi * across)
+    response = 2 * (along_x * x + along_y * y)
     power = np.zeros((period * fine,) * 2)
     bins = np.rint(down.ravel() * period).astype(int)
     power[np.ix_(bins, bins)] = abs(response) ** 2 * covariances.SHAPE.spectrum(
         np.hypot(down, across)
     )
     table = scipy.fft.fftshift(scipy.fft.fft2(power).real) / period**2
-    offsets, moved = (
-        np.arange(-_OFFSETS, _OFFSETS + 1),
-        np.multiply.outer(winds, _LAGS)[..., None, None],
-    )
+    offsets = np.arange(-_OFFSETS, _OFFSETS + 1)
+    moved = np.multiply.outer(winds, _LAGS)[..., None, None]
     places = np.broadcast_arrays(offsets[:, None] - moved.imag, offsets - moved.real)
     return scipy.ndimage.map_coordinates(table, (np.array(places) + period / 2) * fine, order=1)

@@ -41,7 +41,8 @@ class Calibration(NamedTuple):
         """Return the plan that does with measured slopes what this one does with ideal ones."""
         if not self.needed:
             return plan
-        contents, findings = parts_of(plan).contents, parts_of(plan).findings
+        contents = parts_of(plan).contents
+        findings = parts_of(plan).findings
         forth, back = (scipy.sparse.diags_array(each) for each in (self.gains, 1 / self.gains))
         front = contents.optional_operator("front", None, plan.outputs)
         changed = {
@@ -61,7 +62,8 @@ class _Ideal:
     """Frames that are calibrated as they are read, since a record may not fit in memory."""
 
     def __init__(self, values: Array, calibration: Calibration) -> None:
-        self.shape, self._values = values.shape, values
+        self.shape = values.shape
+        self._values = values
         dtype = np.result_type(values.dtype, np.float32)
         self._gains, self._offsets = (each.astype(dtype) for each in calibration)
 
@@ -76,7 +78,8 @@ def estimate(slopes: Record, phases: Record | None, sensor: Sensor, stop: int) -
     """Take the turbulence to have no mean, and the same strength in every lenslet."""
     edges = np.linspace(0, stop, _PARTS + 1).astype(int)
     spans = [span for span in itertools.pairwise(edges) if slopes.present[slice(*span)].sum() > 10]
-    gains, offsets = np.ones(len(slopes.alive)), np.zeros(len(slopes.alive))
+    gains = np.ones(len(slopes.alive))
+    offsets = np.zeros(len(slopes.alive))
     if len(spans) < 3:
         return Calibration(gains, offsets)
     means, powers = np.array([_moments(slopes, *span) for span in spans]).swapaxes(0, 1)
@@ -93,7 +96,8 @@ def estimate(slopes: Record, phases: Record | None, sensor: Sensor, stop: int) -
             tilts = means[:, own].mean(axis=1, keepdims=True)
             pattern = _beyond_chance(means[:, own] - tilts)
             # One number is often large by chance. If in doubt, expect what the pattern would give.
-            expected, doubt = pattern.var() / len(own), tilts.var(ddof=1) / len(tilts)
+            expected = pattern.var() / len(own)
+            doubt = tilts.var(ddof=1) / len(tilts)
             likely = tilts.mean() * expected / (expected + doubt) if expected else 0.0
             offsets[own] = pattern + (_beyond_chance(tilts, 5 * _CHANCE)[0] or likely)
     return Calibration(gains, offsets)
@@ -113,7 +117,8 @@ def _moments(record: Record, start: int, stop: int) -> Array:
 
 def _beyond_chance(estimates: Array, least: float = _CHANCE) -> Array:
     """Return the mean of the rows, shrunk by their disagreement, or zeros if it may be chance."""
-    mean, doubt = estimates.mean(axis=0), estimates.var(axis=0, ddof=1).mean() / len(estimates)
+    mean = estimates.mean(axis=0)
+    doubt = estimates.var(axis=0, ddof=1).mean() / len(estimates)
     size = np.mean(mean**2)
     return mean * (1 - doubt / size) if size > least * doubt else np.zeros_like(mean)
 

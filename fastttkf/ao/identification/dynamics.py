@@ -19,7 +19,8 @@ _FIRST_FRAMES = 800
 
 def _without_piston(ridge: float, gram: Array, right: Array, own: Array) -> Array:
     """Solve for a row of A on the differences between each neighbour and the point itself."""
-    (k,), column = own, gram[:, own]
+    (k,) = own
+    column = gram[:, own]
     differences = gram - column - column.T + gram[k, k]
     wanted = right - _ROW_SUM * column
     weights = least_squares(differences, wanted - wanted[k], ridge=ridge)
@@ -73,7 +74,8 @@ def reconstructed(slopes: Record, stop: int, sensor: Sensor) -> Record:
 
 def refined(slopes: Record, stop: int, sensor: Sensor, plan: Plan) -> Record:
     """Return a filter's estimates of the phases, which hold less noise than reconstructed ones."""
-    running, phases = plan.filter(), np.empty((stop, sensor.width**2), np.float32)
+    running = plan.filter()
+    phases = np.empty((stop, sensor.width**2), np.float32)
     for t, frame in enumerate(slopes.frames(0, stop)):
         phases[t] = running.update(frame) if slopes.present[t] else np.nan
         running.predict()

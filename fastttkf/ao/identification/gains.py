@@ -23,13 +23,15 @@ class GainProblem:
     ) -> None:
         self._sensor = sensor
         self._normal = (observability.T @ observability + smoothing * roughness(sensor)).tocsr()
-        self._seen, self._parameters = observability.T.tocsr(), parameters.tocsc()
+        self._seen = observability.T.tocsr()
+        self._parameters = parameters.tocsc()
 
     def full(self) -> Array:
         """Return the dense gain, with each column's mean in the pupil removed."""
         shape = (self._normal.shape[0], self._parameters.shape[1])
         require_memory("a full gain", 12 * shape[0] * shape[1], "use method 'two-stage'")
-        gain, inside = np.empty(shape, np.float32), self._sensor.in_pupil
+        gain = np.empty(shape, np.float32)
+        inside = self._sensor.in_pupil
         solve = factorised(self._normal)
         for start in range(0, shape[1], _COLUMNS):
             solved_part = solve(
@@ -42,7 +44,8 @@ class GainProblem:
 
     def sparse(self, distance: int) -> SparseMatrix:
         """Return the best gain in which a lenslet moves only points `distance` from its own."""
-        sensor, offsets = self._sensor, np.arange(-distance, distance + 2)
+        sensor = self._sensor
+        offsets = np.arange(-distance, distance + 2)
         i, j = (np.add.outer(place, offsets) for place in (sensor.rows, sensor.columns))
         inside = ((i >= 0) & (i < sensor.width))[:, :, None] & ((j >= 0) & (j < sensor.width))[
             :, None
@@ -51,10 +54,12 @@ class GainProblem:
         windows = (i[:, :, None] * sensor.width + j[:, None]).reshape(sensor.lit, -1) * inside
         inside &= sensor.in_pupil[windows]
 
-        size, values = windows.shape[1], np.empty((2, *windows.shape))
+        size = windows.shape[1]
+        values = np.empty((2, *windows.shape))
         batch = max(1, 2**20 // size**2)
         for start in range(0, sensor.lit, batch):
-            points, kept = windows[start : start + batch], inside[start : start + batch]
+            points = windows[start : start + batch]
+            kept = inside[start : start + batch]
             local = self._normal[np.repeat(points, size, 1).ravel(), np.tile(points, size).ravel()]
             local = local.reshape(-1, size, size) * (kept[:, :, None] & kept[:, None])
             lenslets = np.arange(start, start + len(points))
@@ -96,7 +101,8 @@ def _bilinear(rows: Array, columns: Array, sensor: Sensor, cells: int, lit: Arra
     nodes = np.linspace(0, sensor.width - 1, cells + 1)
     place = [np.interp(axis, nodes, np.arange(cells + 1)) for axis in (rows, columns)]
     i, j = (np.minimum(axis.astype(np.int64), cells - 1) for axis in place)
-    down, across = place[0] - i, place[1] - j
+    down = place[0] - i
+    across = place[1] - j
     weights = [a * b * lit for a in (1 - down, down) for b in (1 - across, across)]
     corners = [(i + a) * (cells + 1) + j + b for a in (0, 1) for b in (0, 1)]
     entries = (np.ravel(weights), (np.tile(np.arange(len(i)), 4), np.ravel(corners)))

@@ -83,8 +83,10 @@ def identify(
         Fit A over this many frames, for a wind that takes that long to cross one lenslet. The state
         is then the next `lag` phases, and the prediction is the first of them.
     """
-    sensor, progress = Sensor(valid), progress or silent
-    record, truth = as_record("slopes", slopes, 2 * sensor.lit, sensor.slopes_text), None
+    sensor = Sensor(valid)
+    progress = progress or silent
+    record = as_record("slopes", slopes, 2 * sensor.lit, sensor.slopes_text)
+    truth = None
     if np.shape(slopes)[1:] == (sensor.lit, 2) != (2, sensor.lit):
         raise InputError(
             f"slopes must be (frames, 2, {sensor.lit}): all x slopes, then all y slopes"
@@ -152,7 +154,8 @@ def _frames_needed(record: Record, settings: Orders) -> int:
 
 def _patch(sensor: Sensor, slopes: Record, phases: Record | None) -> Telemetry:
     """Return the telemetry of the square of lenslets that is most alive."""
-    size, alive = min(_PATCH, sensor.width - 1), np.zeros(sensor.valid.shape)
+    size = min(_PATCH, sensor.width - 1)
+    alive = np.zeros(sensor.valid.shape)
     alive[sensor.rows, sensor.columns] = slopes.alive[: sensor.lit]
     light = np.lib.stride_tricks.sliding_window_view(alive, (size, size)).sum(axis=(2, 3))
     i, j = np.unravel_index(np.argmax(light), light.shape)
@@ -210,7 +213,8 @@ def _finished(
     faults: Calibration,
     progress: Progress,
 ) -> Plan:
-    plan, found = learnt.plan, {"gain": gain, "spectral_radius": learnt.radius}
+    plan = learnt.plan
+    found = {"gain": gain, "spectral_radius": learnt.radius}
     if gain == "compressed" and learnt.gain is not None:
         request = replace(PRECISION, progress=progress)
         plan = compressed(plan, learnt.model, learnt.gain, telemetry.slopes, request)

@@ -69,7 +69,8 @@ class Telemetry:
         self, sensor: Sensor, slopes: Record, phases: Record | None, progress: Progress
     ) -> None:
         self.sensor, self.slopes, self._progress = sensor, slopes, progress
-        self.stop, self.C = markov.training_frames(slopes), sensor.slope_matrix()
+        self.stop = markov.training_frames(slopes)
+        self.C = sensor.slope_matrix()
         self.measured_phases = phases is not None
         if phases is None:
             progress("reconstructing the phases from the slopes")
@@ -123,7 +124,8 @@ class Telemetry:
             apply = functools.partial(_apply, stages)
             radius = spectral_radius(self._model(A, 1), apply, power_steps, exact_up_to=0)
             if radius < 1:
-                model, main = self._model(A, settings.lag), stages["gain"]
+                model = self._model(A, settings.lag)
+                main = stages["gain"]
                 dense = main.matrix if isinstance(main, Dense) else None
                 return Learnt(_plan(model, stages), model, dense, radius ** (1 / settings.lag))
         raise Diverged(f"every identified filter is unstable; {ADVICE}")
@@ -145,7 +147,8 @@ class Telemetry:
 
     def _model(self, A: SparseMatrix, lag: int) -> Model:
         """Return the model whose state is the next `lag` phases, each with a filter of its own."""
-        n, C = A.shape[0], self.C.copy()
+        n = A.shape[0]
+        C = self.C.copy()
         if lag > 1:
             A = scipy.sparse.block_array([[None, scipy.sparse.eye_array(n * (lag - 1))], [A, None]])
         C.resize((C.shape[0], lag * n))

@@ -87,7 +87,8 @@ class Design(NamedTuple):
 
 def in_units(design: Design, units: Array) -> Design:
     """Return the same controller for commands that are its own times `units`."""
-    forth, back = scipy.sparse.diags_array(units), scipy.sparse.diags_array(1 / units)
+    forth = scipy.sparse.diags_array(units)
+    back = scipy.sparse.diags_array(1 / units)
     if isinstance(map_ := design.map, LocalMap):
         changed = {name: forth @ map_.solve[name] for name in ("fine", "up")}
         map_ = map_._replace(solve=map_.solve | changed | {"normal": map_.solve["normal"] @ back})

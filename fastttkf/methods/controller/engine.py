@@ -85,11 +85,13 @@ def _stencils(contents: Contents | None, signals: int, fields: int) -> tuple[ker
         return kernels.Stencils(none, empty.ravel(), none, none, empty, 0), 0
     # Stored as (kinds, 2, rows, columns · axes · fields).
     weights = contents.array("stencils", (None, 2, None, None))
-    (kinds, _, side, run), cell = weights.shape, 2 * fields
+    kinds, _, side, run = weights.shape
+    cell = 2 * fields
     lenslets = contents.integer("lenslets", 1, MAX_DENSE)
     if run != side * cell or not side % 2:
         raise InputError("the stencils are not squares of the memory's fields")
-    width, lanes = lenslets + side - 1, TARGET.vector_bytes // 4
+    width = lenslets + side - 1
+    lanes = TARGET.vector_bytes // 4
     refuse_dense("the grid of fields", (width, width, cell))
     # A signal's slot is 2 · lenslet + axis, with the lenslets counted row by row.
     lenslet, axis = np.divmod(contents.indices("slots", (signals,), 2 * lenslets**2), 2)
@@ -143,8 +145,10 @@ class ControllerEngine(Engine):
     advice = "the loop is unstable or open; check that the mirror follows, and the delay"
 
     def __init__(self, layout: ControllerLayout) -> None:
-        m, p, law, dtype = layout.states, layout.outputs, layout.law, np.float32
-        self.law, self.now = law, _new_state(layout)
+        m, p, law = layout.states, layout.outputs, layout.law
+        dtype = np.float32
+        self.law = law
+        self.now = _new_state(layout)
         self.work = work = kernels.Work(
             y=buffer(p, dtype),
             u=buffer(m, dtype),
@@ -157,7 +161,8 @@ class ControllerEngine(Engine):
             coarse_change=buffer(law.solve.coarse.rows, dtype),
             commands=buffer(m, dtype),
         )
-        self.y, self.u, self.mean = work.y, work.u, read_only(self.now.sent[0])
+        self.y, self.u = work.y, work.u
+        self.mean = read_only(self.now.sent[0])
         self.state = {name: part for name, part in self.now._asdict().items() if name != "whole"}
         self.run = bind(kernels.step, law, self.now, _new_state(layout), work)
 
@@ -167,7 +172,8 @@ class ControllerEngine(Engine):
     def adopt(self, other: Engine) -> None:
         if not isinstance(other, ControllerEngine):
             raise InputError("only a controller can swap to a controller")
-        old, new = other.now, self.now
+        old = other.now
+        new = self.now
         new.sent[...] = old.sent[np.minimum(np.arange(len(new.sent)), len(old.sent) - 1)]
         if not old.started[0]:
             return

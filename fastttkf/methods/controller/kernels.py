@@ -132,7 +132,8 @@ def _on_mirror(u: Reals, share: Real, newer: Reals, older: Reals, out: Reals) ->
 @vectorised
 def _open(y: Reals, reference: Reals, mirror: Reals, pull: Real, opened: Reals) -> None:
     for lanes in cover(y, y.size):
-        last, residual = opened[lanes], y[lanes]
+        last = opened[lanes]
+        residual = y[lanes]
         guess = last - pull * (last + mirror[lanes])
         seen = residual - reference[lanes] - mirror[lanes]
         opened[lanes] = seen.where(residual.equals(residual), guess)
@@ -164,7 +165,8 @@ def _clip(commands: Reals, limit: Reals, runaway: Reals, out: Reals) -> Real:
     """Write the commands within their limits, and return by how much they have run away."""
     ((beyond,),) = tile(commands, 1, 1)
     for lanes in cover(commands, commands.size):
-        most, wanted = limit[lanes], commands[lanes]
+        most = limit[lanes]
+        wanted = commands[lanes]
         out[lanes] = (wanted.at_least(most * -1.0) * -1.0).at_least(most * -1.0) * -1.0
         beyond += (abs(wanted) - runaway[lanes]).at_least(0.0)
     return beyond.total()
@@ -209,7 +211,8 @@ def _resonate(resonators: Resonators, old: State, new: State, started: bool) -> 
 @kernel
 def _command(law: Law, state: State, work: Work) -> None:
     """Write the commands that the memory calls for, without offset or limit."""
-    stencils, solve, fields = law.stencils, law.solve, state.fields
+    stencils, solve = law.stencils, law.solve
+    fields = state.fields
     if present(law.map):
         mapped = work.modes if present(law.basis) else state.solved
         apply(law.map, view(fields, 0, (fields.size,)), work.spare, mapped)

@@ -56,16 +56,21 @@ class DenseEngine(Engine):
     system: System
 
     def __init__(self, layout: DenseLayout) -> None:
-        self._layout, n, self._dtype = layout, layout.states, layout.matrices.dtype
+        self._layout = layout
+        n = layout.states
+        self._dtype = layout.matrices.dtype
         self.system = layout.matrices.system()
         self._roots = {
             name: kernels.Root(layout.roots[name].ravel(), np.array([layout.roots[name].ndim - 1]))
             for name in "QR"
         }
-        self._estimate, start = buffer((n + 1, n), self._dtype), layout.roots["P0"]
+        self._estimate = buffer((n + 1, n), self._dtype)
+        start = layout.roots["P0"]
         mean, root = self._estimate[0], self._estimate[1:]
-        mean[:], root[:] = layout.matrices.start, np.diag(start) if start.ndim == 1 else start
-        self.y, self.u, self.mean = self.system.y, self.system.u, read_only(mean)
+        mean[:] = layout.matrices.start
+        root[:] = np.diag(start) if start.ndim == 1 else start
+        self.y, self.u = self.system.y, self.system.u
+        self.mean = read_only(mean)
         self.state = {"mean": mean, "root": root, "log_likelihood": np.zeros(1)}
         #: For each retuned matrix, its bit for `retuning.accept` and the short way to its draft.
         self._copiers: dict[str, tuple[int, Callable[[object], bool]]] = {}
@@ -73,7 +78,9 @@ class DenseEngine(Engine):
         self._bind()
 
     def _bind(self) -> None:
-        n, p, dtype, noise = len(self.mean), len(self.y), self._dtype, self._roots["R"]
+        n, p = len(self.mean), len(self.y)
+        dtype = self._dtype
+        noise = self._roots["R"]
         block = kernels.block_size(n)
         together = min(p, block) if noise.values.size == p else p
         exact = kernels.Exact(
@@ -105,7 +112,9 @@ class DenseEngine(Engine):
 
     def prediction_rows(self) -> Array:
         """Return the root of Q above U Aᵀ: the rows that a prediction makes triangular."""
-        (values, full), root, n = self._roots["Q"], self.state["root"], len(self.mean)
+        values, full = self._roots["Q"]
+        root = self.state["root"]
+        n = len(self.mean)
         noise = values.reshape(n, n) if full[0] else np.diag(values[:n])
         return np.vstack([noise, Batched(self.system.A)(root)], dtype=np.float64)
 

@@ -98,7 +98,8 @@ def triangularise(a: Floats, leading: int, work: Floats) -> None:
         first = j + 1
         while first < rows and a[first, j] == 0:
             first += 1
-        count, below = rows - first, 0.0
+        count = rows - first
+        below = 0.0
         if not count:
             continue
         reflector = view(work, 0, (count,))
@@ -111,7 +112,8 @@ def triangularise(a: Floats, leading: int, work: Floats) -> None:
             continue
         for i in range(count):
             reflector[i] *= 1 / head
-        top, rest = view(a, j * columns + j + 1, (columns - j - 1,)), first * columns + j + 1
+        top = view(a, j * columns + j + 1, (columns - j - 1,))
+        rest = first * columns + j + 1
         _reflect_columns(reflector, head / pivot, top, view(a, rest, (count, columns)))
         a[j, j] = pivot
         for i in range(first, rows):
@@ -121,8 +123,11 @@ def triangularise(a: Floats, leading: int, work: Floats) -> None:
 @spliced
 def _stack_block(exact: Exact, seen: Ints, rows: int) -> None:
     """Lay out [[root of R, 0], [T Z, T]], for these outputs and with `rows` rows for R."""
-    (n, p), m, noise = exact.products.shape, seen.size, exact.noise.values
-    stack, chosen = view(exact.stack, 0, (rows + n, m + n)), view(exact.chosen, 0, (n, m))
+    n, p = exact.products.shape
+    m = seen.size
+    noise = exact.noise.values
+    stack = view(exact.stack, 0, (rows + n, m + n))
+    chosen = view(exact.chosen, 0, (n, m))
     clear(view(stack, 0, (rows, m + n)))
     for k in range(m):
         if exact.noise.full[0]:
@@ -140,7 +145,8 @@ def _stack_block(exact: Exact, seen: Ints, rows: int) -> None:
 @spliced
 def _repeated(exact: Exact, seen: Ints, stack: Floats) -> int:
     """Return the first noise-free output that only repeats what is known, or -1."""
-    (n, p), tiny = exact.products.shape, (64 * np.finfo(stack.dtype).eps) ** 2
+    n, p = exact.products.shape
+    tiny = (64 * np.finfo(stack.dtype).eps) ** 2
     found = -1
     for k in range(seen.size - 1, -1, -1):
         if exact.noise.values[seen[k] * (p + 1 if exact.noise.full[0] else 1)] == 0:
@@ -157,7 +163,9 @@ def _repeated(exact: Exact, seen: Ints, stack: Floats) -> int:
 @spliced
 def _take_block(exact: Exact, seen: Ints) -> float:
     """Condition z and T on these outputs, and return their log-likelihood."""
-    (n, p), m, z = exact.products.shape, seen.size, exact.white[0]
+    n, p = exact.products.shape
+    m = seen.size
+    z = exact.white[0]
     while True:
         rows = p if exact.noise.full[0] else m
         stack = view(exact.stack, 0, (rows + n, m + n))
@@ -170,7 +178,8 @@ def _take_block(exact: Exact, seen: Ints) -> float:
         for k in range(repeated, m):
             seen[k] = seen[k + 1]
 
-    surprise, cost = view(exact.chosen, n * m, (m,)), m * math.log(2 * math.pi)
+    surprise = view(exact.chosen, n * m, (m,))
+    cost = m * math.log(2 * math.pi)
     for k in range(m):
         surprise[k] = exact.innovation[seen[k]]
     for i in range(n):
@@ -188,7 +197,9 @@ def _take_block(exact: Exact, seen: Ints) -> float:
 @spliced
 def _update(system: System, exact: Exact, mean: Floats, root: Floats) -> float:
     """Condition mean and root on the measurement, and return its log-likelihood."""
-    n, p, m, gained = mean.size, system.y.size, 0, 0.0
+    n = mean.size
+    p = system.y.size
+    m, gained = 0, 0.0
     for i in range(p):
         exact.seen[m] = i
         m += system.y[i] == system.y[i]
@@ -232,9 +243,12 @@ def step(bound: Bound[System, Exact, Floats, Floats], stages: int) -> int:
     system, exact, state, likelihood = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
-    draft, n, gained = exact.draft, state.shape[1], 0.0
+    draft = exact.draft
+    n = state.shape[1]
+    gained = 0.0
     copy(state, draft)
-    mean, root = draft[0], view(draft, n, (n, n))
+    mean = draft[0]
+    root = view(draft, n, (n, n))
     if stages & UPDATE:
         gained = _update(system, exact, mean, root)
     if stages & PREDICT:

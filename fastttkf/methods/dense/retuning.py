@@ -26,7 +26,8 @@ class Drafts(NamedTuple):
 @kernel
 def _take_root(a: Floats, variances: Floats) -> bool:
     """Overwrite a covariance with its upper root. False unless it plainly is a covariance."""
-    n, noise = len(a), 8 * len(a) * np.finfo(a.dtype).eps
+    n = len(a)
+    noise = 8 * len(a) * np.finfo(a.dtype).eps
     for i in range(n):
         variances[i] = a[i, i]
         for j in range(i):
@@ -50,7 +51,8 @@ def _take_root(a: Floats, variances: Floats) -> bool:
 
 @inline
 def _set_root(draft: Floats, root: Root) -> None:
-    n, beside = len(draft), 0
+    n = len(draft)
+    beside = 0
     for i in range(n):
         for j in range(i + 1, n):
             beside += draft[i, j] != 0
@@ -71,7 +73,8 @@ def accept(bound: Bound[Drafts, System, Exact], given: int) -> bool:
             all_finite(drafts[k]) and (k < 4 or _take_root(drafts[k], exact.work))
         ):
             return False
-    matrices, roots = (system.A, system.B, system.C, system.D), (exact.process, exact.noise)
+    matrices = (system.A, system.B, system.C, system.D)
+    roots = (exact.process, exact.noise)
     for k in range(6):
         if given >> k & 1:
             if k < 4:

@@ -32,7 +32,9 @@ def smooth(runner: Runner, measurements: Array, inputs: Array | None) -> tuple[A
 
     A record whose frames would take much memory is filtered twice, the second time piece by piece.
     """
-    engine, frames, n = runner.engine, len(measurements), runner.plan.states
+    engine = runner.engine
+    frames = len(measurements)
+    n = runner.plan.states
     assert isinstance(engine, DenseEngine)
     length = max(_KEPT_BYTES // (32 * n * n + 1024), math.isqrt(frames), 1)
 
@@ -40,14 +42,16 @@ def smooth(runner: Runner, measurements: Array, inputs: Array | None) -> tuple[A
         for k in range(first, min(first + length, frames)):
             yield _step(runner, engine, measurements[k], None if inputs is None else inputs[k])
 
-    starts, kept = {}, []
+    starts = {}
+    kept = []
     for first in range(0, frames, length):
         starts[first] = {name: array.copy() for name, array in engine.state.items()}
         kept = list(piece(first))
     end = {name: array.copy() for name, array in engine.state.items()}
 
     means, variances = np.empty((2, frames, n))
-    z, z_root = np.zeros(n), np.eye(n)  # The mean of the next z, and a root of its covariance.
+    z = np.zeros(n)  # the mean of the next z
+    z_root = np.eye(n)  # a root of its covariance
     for first, state in reversed(starts.items()):
         if not kept:
             engine.resume(state)
@@ -58,7 +62,8 @@ def smooth(runner: Runner, measurements: Array, inputs: Array | None) -> tuple[A
             z_root = np.asarray(np.linalg.qr(np.vstack([z_root @ turn[:n], turn[n:]]), "r"))
             means[first + len(kept)] = mean + z @ root
             variances[first + len(kept)] = np.square(z_root @ root).sum(axis=0)
-            z, z_root = white[0] + z @ white[1:], z_root @ white[1:]
+            z = white[0] + z @ white[1:]
+            z_root = z_root @ white[1:]
     engine.resume(end)
     return means, variances
 

@@ -21,7 +21,8 @@ def build(model: Model, request: Request, *, vectors: int = 1) -> tuple[Contents
     if request.dtype != np.float64:
         raise InputError("method 'dictionary' computes in float64 only")
     modes = model.modes or (model.states,)
-    row, variances = row_factors(model.C, modes), (model.R.to_dense().item(), prior, drift)
+    row = row_factors(model.C, modes)
+    variances = (model.R.to_dense().item(), prior, drift)
     return laid_out(row, modes, 1, variances, request.rank, vectors)
 
 

@@ -20,7 +20,9 @@ from fastttkf.runtime.interfaces import Engine, Layout
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import access
 
-MOST_ROWS, MOST_VECTORS, MOST_MODES = 2**14, 2**11, 128
+MOST_ROWS = 2**14
+MOST_VECTORS = 2**11
+MOST_MODES = 128
 
 
 class DictionaryLayout(Layout):
@@ -29,7 +31,8 @@ class DictionaryLayout(Layout):
         self.pieces = contents.array("pieces", (None,), np.int64)
         self.power = contents.integer("power", 1, MOST_MODES // max(len(self.pieces), 1))
         self.modes = mode_sizes("pieces", self.pieces) * self.power
-        self.states, self.inputs = math.prod(self.modes), 0
+        self.states = math.prod(self.modes)
+        self.inputs = 0
         self.outputs = contents.integer("vectors", 1, MOST_VECTORS)
         self.rank = contents.integer("rank", 1, MOST_ROWS)
         self.row = contents.array("row", (sum(self.pieces.tolist()),))
@@ -65,7 +68,9 @@ class DictionaryEngine(Engine):
     advice = "scale the signals down, so that their powers stay within floating point"
 
     def __init__(self, layout: DictionaryLayout) -> None:
-        self._layout, size, vectors = layout, layout.rank + 1, layout.outputs
+        self._layout = layout
+        size = layout.rank + 1
+        vectors = layout.outputs
         self.book = book = kernels.Dictionary(
             layout.pieces,
             layout.power,
@@ -80,7 +85,9 @@ class DictionaryEngine(Engine):
             forecast=buffer(vectors + 1, np.float64),
             work=buffer((4, size), np.float64),
         )
-        self.y, self.u, row = buffer(vectors, np.float64), np.empty(0), layout.row.copy()
+        self.y = buffer(vectors, np.float64)
+        self.u = np.empty(0)
+        row = layout.row.copy()
         kept = (
             "rows",
             "gram_root",
@@ -128,7 +135,9 @@ class DictionaryEngine(Engine):
             raise InputError(
                 f"method 'dictionary' retunes C and R, not {', '.join(sorted(unknown))}"
             )
-        layout, row, noise = self._layout, self.state["row"], self.book.variances[NOISE]
+        layout = self._layout
+        row = self.state["row"]
+        noise = self.book.variances[NOISE]
         if "C" in arrays:
             C = observation(arrays["C"], layout.states, f"the model has {layout.states} states")
             row = row_factors(C, layout.modes)

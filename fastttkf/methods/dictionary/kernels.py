@@ -81,15 +81,14 @@ def _prior(book: Dictionary) -> float:
 @kernel
 def project(book: Dictionary, row: Floats) -> tuple[float, float]:
     """Forecast row · state, and return the squared lengths of the row and of its unspanned part."""
-    count, coordinates, deviations = (
-        book.counters[COUNT],
-        book.work[COORDINATES],
-        book.work[DEVIATIONS],
-    )
+    count = book.counters[COUNT]
+    coordinates = book.work[COORDINATES]
+    deviations = book.work[DEVIATIONS]
     for i in range(count):
         coordinates[i] = _inner(book, row, book.rows[i])
     _solve_down(book.gram_root, 0, count, coordinates)
-    inside, length = view(coordinates, 0, (count,)), _inner(book, row, row)
+    inside = view(coordinates, 0, (count,))
+    length = _inner(book, row, row)
     outside = max(length - dot(inside, inside), 0.0)
     for i in range(count):
         deviations[i] = dot(view(inside, i, (count - i,)), book.root[i, i:])
@@ -102,8 +101,10 @@ def project(book: Dictionary, row: Floats) -> tuple[float, float]:
 @kernel
 def _weakest(book: Dictionary) -> tuple[int, float]:
     """Return the row that adds least to the span, discounted for its age, and that amount."""
-    count, rate = book.counters[COUNT], (math.sqrt(2) - 1) / (_HALF_LIFE * len(book.rows))
-    weakest, least = 0, math.inf
+    count = book.counters[COUNT]
+    rate = (math.sqrt(2) - 1) / (_HALF_LIFE * len(book.rows))
+    weakest = 0
+    least = math.inf
     for i in range(count):
         age = book.counters[CLOCK] - book.born[i]
         worth = 1 / (book.inverse_diagonal[i] * (1 + rate * age) ** 2)
@@ -115,21 +116,25 @@ def _weakest(book: Dictionary) -> tuple[int, float]:
 @kernel
 def _admit(book: Dictionary, row: Floats, length: float, outside: float) -> bool:
     """Add the projected row, unless it is within rounding of the span."""
-    count, coordinates, weights = book.counters[COUNT], book.work[COORDINATES], book.work[WEIGHTS]
+    count = book.counters[COUNT]
+    coordinates = book.work[COORDINATES]
+    weights = book.work[WEIGHTS]
     copy(view(coordinates, 0, (count,)), weights)
     _solve_up(book.gram_root, count, weights)
     if not outside > _RESOLVED * length * (1 + dot(view(weights, 0, (count,)), weights)):
         return False
     copy(view(row, 0, (book.rows.shape[1],)), book.rows[count])
     for i in range(count):
-        book.gram_root[i, count], book.root[i, count] = coordinates[i], 0.0
+        book.gram_root[i, count] = coordinates[i]
+        book.root[i, count] = 0.0
         book.inverse_diagonal[i] += weights[i] ** 2 / outside
     coordinates[count] = book.gram_root[count, count] = math.sqrt(outside)
     book.root[count, count] = math.sqrt(_prior(book))
     book.work[DEVIATIONS, count] = book.root[count, count] * coordinates[count]
     for j in range(len(book.mean)):
         book.mean[j, count] = 0.0
-    book.inverse_diagonal[count], book.born[count] = 1 / outside, book.counters[CLOCK]
+    book.inverse_diagonal[count] = 1 / outside
+    book.born[count] = book.counters[CLOCK]
     book.counters[COUNT] += 1
     return True
 
@@ -137,7 +142,8 @@ def _admit(book: Dictionary, row: Floats, length: float, outside: float) -> bool
 @kernel
 def _condition(book: Dictionary, y: Floats, noise: float) -> None:
     """Update with the projected row, by rotating [U φ, U] into the row [√noise, 0]."""
-    count, deviations, gain = book.counters[COUNT], book.work[DEVIATIONS], book.work[GAIN]
+    count = book.counters[COUNT]
+    deviations, gain = book.work[DEVIATIONS], book.work[GAIN]
     clear(view(gain, 0, (count,)))
     pivot = math.sqrt(noise)
     for i in range(count - 1, -1, -1):
@@ -164,7 +170,9 @@ def _inverse_column(book: Dictionary, index: int, out: Floats) -> float:
 @kernel
 def _remove(book: Dictionary, index: int) -> None:
     """Drop a row: turn the basis until only its last vector needs that row, and forget that one."""
-    count, gram, root, column = book.counters[COUNT], book.gram_root, book.root, book.work[WEIGHTS]
+    count = book.counters[COUNT]
+    gram, root = book.gram_root, book.root
+    column = book.work[WEIGHTS]
     diagonal = _inverse_column(book, index, column)
     for i in range(count):
         left = book.inverse_diagonal[i] - column[i] ** 2 / diagonal
@@ -173,14 +181,16 @@ def _remove(book: Dictionary, index: int) -> None:
         copy(gram[i, start + 1 : count], gram[i, start:])
     for i in range(index, count - 1):
         copy(book.rows[i + 1], book.rows[i])
-        book.inverse_diagonal[i], book.born[i] = book.inverse_diagonal[i + 1], book.born[i + 1]
+        book.inverse_diagonal[i] = book.inverse_diagonal[i + 1]
+        book.born[i] = book.born[i + 1]
         cosine, sine = rotation(gram[i, i], gram[i + 1, i])
         rotate(cosine, sine, gram[i], gram[i + 1], i, count - 1)
         root[i + 1, i] = 0.0
         for table, rows in ((root, i + 2), (book.mean, len(book.mean))):
             for k in range(rows):
                 a, b = table[k, i], table[k, i + 1]
-                table[k, i], table[k, i + 1] = cosine * a + sine * b, cosine * b - sine * a
+                table[k, i] = cosine * a + sine * b
+                table[k, i + 1] = cosine * b - sine * a
         cosine, sine = rotation(root[i, i], root[i + 1, i])
         rotate(cosine, sine, root[i], root[i + 1], i, count)
     book.counters[COUNT] -= 1
@@ -197,10 +207,12 @@ def observe(book: Dictionary, row: Floats, y: Floats, settled: int) -> int:
     and what they do not span counts as part of the given noise.
     """
     length, outside = project(book, row)
-    seen, size = False, length
+    seen = False
+    size = length
     for j in range(len(book.mean)):
         if y[j] == y[j]:
-            seen, size = True, size + (y[j] - book.forecast[j]) ** 2
+            seen = True
+            size += (y[j] - book.forecast[j]) ** 2
     if not (all_finite(book.forecast) and size < 1e300):
         return NOT_FINITE
     full = book.counters[COUNT] == len(book.rows) - 1
@@ -222,7 +234,8 @@ def advance(book: Dictionary) -> None:
 
     Adding q to every variance would cost m³, so the coordinates take turns to get m q.
     """
-    count, extra = book.counters[COUNT], book.work[GAIN]
+    count = book.counters[COUNT]
+    extra = book.work[GAIN]
     book.counters[CLOCK] += 1
     if book.variances[DRIFT] > 0 and count:
         first = book.counters[CLOCK] % count

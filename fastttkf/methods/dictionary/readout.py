@@ -30,17 +30,20 @@ class Span:
 
     def train(self) -> TT | TTMatrix:
         """Return the mean, as a train with diagonal cores."""
-        factors, weights = self._factors, self.weights()
+        factors = self._factors
+        weights = self.weights()
         modes = [factor.shape[1] for factor in factors]
         if not len(weights):
-            factors, weights = [np.zeros((1, n)) for n in modes], np.zeros((1, weights.shape[1]))
+            factors = [np.zeros((1, n)) for n in modes]
+            weights = np.zeros((1, weights.shape[1]))
         refuse_dense("the mean's cores", (len(weights), len(weights), sum(modes)))
         first, *rest = access.wrapped(TTMatrix, compute.row_kronecker(factors)).T.cores
         return access.from_matrix_cores([np.einsum("anib,iv->anvb", first, weights), *rest])
 
     def entries(self, indices: Array) -> Array:
         """Return the entries of every row at these flat indices, as (rows, indices)."""
-        rest, entries = indices.ravel(), np.ones((len(self.rows), indices.size))
+        rest = indices.ravel()
+        entries = np.ones((len(self.rows), indices.size))
         for factor in reversed(self._factors):
             rest, digit = np.divmod(rest, factor.shape[1])
             entries *= factor[:, digit]

@@ -17,7 +17,8 @@ from fastttkf.runtime.interfaces import Findings, Request
 # The iterations after which the error stops falling, up to a signal-to-noise ratio of _QUIET dB.
 # The quieter the sensor, the more digits of the solve show in the result.
 _CALM_ITERATIONS, _WINDY_ITERATIONS, _MOST_CHOSEN = 6.0, 10.0, 120.0
-_QUIET, _PER_DECIBEL = 20, 1.6
+_QUIET = 20
+_PER_DECIBEL = 1.6
 # The rim counts where its variance is above this share of its peak. The sensor pins it down there,
 # but that is a small part of the grid, so the preconditioner takes only a share of that.
 _RIM_THRESHOLD, _RIM_SHARE = 0.09, 0.3
@@ -34,7 +35,8 @@ def build(
     hints = model.hints
     if hints.spectrum is None or not isinstance(model.R, Diagonal):
         raise InputError("method 'spectral' needs an adaptive-optics model; see fastttkf.ao.model")
-    contents, dtype = system(model, request.dtype), request.dtype
+    contents = system(model, request.dtype)
+    dtype = request.dtype
     spectrum = hints.spectrum()
     width = len(spectrum.basis)
     rim, rim_spectrum = spectrum.inflow or (np.empty((0, width)), np.empty((0, width)))

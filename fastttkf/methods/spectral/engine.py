@@ -21,7 +21,8 @@ class SpectralLayout(Layout):
         self.matrices = Matrices(contents)
         self.states, self.outputs, self.inputs = states, p, _ = contents.sizes()
         width = len(contents.array("basis", (None, None)))
-        basis, grid = contents.array("basis", (width, width)), (width, width)
+        basis = contents.array("basis", (width, width))
+        grid = (width, width)
         coefficients = contents.array("coefficients", (None,), np.float64)
         if len(coefficients) not in (1, 2) or len(coefficients) * basis.size != states:
             raise InputError(f"the basis and the coefficients do not make {states} states")
@@ -77,8 +78,10 @@ class SpectralEngine(Engine):
             phase=buffer(layout.states, dtype),
             variances=buffer((3, n), np.float64),
         )
-        mean, variances = aligned(layout.matrices.start, dtype), aligned(layout.start, np.float64)
-        self.y, self.u, self.mean = self.system.y, self.system.u, read_only(mean)
+        mean = aligned(layout.matrices.start, dtype)
+        variances = aligned(layout.start, np.float64)
+        self.y, self.u = self.system.y, self.system.u
+        self.mean = read_only(mean)
         self.state = {"mean": mean, "variances": variances}
         self.run = bind(kernels.step, self.system, model, solver, work, mean, variances)
         self._squares = model.basis.astype(np.float64) ** 2

@@ -150,7 +150,8 @@ def _update_variances(variances: Floats, information: Floats, weight: float) -> 
 def _predict_variances(variances: Floats, model: Spectral) -> None:
     """Move each mode by phase ← a phase + b before, and by the wind, and add Q."""
     now, cross, before = variances[NOW], variances[CROSS], variances[BEFORE]
-    process, passed, (a, b) = model.process, model.passed, model.coefficients
+    process, passed = model.process, model.passed
+    a, b = model.coefficients
     for i in range(now.size):
         following = max(a * a * now[i] + 2 * a * b * cross[i] + b * b * before[i], 0.0)
         cross[i] = passed[i] * (a * now[i] + b * cross[i])
@@ -160,13 +161,16 @@ def _predict_variances(variances: Floats, model: Spectral) -> None:
 
 @spliced
 def _update(system: System, model: Spectral, solver: Solver, work: Buffers) -> None:
-    variances, n, seen = work.variances, len(model.information), 0
+    variances = work.variances
+    n = len(model.information)
+    seen = 0
     for value in system.y:
         seen += value == value
     share = seen / system.y.size
     for k in range(len(solver.solution)):
         prior, weight = (model.rim_spectrum, model.rim_weight) if k else (variances[NOW], 1.0)
-        stiffness, preconditioner = solver.stiffness[k], solver.preconditioner[k]
+        stiffness = solver.stiffness[k]
+        preconditioner = solver.preconditioner[k]
         for i in range(n):
             stiffness[i] = model.noise / prior[i]
             preconditioner[i] = 1 / (stiffness[i] + share * weight * model.information[i])

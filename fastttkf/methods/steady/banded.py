@@ -81,11 +81,14 @@ def absent(dtype: np.dtype[np.floating]) -> Banded:
 
 def lay_out(first: Core, second: Core) -> Banded:
     """Return the cores as `multiply` reads them."""
-    (height, rank, _), (width, _, taps) = first.band.shape, second.band.shape
-    lanes, reach = TARGET.vector_bytes // first.band.itemsize, first.band.shape[2] // 2
+    height, rank, _ = first.band.shape
+    width, _, taps = second.band.shape
+    lanes = TARGET.vector_bytes // first.band.itemsize
+    reach = first.band.shape[2] // 2
 
     tops = np.arange(0, height * rank, _HEIGHT)
-    lowest, highest = tops // rank - reach, (tops + _HEIGHT - 1) // rank + reach
+    lowest = tops // rank - reach
+    highest = (tops + _HEIGHT - 1) // rank + reach
     window = min(int((highest - lowest).max()) + 1, height)
     windows = np.clip(lowest, 0, height - window)
     band, outer = (
@@ -146,11 +149,14 @@ def _store(sums: Tile, out: Reals, pitch: Index, starts: Sequence[Integer] = ())
 
 @vectorised
 def _frame(x: Reals, right: Reals, lower: Reals, pitch: Index, framed: Reals) -> None:
-    (vectors, width, _), (tiles, height, _), lanes = right.shape, lower.shape, x.lanes
+    vectors, width, _ = right.shape
+    tiles, height, _ = lower.shape
+    lanes = x.lanes
     # The last vector of the frame may run on into the next row, so X is copied after it.
     for vector in loop(0, vectors):
         for start in loop(0, height, _FRAME_HEIGHT):
-            sums, top = tile(x, _FRAME_HEIGHT, 1), start.at_most(height - _FRAME_HEIGHT)
+            sums = tile(x, _FRAME_HEIGHT, 1)
+            top = start.at_most(height - _FRAME_HEIGHT)
             rows = [x.after((top + i) * width) for i in range(_FRAME_HEIGHT)]
             _add_vectors(sums, rows, right.after(vector * width * lanes), width)
             _store(sums, framed.after(top * pitch + width + vector * lanes), pitch)
@@ -168,11 +174,14 @@ def _frame(x: Reals, right: Reals, lower: Reals, pitch: Index, framed: Reals) ->
 @vectorised
 def _down(framed: Reals, down: Reals, windows: Indices, window: Index, out: Reals) -> None:
     """Apply the first core to the rows of the framed grid, whose shape is (rows of X, pitch)."""
-    (tiles, depth, _), (height, pitch) = down.shape, framed.shape
+    tiles, depth, _ = down.shape
+    height, pitch = framed.shape
     for own in loop(0, tiles):
-        weights, near = down.after(own * depth * _HEIGHT), framed.after(windows[own] * pitch)
+        weights = down.after(own * depth * _HEIGHT)
+        near = framed.after(windows[own] * pitch)
         for left in loop(0, pitch, _WIDTH * framed.lanes):
-            sums, frame = tile(out, _HEIGHT, _WIDTH), framed.after(height * pitch + left)
+            sums = tile(out, _HEIGHT, _WIDTH)
+            frame = framed.after(height * pitch + left)
             _add_rows(sums, weights, near.after(left), window, pitch)
             _add_rows(sums, weights.after(window * _HEIGHT), frame, depth - window, pitch)
             _store(sums, out.after(own * _HEIGHT * pitch + left), pitch)
@@ -181,11 +190,14 @@ def _down(framed: Reals, down: Reals, windows: Indices, window: Index, out: Real
 @vectorised
 def _across(half: Reals, across: Reals, taps: Index, pitch: Index, out: Reals) -> None:
     """Apply the second core along the rows. A tap past the end of a row has no weight."""
-    (panels, rank, depth, _), (height, width), lanes = across.shape, out.shape, out.lanes
+    panels, rank, depth, _ = across.shape
+    height, width = out.shape
+    lanes = out.lanes
     for panel in loop(0, panels):
         starts = [((panel * _WIDTH + j) * lanes).at_most(width - lanes) for j in range(_WIDTH)]
         for start in loop(0, height, _HEIGHT):
-            sums, top = tile(out, _HEIGHT, _WIDTH), start.at_most(height - _HEIGHT)
+            sums = tile(out, _HEIGHT, _WIDTH)
+            top = start.at_most(height - _HEIGHT)
             for own in loop(0, rank):
                 rows = [half.after(((top + i) * rank + own) * pitch) for i in range(_HEIGHT)]
                 weights = across.after((panel * rank + own) * depth * _WIDTH * lanes)
@@ -202,7 +214,8 @@ def _across(half: Reals, across: Reals, taps: Index, pitch: Index, out: Reals) -
 @spliced
 def multiply(matrix: Banded, x: Floats, work: Floats, out: Floats) -> None:
     """Set out to matrix @ x."""
-    (tiles, height, _), width = matrix.lower_frame.shape, matrix.right_frame.shape[1]
+    tiles, height, _ = matrix.lower_frame.shape
+    width = matrix.right_frame.shape[1]
     framed = view(work, 0, (height, matrix.pitch))
     half = view(work, (height + tiles * _HEIGHT) * matrix.pitch, (0,))
     _frame(x, matrix.right_frame, matrix.lower_frame, matrix.pitch, framed)

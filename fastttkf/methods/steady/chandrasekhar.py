@@ -25,7 +25,8 @@ from fastttkf.model.operators import Diagonal, Sparse, Train, scalar_of
 from fastttkf.runtime.interfaces import Progress
 
 MOST_OUTPUTS = 512
-_TOLERANCE, _SETTLED = 1e-9, 1e-7  # of Π; and a step's change, over what the outputs explain
+_TOLERANCE = 1e-9  # of Π
+_SETTLED = 1e-7  # a step's change, over what the outputs explain
 _LONGEST = 3000  # terms of Π
 _DAMPED = 1200  # terms, when A decays too slowly for that
 
@@ -46,7 +47,9 @@ def applies(model: Model) -> bool:
 
 def horizon(model: Model) -> Horizon:
     """Follow a random state forward, and what the outputs see of one backward, until they fade."""
-    rng, A, back = np.random.default_rng(0), Batched(model.A), Batched(model.A.T)
+    rng = np.random.default_rng(0)
+    A = Batched(model.A)
+    back = Batched(model.A.T)
     seen = model.C.T @ rng.standard_normal(model.outputs)
     vectors = [rng.standard_normal((1, model.states)), np.ascontiguousarray(seen[None])]
     logs = np.zeros((_LONGEST + 1, 2))
@@ -68,10 +71,12 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
     """Return the gain's transpose, S, and the number of steps."""
     n, p = model.states, model.outputs
     require_memory("method 'steady'", 8 * n * (7 * p + 300), "use method 'tt'")
-    A, C = Batched(model.A, reach.damping), Batched(model.C)
+    A = Batched(model.A, reach.damping)
+    C = Batched(model.C)
     G = _stationary(model, reach, progress)
     S = C(G) + model.R.to_dense()
-    L, M = A(G), solve_innovation(S, np.eye(p))
+    L = A(G)
+    M = solve_innovation(S, np.eye(p))
     before = np.empty_like(L)
     for step in range(1, 4 * reach.steps + 1):
         H = C(L)
@@ -81,7 +86,8 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
         _subtract_product(mixed.T, before, G)
         S -= H.T @ mixed
         S = (S + S.T) / 2
-        L, M = A(L), M + mixed @ solve_innovation(S, mixed.T)
+        L = A(L)
+        M = M + mixed @ solve_innovation(S, mixed.T)
         if step % 16 == 0:
             # Errors that no output sees yet count too, since they may be carried to one.
             left = np.einsum("ij,ij->j", M @ L, L) @ (1 / _scales(G, S))
@@ -109,9 +115,12 @@ def _stationary(model: Model, reach: Horizon, progress: Progress) -> Array:
     That needs the rows of C Aᵏ from the last k to the first. Only every few are kept, and those
     between them are computed a second time.
     """
-    n, p, stride = model.states, model.outputs, math.isqrt(reach.steps) + 1
+    n, p = model.states, model.outputs
+    stride = math.isqrt(reach.steps) + 1
     A, back = (Batched(matrix, reach.damping) for matrix in (model.A, model.A.T))
-    Q, result, together = covariance_product(model.Q), np.zeros((p, n)), max(2**14 // n, 1)
+    Q = covariance_product(model.Q)
+    result = np.zeros((p, n))
+    together = max(2**14 // n, 1)
 
     def powers(rows: Array, count: int, every: int) -> list[Array]:
         found = [rows]

@@ -15,7 +15,10 @@ from fastttkf.model.model import Model
 #: Takes innovations, one in each column, to corrections of the state.
 Gain = Callable[[Array], Array]
 
-_TRAINING, _SAMPLES, _CHAINS, _LONGEST = 384, 128, 32, 160
+_TRAINING = 384
+_SAMPLES = 128
+_CHAINS = 32
+_LONGEST = 160
 
 
 class Sensitivity(NamedTuple):
@@ -40,7 +43,8 @@ class Statistics(NamedTuple):
 
 def steady_statistics(model: Model, prior: Array) -> Statistics:
     """Return the statistics of the filter whose predictions have this covariance."""
-    C, focus = model.C, model.hints.focus or _every_state(prior.diagonal())
+    C = model.C
+    focus = model.hints.focus or _every_state(prior.diagonal())
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         lifted = prior.copy()  # A singular one would need its eigenvectors.
@@ -62,7 +66,8 @@ def steady_statistics(model: Model, prior: Array) -> Statistics:
 
 def statistics_of_outputs(innovations: Array, variances: Array) -> Statistics:
     """Return the same from the innovations' covariance and the predictions' variances."""
-    focus, factor = _every_state(variances), upper_root(innovations).T
+    focus = _every_state(variances)
+    factor = upper_root(innovations).T
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         return factor @ rng.standard_normal((len(factor), count))
@@ -74,7 +79,8 @@ class Loop:
     """A model under its dense gain, against which other gains are measured."""
 
     def __init__(self, model: Model, gain: Array, statistics: Statistics) -> None:
-        self.model, self.focus, self.colour = model, statistics.focus, statistics.colour
+        self.model = model
+        self.focus, self.colour = statistics.focus, statistics.colour
         # Reading a large gain is most of the time spent here, and seven digits are plenty.
         self._gain = gain.astype(np.float32, copy=False) if gain.size > 2**20 else gain
         self._rng = np.random.default_rng(0)
@@ -113,7 +119,8 @@ class Loop:
         A, C, n = self.model.A.T, self.model.C.T, self.model.states
         signs = np.sign(self._noise(n, _CHAINS))
         probe = self._root_weights * (signs - self._harmless @ (self._harmless.T @ signs))
-        cost, late = np.zeros(n), []
+        cost = np.zeros(n)
+        late = []
         for step in range(_LONGEST):
             probe = A @ probe
             cost += (probe**2).mean(axis=1)
@@ -138,7 +145,8 @@ class Loop:
         """
         A, C = self.model.A, self.model.C
         kicks = self._corrections - gain(self._fresh)
-        gap, total, scored = np.zeros((self.model.states, _CHAINS // 2)), 0.0, 16
+        gap = np.zeros((self.model.states, _CHAINS // 2))
+        total, scored = 0.0, 16
         with np.errstate(all="ignore"):
             for step in range(self._horizon + scored):
                 drawn = self._rng.integers(_SAMPLES, size=gap.shape[1])
@@ -157,7 +165,8 @@ class Loop:
 
     def _run_trial(self, gain: Gain) -> float:
         A, C = self.model.A, self.model.C
-        estimate, total = np.zeros_like(self._trial[0][1]), 0.0
+        estimate = np.zeros_like(self._trial[0][1])
+        total = 0.0
         settling = len(self._trial) // 4
         scored = (len(self._trial) - settling) * estimate.shape[1]
         with np.errstate(all="ignore"):
@@ -189,7 +198,8 @@ def spectral_radius(model: Model, gain: Gain, steps: int, exact_up_to: int = 600
 
     if n <= exact_up_to:
         return float(abs(np.linalg.eigvals(advance(np.eye(n)))).max())
-    error, growth = np.random.default_rng(0).standard_normal((n, 1)), []
+    error = np.random.default_rng(0).standard_normal((n, 1))
+    growth = []
     for _ in range(steps):
         error = advance(error)
         size = np.linalg.norm(error)

@@ -85,7 +85,8 @@ def _general(
     contents, findings = fixed_gain(model, request, found.gain, candidate, verdict)
     if findings["spectral_radius"] > _SLOW and not candidate and not model.hints.focus:
         # The power method cannot tell a slow loop from one that never forgets.
-        gain, size = found.gain.__matmul__, solution.DENSE_UP_TO
+        gain = found.gain.__matmul__
+        size = solution.DENSE_UP_TO
         findings["spectral_radius"] = spectral_radius(model, gain, 4000, size)
     solution.require_stable(findings["spectral_radius"])
     contents.arrays["variances"] = found.variances()
@@ -116,7 +117,8 @@ def fixed_gain(
     model: Model, request: Request, gain: Array, candidate: Candidate | None, verdict: str
 ) -> tuple[Contents, Findings]:
     """Lay out a gain, or its compressed candidate if there is one."""
-    contents, dtype = system(model, request.dtype), request.dtype
+    contents = system(model, request.dtype)
+    dtype = request.dtype
     arrays = contents.arrays
     findings: Findings = {"gain": verdict, "ranks": [], "low_rank_terms": 0}
     if candidate is None:
@@ -140,5 +142,6 @@ def fixed_gain(
 
 def without_low_rank(model: Model, dtype: np.dtype[Any]) -> dict[str, Array]:
     """Return the arrays of a low-rank term that has no terms."""
-    left, right = np.empty((0, model.states), np.int8), np.empty((0, model.outputs), np.int16)
+    left = np.empty((0, model.states), np.int8)
+    right = np.empty((0, model.outputs), np.int16)
     return {"left": left, "right": right, "scales": np.empty(0, dtype)}

@@ -21,7 +21,8 @@ from fastttkf.runtime.packing import train_cost
 from fastttkf.tt.sizes import Shape, split_size
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_MOST_TERMS, _MOST_UNKNOWNS = 160, 2048
+_MOST_TERMS = 160
+_MOST_UNKNOWNS = 2048
 # The low-rank term stays thin: a fat one would mean that the train is too small.
 _TERMS_PER_RANK = 56
 # The train is fitted beside fewer terms, since each takes away one of its samples.
@@ -153,7 +154,8 @@ def _search(
         if found.radius < 1 and (closest is None or found.excess < closest.excess):
             closest = found
         if found.radius < 1 and found.excess <= excess and found.cost <= budget:
-            best, budget = found, found.cost
+            best = found
+            budget = found.cost
             if found.cost < _BALANCED * form.cost(found.gain.with_terms(0)):
                 break
         elif best is not None or (rank >= 4 and found.excess > max(_STALLED * last, _FAR * excess)):

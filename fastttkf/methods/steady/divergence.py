@@ -31,11 +31,13 @@ class Watch(NamedTuple):
 @kernel
 def observe(watch: Watch, y: Floats, innovation: Floats) -> int:
     """Write the levels after this step to the draft, and return whether it may go on."""
-    levels, draft, known = watch.levels, watch.draft, len(watch.weights) > 0
+    levels, draft = watch.levels, watch.draft
+    known = len(watch.weights) > 0
     if levels[WARY]:
         levels[WARY] = 0.0
         return DOUBTFUL
-    measured, innovated = np.float64(len(watch.weights)), 0.0
+    measured = np.float64(len(watch.weights))
+    innovated = 0.0
     for i in range(len(y)):
         if y[i] == y[i]:
             weight = np.float64(watch.weights[i]) if known else 1.0
@@ -43,9 +45,11 @@ def observe(watch: Watch, y: Floats, innovation: Floats) -> int:
             innovated += (weight * innovation[i]) ** 2
     draft[MEASURED] = max(measured, _FADING * levels[MEASURED])
     draft[INNOVATED] = max(innovated, _FADING * levels[INNOVATED])
-    draft[RECORD], draft[RECORDS], draft[WARY] = levels[RECORD], levels[RECORDS], 0.0
+    draft[RECORD], draft[RECORDS] = levels[RECORD], levels[RECORDS]
+    draft[WARY] = 0.0
     if not draft[INNOVATED] > _WILD * draft[MEASURED] > 0:
         draft[RECORD] = draft[RECORDS] = 0.0
     elif innovated > 2 * levels[RECORD]:
-        draft[RECORD], draft[RECORDS] = innovated, levels[RECORDS] + 1
+        draft[RECORD] = innovated
+        draft[RECORDS] = levels[RECORDS] + 1
     return GROWING if draft[RECORDS] > _DOUBLINGS else OK

@@ -33,10 +33,8 @@ class SteadyLayout(Layout):
         front = contents.optional_operator("front", None, p)
         self.width = p if front is None else front.shape[0]
         self.front = pack(front, contents.dtype)
-        main, self.banded = (
-            contents.operator("gain", n, self.width),
-            _banded(contents, n, self.width),
-        )
+        main = contents.operator("gain", n, self.width)
+        self.banded = _banded(contents, n, self.width)
         self.main = pack(None if len(self.banded.down) else main, contents.dtype)
         self.narrow = np.empty((0, 0), np.float32)
         if contents.settings.get("narrow_gain") is True:
@@ -136,11 +134,13 @@ class SteadyEngine(Engine):
             prior=buffer(n, dtype),
         )
         mean = aligned(layout.matrices.start, dtype)
-        self.y, self.u, self.mean = system.y, system.u, read_only(mean)
+        self.y, self.u = system.y, system.u
+        self.mean = read_only(mean)
         watch = divergence.Watch(layout.weights, *np.zeros((2, divergence.LEVELS)))
         watch.levels[divergence.WARY] = layout.wary
         self.state = {"mean": mean, "growth": watch.levels}
-        self._variances, self._gaps = layout.variances, layout.gaps.gaps() if layout.gaps else None
+        self._variances = layout.variances
+        self._gaps = layout.gaps.gaps() if layout.gaps else None
         if self._gaps is None:
             self.run = bind(kernels.step, system, gain, watch, mean)
         else:
@@ -160,13 +160,13 @@ class SteadyEngine(Engine):
     def adopt(self, other: Engine) -> None:
         super().adopt(other)
         if self._gaps is not None and "gap_rows" in other.state:
-            kept, stop = self._gaps.kept, other.state["gap_rank"][0]
+            kept = self._gaps.kept
+            stop = other.state["gap_rank"][0]
             strongest = other.state["gap_rows"][max(stop - len(kept.rows), 0) : stop]
-            kept.rows[: len(strongest)], kept.rank[0] = strongest, len(strongest)
-            kept.forgotten[:], kept.active[:] = (
-                other.state["gap_forgotten"],
-                other.state["gap_active"],
-            )
+            kept.rows[: len(strongest)] = strongest
+            kept.rank[0] = len(strongest)
+            kept.forgotten[:] = other.state["gap_forgotten"]
+            kept.active[:] = other.state["gap_active"]
 
     def variance(self, indices: Array, updated: bool) -> Array:
         if self._variances is None:

@@ -21,7 +21,8 @@ from fastttkf.model.operators import Operator
 from fastttkf.tt.cores import apply as apply_cores
 from fastttkf.tt.sizes import Shape
 
-_OVERSAMPLING, _SWEEPS = 16, 12
+_OVERSAMPLING = 16
+_SWEEPS = 12
 # The loss of banded cores over that of free ones, at most. The low-rank term has to make up for it.
 _BANDED_LOSS = 1.15
 
@@ -53,7 +54,8 @@ def quantise(left: Array, right: Array) -> tuple[Array, Array, Array]:
 
     The right factor needs more bits, since it picks a weak signal out of a strong one.
     """
-    factors, scales = [], np.ones(len(left))
+    factors = []
+    scales = np.ones(len(left))
     for factor, kind in ((left, np.int8), (right, np.int16)):
         steps = abs(factor).max(axis=1, initial=1e-150) / np.iinfo(kind).max
         factors.append(np.rint(factor / steps[:, None]).astype(kind))
@@ -116,7 +118,8 @@ class Fit:
 
     def _in_bands(self, form: Bands, terms: int) -> "Fit":
         fit = copy.copy(self)
-        fit._cores, fit._banded = list(self._cores), {}
+        fit._cores = list(self._cores)
+        fit._banded = {}
         for k in range(len(fit._cores)):
             fit._solve_core(k, terms, form)
         fit._left_to_train(terms, 0)
@@ -137,7 +140,8 @@ class Fit:
         # Of the factors that act alike on the front's range, take the one of least norm.
         right = self._gram.solve(self._front @ self._missed_transposed(basis))
         left, right, scales = quantise(basis.T / self._scale, right.T)
-        left, right = left * scales[:, None], right.astype(np.float64)
+        left = left * scales[:, None]
+        right = right.astype(np.float64)
         return Compressed(
             self._front,
             tuple(self._cores),
@@ -159,7 +163,8 @@ class Fit:
 
     def _pass_weight(self, k: int, toward: int) -> None:
         """Make core k orthogonal, and hand its weight to the next core on one side."""
-        core, other = self._cores[k], self._cores[k + toward]
+        core = self._cores[k]
+        other = self._cores[k + toward]
         if toward > 0:
             q, r = np.linalg.qr(core.reshape(-1, core.shape[3]))
             self._cores[k : k + 2] = q.reshape(core.shape), np.tensordot(r, other, 1)
@@ -183,8 +188,10 @@ class Fit:
 
     def _solve_core(self, k: int, terms: int, form: Bands | None = None) -> None:
         rank, rows, columns, next_rank = self._cores[k].shape
-        before, after = math.prod(self._rows[:k]), math.prod(self._rows[k + 1 :])
-        unknowns, places = rank * columns * next_rank, before * after
+        before = math.prod(self._rows[:k])
+        after = math.prod(self._rows[k + 1 :])
+        unknowns = rank * columns * next_rank
+        places = before * after
         inputs, targets = self._left_to_train(terms, 64 + 80 * unknowns // places)
         count = len(inputs)
 
@@ -213,7 +220,8 @@ class Fit:
         ):
             if form is not None:
                 basis = np.kron(np.eye(rank), np.kron(form.basis(columns, i), np.eye(next_rank)))
-                matrix, wanted = basis.T @ matrix @ basis, wanted @ basis
+                matrix = basis.T @ matrix @ basis
+                wanted = wanted @ basis
             matrix.flat[:: len(matrix) + 1] += 1e-9 * np.trace(matrix) / len(matrix) + 1e-300
             solution.append(np.linalg.solve(matrix, wanted).reshape(rank, -1, next_rank))
         core = np.stack(solution)

@@ -7,7 +7,8 @@ from fastttkf.methods.steady.gaps import Gaps, Surplus
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.packing import aligned, buffer
 
-MOST_OUTPUTS, MOST_RANK = 1024, 1024
+MOST_OUTPUTS = 1024
+MOST_RANK = 1024
 _FEWEST_ADDED = 16  # rows that L can gain between two cuts
 
 
@@ -15,7 +16,8 @@ class GapLayout:
     """The checked constants of gaps.py."""
 
     def __init__(self, contents: Contents, variances: Array) -> None:
-        self._dtype, p = contents.dtype, contents.integer("outputs", 1, MOST_OUTPUTS)
+        self._dtype = contents.dtype
+        p = contents.integer("outputs", 1, MOST_OUTPUTS)
         self.precision = contents.array("precision", (p, p), np.float64)
         self._rank = contents.integer("gap_rank", 0, MOST_RANK)
         self._fading = contents.number("gap_fading", 0, 1)
@@ -26,7 +28,9 @@ class GapLayout:
 
     def gaps(self) -> Gaps:
         """Take the memory of one filter."""
-        n, p, dtype = self._deviations.shape[1], len(self.precision), self._dtype
+        n = self._deviations.shape[1]
+        p = len(self.precision)
+        dtype = self._dtype
         width = self._rank + min(p, max(self._rank, _FEWEST_ADDED))
 
         def surplus(rows: int) -> Surplus:
@@ -53,6 +57,7 @@ class GapLayout:
 
 def added_variance(gaps: Gaps, indices: Array) -> Array:
     """Return what gaps have added to the variances of these states."""
-    L, deviations = gaps.kept.rows[: gaps.kept.rank[0]], gaps.deviations[0, indices]
+    L = gaps.kept.rows[: gaps.kept.rank[0]]
+    deviations = gaps.deviations[0, indices]
     forgotten = gaps.kept.forgotten[indices] * np.square(deviations, dtype=np.float64)
     return np.square(L[:, indices], dtype=np.float64).sum(axis=0) + forgotten

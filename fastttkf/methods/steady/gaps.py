@@ -70,7 +70,8 @@ class Gaps(NamedTuple):
 
 @inline
 def _convert(x: Floats, out: Floats) -> None:
-    source, target = view(x, 0, (x.size,)), view(out, 0, (x.size,))
+    source = view(x, 0, (x.size,))
+    target = view(out, 0, (x.size,))
     for i in range(x.size):
         target[i] = source[i]
 
@@ -99,7 +100,8 @@ def _fill(gaps: Gaps, missing: Ints, vectors: Floats) -> bool:
         for k in range(count):
             vectors[k, missing[i]] = 0.0
     positive = cholesky(F)
-    weighted, solved = view(gaps.small[0], 0, vectors.shape), view(gaps.small[1], 0, (m, count))
+    weighted = view(gaps.small[0], 0, vectors.shape)
+    solved = view(gaps.small[1], 0, (m, count))
     multiply(vectors, gaps.precision, weighted)
     for i in range(m):
         for k in range(count):
@@ -115,21 +117,25 @@ def _fill(gaps: Gaps, missing: Ints, vectors: Floats) -> bool:
 @spliced
 def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> bool:
     """Update the mean and the rows that L has, from the filled v and H."""
-    k, n = len(vectors) - 1, len(gaps.mean)
+    k = len(vectors) - 1
+    n = len(gaps.mean)
     corrections = view(gaps.spare, 0, (k + 1, n))
     _gain_of_rows(system, gain, gaps, vectors, corrections)
     add(1.0, corrections[0], gaps.mean)
-    weighted, M = view(gaps.small[0], 0, vectors.shape), view(gaps.small[1], 0, (k, k + 1))
+    weighted = view(gaps.small[0], 0, vectors.shape)
+    M = view(gaps.small[1], 0, (k, k + 1))
     multiply(vectors, gaps.precision, weighted)
     multiply(weighted[1:], vectors.T, M)
     N = view(gaps.small[0], 0, (k, k))
     for i in range(k):
         for j in range(k):
-            N[i, j], M[i, 1 + j] = M[i, 1 + j] + (i == j), i == j
+            N[i, j] = M[i, 1 + j] + (i == j)
+            M[i, 1 + j] = i == j
     positive = cholesky(N)
     solve_triangular(N, False, M)  # Now [N⁻¹ H W v, N⁻¹].
     _convert(M, gaps.narrow)
-    mixing, L = view(gaps.narrow, 0, (k, k + 1)), view(gaps.draft.rows, 0, (k, n))
+    mixing = view(gaps.narrow, 0, (k, k + 1))
+    L = view(gaps.draft.rows, 0, (k, n))
     add(-1.0, view(gaps.kept.rows, 0, (k, n)), view(corrections, n, (k, n)))
     multiply_add(-1.0, mixing[:, 1:], corrections[1:], 0.0, L)
     for i in range(k):
@@ -140,8 +146,10 @@ def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> boo
 @kernel
 def _cut(gaps: Gaps, count: int) -> int:
     """Keep the strongest mixtures of the draft's rows. Return how many, or -1 on overflow."""
-    n, forgotten = len(gaps.mean), gaps.draft.forgotten
-    scaled, gram = view(gaps.spare, 0, (count, n)), view(gaps.small[0], 0, (count, count))
+    n = len(gaps.mean)
+    forgotten = gaps.draft.forgotten
+    scaled = view(gaps.spare, 0, (count, n))
+    gram = view(gaps.small[0], 0, (count, count))
     for i in range(count):
         times(gaps.draft.rows[i], gaps.deviations[1], scaled[i])
     multiply(scaled, scaled.T, view(gaps.narrow, 0, gram.shape))
@@ -149,11 +157,13 @@ def _cut(gaps: Gaps, count: int) -> int:
     strengths = view(gaps.work, 0, (count,))
     if not (all_finite(gram) and eigenvectors(gram, strengths, gaps.work[count:])):
         return -1
-    strong, floor = 0, max(_FADED, 4 * np.finfo(scaled.dtype).eps * strengths[-1])
+    strong = 0
+    floor = max(_FADED, 4 * np.finfo(scaled.dtype).eps * strengths[-1])
     for strength in strengths:
         strong += strength > floor
     _convert(gram[count - strong :], gaps.narrow)
-    mixed, kept = view(gaps.draft.rows, 0, (strong, n)), min(strong, len(gaps.kept.rows))
+    mixed = view(gaps.draft.rows, 0, (strong, n))
+    kept = min(strong, len(gaps.kept.rows))
     multiply(view(gaps.narrow, 0, (strong, count)), scaled, mixed)
     if kept < strong:
         column_energies(view(mixed, 0, (strong - kept, n)), gaps.spare[0])
@@ -166,10 +176,12 @@ def _cut(gaps: Gaps, count: int) -> int:
 @spliced
 def _add_missing(system: System, gain: Steady, gaps: Gaps, missing: Ints, count: int) -> int:
     """Give the draft's L the rows for the missing outputs, a few at a time, and cut it back."""
-    m, n, p, first = len(missing), len(gaps.mean), len(system.y), 0
+    m, n, p = len(missing), len(gaps.mean), len(system.y)
+    first = 0
     while count >= 0:
         new = min(m - first, len(gaps.draft.rows) - count)
-        roots, vectors = view(gaps.small[0], 0, (m, new)), view(gaps.vectors, 0, (new, p))
+        roots = view(gaps.small[0], 0, (m, new))
+        vectors = view(gaps.vectors, 0, (new, p))
         clear(roots)
         clear(vectors)
         for j in range(new):
@@ -179,7 +191,8 @@ def _add_missing(system: System, gain: Steady, gaps: Gaps, missing: Ints, count:
             for j in range(new):
                 vectors[j, missing[i]] = roots[i, j]
         _gain_of_rows(system, gain, gaps, vectors, view(gaps.draft.rows, count * n, (new, n)))
-        count, first = _cut(gaps, count + new) if count + new else 0, first + new
+        count = _cut(gaps, count + new) if count + new else 0
+        first += new
         if first == m:
             break
     return count
@@ -188,11 +201,14 @@ def _add_missing(system: System, gain: Steady, gaps: Gaps, missing: Ints, count:
 @spliced
 def _update(system: System, gain: Steady, gaps: Gaps) -> int:
     """Update the drafts, from the innovation."""
-    k, n, p, m = gaps.kept.rank[0], len(gaps.mean), len(system.y), 0
+    k = gaps.kept.rank[0]
+    n, p = len(gaps.mean), len(system.y)
+    m = 0
     for i in range(p):
         gaps.missing[m] = i
         m += system.y[i] != system.y[i]
-    missing, vectors = view(gaps.missing, 0, (m,)), view(gaps.vectors, 0, (k + 1, p))
+    missing = view(gaps.missing, 0, (m,))
+    vectors = view(gaps.vectors, 0, (k + 1, p))
     _convert(gain.innovation, vectors)
     seen = view(gaps.narrow, 0, (k, p))
     apply_to_rows(system.C, view(gaps.kept.rows, 0, (k, n)), system.work, seen)
@@ -206,7 +222,8 @@ def _update(system: System, gain: Steady, gaps: Gaps) -> int:
 @spliced
 def _review(gaps: Gaps, L: Floats) -> tuple[bool, bool]:
     """Return whether anything is forgotten, and whether that is much beside what is known."""
-    known, forgotten, some, much = gaps.mean, gaps.draft.forgotten, False, False
+    known, forgotten = gaps.mean, gaps.draft.forgotten
+    some, much = False, False
     column_energies(L, known)
     for i in range(len(known)):
         some |= forgotten[i] > 1e-3
@@ -221,7 +238,8 @@ def _advance(
     """Take a step with a gap, or one that still feels the last."""
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
-    kept, draft, n = gaps.kept, gaps.draft, len(mean)
+    kept, draft = gaps.kept, gaps.draft
+    n = len(mean)
     copy(mean, gaps.mean)
     copy(watch.levels, watch.draft)
     scale(gaps.fading if stages & PREDICT else 1.0, kept.forgotten, draft.forgotten)
@@ -248,7 +266,8 @@ def _advance(
         return DOUBTFUL
     copy(gain.prior, mean)
     copy(L, kept.rows)
-    kept.rank[0], kept.active[0] = len(L), some or len(L) > 0
+    kept.rank[0] = len(L)
+    kept.active[0] = some or len(L) > 0
     scale(1.0 * kept.active[0], draft.forgotten, kept.forgotten)
     copy(watch.draft, watch.levels)
     return OK

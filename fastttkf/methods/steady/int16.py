@@ -26,7 +26,8 @@ def rounded(values: list[Real]) -> tuple[Real, list[Real]]:
 
     The step is 1/32767 of the largest value, lane by lane.
     """
-    builder, kind = BUILDER.get(), values[0].code.type
+    builder = BUILDER.get()
+    kind = values[0].code.type
     largest = functools.reduce(Real.at_least, map(abs, values))
     step = (largest * (1 / _LARGEST)).at_least(_SMALLEST_STEP)
     word = ir.VectorType(_WORD, kind.count) if isinstance(kind, ir.VectorType) else _WORD
@@ -45,7 +46,9 @@ def inner(integers: Reals, words: list[Real]) -> Real:
 
     The sum must fit in 32 bits.
     """
-    builder, lanes, sums = BUILDER.get(), integers.lanes, []
+    builder = BUILDER.get()
+    lanes = integers.lanes
+    sums = []
     wide = ir.VectorType(_WORD, 2 * lanes)
     for k, word in enumerate(words):
         own = builder.bitcast(word.broadcast(lanes).code, ir.VectorType(_SHORT, 2 * lanes))

@@ -79,7 +79,8 @@ def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages:
     whole = all_finite(system.y)
     if not (all_finite(system.u) if whole else inputs_usable(system.y, system.u)):
         return BAD_INPUT
-    estimate, watched = mean, stages & UPDATE and not whole
+    estimate = mean
+    watched = stages & UPDATE and not whole
     if stages & UPDATE:
         innovate(system, mean, gain.innovation)
         outcome = observe(watch, system.y, gain.innovation) if watched else OK

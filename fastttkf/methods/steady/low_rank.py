@@ -48,16 +48,19 @@ def lay_out(
     left: NDArray[np.int8], right: NDArray[np.int16], scales: Floats, rounded: bool
 ) -> LowRank:
     """Return factors of shape (terms, columns) as `add_product` reads them."""
-    lanes, groups = TARGET.vector_bytes // scales.itemsize, -(-len(scales) // GROUP)
+    lanes = TARGET.vector_bytes // scales.itemsize
+    groups = -(-len(scales) // GROUP)
     lefts, left_starts = _vectors(left, lanes, _BUNDLE)
     rights, right_starts = _vectors(right, lanes, 2)
-    bundles, couples = len(left_starts) // _BUNDLE, len(right_starts) // 2
+    bundles = len(left_starts) // _BUNDLE
+    couples = len(right_starts) // 2
     lefts = lefts.reshape(groups, GROUP // 2, 2, bundles, _BUNDLE, lanes).transpose(
         3, 0, 4, 1, 2, 5
     )
     rights = rights.reshape(groups, GROUP, couples, 2, lanes).swapaxes(1, 2)
     if rounded:
-        lefts, rights = lefts.swapaxes(-1, -2), rights.swapaxes(-1, -2)
+        lefts = lefts.swapaxes(-1, -2)
+        rights = rights.swapaxes(-1, -2)
     return LowRank(
         lefts.reshape(bundles, groups, _BUNDLE, GROUP * lanes),
         rights.reshape(groups, couples, GROUP, 2 * lanes),
@@ -70,7 +73,8 @@ def lay_out(
 
 def _vectors(factor: NDArray[Any], lanes: int, multiple: int) -> tuple[NDArray[Any], Ints]:
     """Return vectors that cover the columns which are not zero, and where each starts."""
-    starts, covered = [], 0
+    starts = []
+    covered = 0
     for column in np.flatnonzero(factor.any(axis=0)).tolist():
         if column >= covered:
             starts.append(column)
@@ -82,7 +86,8 @@ def _vectors(factor: NDArray[Any], lanes: int, multiple: int) -> tuple[NDArray[A
 
 def _project(x: Reals, right: Reals, starts: Indices, work: Reals, rounded: bool) -> None:
     """Write right @ x to the start of work."""
-    width, (groups, couples, *_) = x.lanes, right.shape
+    width = x.lanes
+    groups, couples, *_ = right.shape
     ready = work.after(groups * GROUP)
 
     def couple(source: Reals, first: Index, second: Index) -> list[Real]:
@@ -115,7 +120,8 @@ def _expand(
     scales: Reals, left: Reals, starts: Indices, work: Reals, out: Reals, rounded: bool
 ) -> None:
     """Add left.T @ (scales * work) to out."""
-    width, (bundles, groups, *_) = out.lanes, left.shape
+    width = out.lanes
+    bundles, groups, *_ = left.shape
     for first in loop(0, groups * GROUP, GROUP):
         strengths = [scales[first + term] * work[first + term] for term in range(GROUP)]
         if rounded:

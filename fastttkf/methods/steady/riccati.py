@@ -23,7 +23,8 @@ from fastttkf.runtime.interfaces import Progress
 
 # A doubling step costs about ten plain ones. Up to this size that buys full precision.
 _SMALL = 1000
-_PLAIN_STEPS, _DOUBLINGS = 40, 48
+_PLAIN_STEPS = 40
+_DOUBLINGS = 48
 
 
 class SteadyState(NamedTuple):
@@ -72,7 +73,9 @@ def _converge(model: Model, progress: Progress) -> tuple[Array, _Update, int]:
     small = model.states <= _SMALL
     # A change of P bounds the excess error of its gain, which is of second order in that change.
     tolerance = 1e-2 if model.states > 4 * _SMALL else 1e-3
-    errors, last_change, settled = _errors(model, prior), np.inf, False
+    errors = _errors(model, prior)
+    last_change = np.inf
+    settled = False
     for step in range(1, (2 if small else _PLAIN_STEPS) + 1):
         update = _update(model, prior)
         following = _predict(model, update.posterior, noise)
@@ -81,7 +84,8 @@ def _converge(model: Model, progress: Progress) -> tuple[Array, _Update, int]:
         remaining = change * change / (last_change - change) if change < last_change else np.inf
         if settled and min(remaining, 1e6 * change) < tolerance and not small:
             return prior, update, step
-        prior, last_change, settled = following, change, change < 3 * tolerance
+        prior, last_change = following, change
+        settled = change < 3 * tolerance
         del update
 
     # The second pass restores the digits that the first loses if it starts far from the limit.
@@ -119,7 +123,8 @@ def counted_errors(focus: Focus, covariance: Array) -> Array:
 
 def _compare(model: Model, covariance: Array, before: Array) -> tuple[Array, float]:
     errors = _errors(model, covariance)
-    moved, size = abs(errors - before), np.maximum(abs(errors), abs(before))
+    moved = abs(errors - before)
+    size = np.maximum(abs(errors), abs(before))
     if model.hints.focus is not None:
         return errors, float(moved.sum() / size.sum())
     # States come in any units, so the least settled one decides.
@@ -198,7 +203,8 @@ def _double(
     loop = model.A @ (identity - seen.T @ scaled)
     information = C.T @ scaled
     distance = _predict(model, _update(model, start).posterior, noise) - start
-    errors, last_change = _errors(model, start), np.inf
+    errors = _errors(model, start)
+    last_change = np.inf
     for doubling in range(1, _DOUBLINGS + 1):
         both = np.hstack([loop, distance @ loop.T])
         carried, widened = np.hsplit(np.linalg.solve(identity + distance @ information, both), 2)

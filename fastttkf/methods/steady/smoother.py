@@ -24,8 +24,10 @@ from fastttkf.checks import Array
 from fastttkf.errors import caution
 from fastttkf.model.operators import Operator
 
-_TOLERANCE, _ENOUGH = 1e-10, 1e-4
-_MOST_ITERATIONS, _LONGEST_LEAD = 2000, 100_000
+_TOLERANCE = 1e-10
+_ENOUGH = 1e-4
+_MOST_ITERATIONS = 2000
+_LONGEST_LEAD = 100_000
 
 
 class Fixed(NamedTuple):
@@ -51,21 +53,19 @@ class Smoother:
 
     def smooth(self, measurements: Array, inputs: Array | None) -> Array:
         """Return the mean of each state, given the whole record."""
-        model, missing = self._model, np.isnan(measurements)
-        filled, states = (
-            np.where(missing, 0.0, measurements),
-            np.empty((len(missing), len(model.start))),
-        )
+        model = self._model
+        missing = np.isnan(measurements)
+        filled = np.where(missing, 0.0, measurements)
+        states = np.empty((len(missing), len(model.start)))
         if inputs is not None and model.D is not None:
             filled -= (model.D @ inputs.T).T
         if missing.any():
             gradient = self._backward(self._forward(filled, model.start, inputs))
             filled[missing] += self._fill(missing, -gradient[missing])
-        innovations, adjoints = (
-            self._forward(filled, model.start, inputs, states),
-            np.empty_like(states),
-        )
-        gradient, (At, Ct, _) = self._backward(innovations, adjoints), self._transposes
+        innovations = self._forward(filled, model.start, inputs, states)
+        adjoints = np.empty_like(states)
+        gradient = self._backward(innovations, adjoints)
+        At, Ct, _ = self._transposes
         change = self._first_change(At @ adjoints[0] + Ct @ gradient[0])
         for k in range(len(states)):
             states[k] += change
@@ -75,7 +75,8 @@ class Smoother:
     def _forward(
         self, y: Array, x: Array, inputs: Array | None = None, predictions: Array | None = None
     ) -> Array:
-        model, innovations = self._model, np.empty_like(y)
+        model = self._model
+        innovations = np.empty_like(y)
         for k in range(len(y)):
             if predictions is not None:
                 predictions[k] = x
@@ -86,7 +87,8 @@ class Smoother:
         return innovations
 
     def _backward(self, innovations: Array, adjoints: Array | None = None) -> Array:
-        gradient, r = innovations @ self._model.precision, np.zeros_like(self._model.start)
+        gradient = innovations @ self._model.precision
+        r = np.zeros_like(self._model.start)
         for k in reversed(range(len(gradient))):
             if adjoints is not None:
                 adjoints[k] = r
@@ -105,7 +107,9 @@ class Smoother:
 
     def _first_change(self, r: Array) -> Array:
         """Return P r, from frames before the record that hold no innovation."""
-        marks, stride, peak = [r], 64, abs(r)
+        marks = [r]
+        stride = 64
+        peak = abs(r)
         while (abs(r) > 1e-7 * (peak + 1e-6 * peak.max())).any():
             if len(marks) * stride > _LONGEST_LEAD:
                 caution("the filter settles so slowly that the first smoothed states are rough")
@@ -136,7 +140,8 @@ class Smoother:
             innovations = self._forward(record, np.zeros_like(self._model.start))
             return units * self._backward(innovations)[missing]
 
-        shape, right = (len(right), len(right)), units * right
+        shape = (len(right), len(right))
+        right = units * right
         operator, preconditioner = (
             scipy.sparse.linalg.LinearOperator(shape, product, dtype=float)
             for product in (curvature, self._within_frames(missing))

@@ -8,7 +8,8 @@ from fastttkf.runtime.contents import Contents
 
 def stored_gain(contents: Contents) -> Operator:
     """Return K = (main + thin + up @ coarse @ down) @ front, from contents that were checked."""
-    (n, p, _), arrays = contents.sizes(), contents.arrays
+    n, p, _ = contents.sizes()
+    arrays = contents.arrays
     front = contents.optional_operator("front", None, p)
     width = p if front is None else front.shape[0]
     terms = [[contents.operator("gain", n, width)]]

@@ -14,9 +14,11 @@ from fastttkf.model.covariance import coloured, diagonal_of
 from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Progress
 
-_SAMPLES, _FEW_SAMPLES = 256, 32
+_SAMPLES = 256
+_FEW_SAMPLES = 32
 _MORE_SAMPLES = 2**22  # over the states, for a model that is small enough
-_LONGEST, _LEFT = 2000, 1e-3
+_LONGEST = 2000  # steps of a response
+_LEFT = 1e-3  # the share of a variance that may be left out
 
 
 class Sampled(NamedTuple):
@@ -28,13 +30,19 @@ class Sampled(NamedTuple):
 
 def sample(model: Model, gain: Array, progress: Progress) -> Sampled:
     """Return the variances under the gain, which has a state in each row."""
-    n, rng = model.states, np.random.default_rng(0)
-    A, C = Batched(model.A), Batched(model.C)
-    count, together = max(_SAMPLES, _MORE_SAMPLES // n), int(np.clip(2**21 // n, 8, 64))
-    batches, complete = -(-count // together), True
+    n = model.states
+    rng = np.random.default_rng(0)
+    A = Batched(model.A)
+    C = Batched(model.C)
+    count = max(_SAMPLES, _MORE_SAMPLES // n)
+    together = int(np.clip(2**21 // n, 8, 64))
+    batches = -(-count // together)
+    complete = True
     corrections = np.einsum("ij,ij->j", model.R @ gain, gain)
-    known, sums = np.stack([diagonal_of(model.Q), corrections]), np.zeros((2, n))
-    process, noise = coloured(model.Q), coloured(model.R)
+    known = np.stack([diagonal_of(model.Q), corrections])
+    sums = np.zeros((2, n))
+    process = coloured(model.Q)
+    noise = coloured(model.R)
     for batch in range(batches):
         if batch % 4 == 0:
             progress(f"sampling the variances, part {batch + 1} of {batches}")

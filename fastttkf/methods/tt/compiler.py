@@ -53,7 +53,8 @@ def build(
     """Return the contents of a `tt` plan. docs/methods.md describes the options."""
     if request.dtype != np.float64:
         raise InputError("method 'tt' computes in float64 only")
-    p, vectors = model.outputs, integer("vectors", vectors, 1, MOST_IN_BLOCK)
+    p = model.outputs
+    vectors = integer("vectors", vectors, 1, MOST_IN_BLOCK)
     integer("for method 'tt', the number of states", model.states)
     modes = checked_modes("modes", model.modes or sizes.prime_factors(model.states))
     small = model.states <= _EXACT_UP_TO
@@ -123,11 +124,13 @@ def build(
 
 def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix]) -> Findings:
     """Return the relative errors of the rounded x0 and P0, and caution where they matter."""
-    P0, findings = given["P0"], {}
+    P0 = given["P0"]
+    findings = {}
     deviation = math.sqrt(abs(P0.dot(identity(P0.row_modes))) * given["x0"].shape[1])
     scales = {"x0": (deviation, "state_rank"), "P0": (P0.norm(), "rank")}
     for name, (scale, option) in scales.items():
-        size, lost = given[name].norm(), (given[name] - rounded[name]).norm()
+        size = given[name].norm()
+        lost = (given[name] - rounded[name]).norm()
         findings[f"{name}_rounding_error"] = share = lost / size if lost > 1e-12 * size else 0.0
         if share and lost > _HARMLESS * scale:
             caution(
@@ -139,7 +142,8 @@ def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix]) -> Finding
 
 
 def _form(model: Model, modes: tuple[int, ...], update: str, block: int, vectors: int) -> str:
-    p, diagonal = model.outputs, isinstance(model.R, Diagonal)
+    p = model.outputs
+    diagonal = isinstance(model.R, Diagonal)
     if p > MOST_OUTPUTS or model.inputs > MOST_IN_BLOCK:
         raise InputError(
             f"method 'tt' takes up to {MOST_OUTPUTS} outputs and {MOST_IN_BLOCK} inputs, "

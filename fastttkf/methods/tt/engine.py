@@ -40,7 +40,8 @@ class TrainLayout(Layout):
         contents.choice("dtype", ("float64",))
         self.script = script = Script(contents)
         self.states, self.inputs = script.states, script.inputs
-        self.outputs, p = script.outputs * script.vectors, script.outputs
+        self.outputs = script.outputs * script.vectors
+        p = script.outputs
         self.seed = contents.integer("seed", 0, 2**62)
         self.D = contents.array(
             "D", (p, script.inputs if contents.arrays.get("D", np.empty(0)).size else 0)
@@ -71,11 +72,15 @@ class TrainEngine(Engine):
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script
         self._machine = machine = script.program.machine(layout.seed, buffer)
-        self.y, self.u = buffer(layout.outputs, np.float64), buffer(layout.inputs, np.float64)
-        inputs, self._choices = kernels.Inputs(self.y, self.u, layout.D), layout.choices
-        (draft, errors), self._told = np.zeros((2, positivity.ERRORS)), np.zeros(2, np.int64)
+        self.y = buffer(layout.outputs, np.float64)
+        self.u = buffer(layout.inputs, np.float64)
+        inputs = kernels.Inputs(self.y, self.u, layout.D)
+        self._choices = layout.choices
+        draft, errors = np.zeros((2, positivity.ERRORS))
+        self._told = np.zeros(2, np.int64)
         guard = script.slots.guard._replace(errors=draft, kept_errors=errors, told=self._told)
-        slots, self.state = script.slots._replace(guard=guard), {"draws": machine.work.draws}
+        slots = script.slots._replace(guard=guard)
+        self.state = {"draws": machine.work.draws}
         if guard.restart[0] < guard.restart[1]:
             rounding, surprise = np.split(errors, [positivity.SURPRISE])
             self.state |= {"rounding_errors": rounding, "surprise": surprise}
@@ -147,7 +152,8 @@ class TrainEngine(Engine):
 
     def takes_rows(self, count: int, modes: tuple[int, ...], vectors: int) -> bool:
         """Tell whether `observe_rows` may be given this many rows with these modes."""
-        script, rows = self._script, row_kronecker_shape(count, modes)
+        script = self._script
+        rows = row_kronecker_shape(count, modes)
         if (script.form, script.modes, script.vectors) != ("matrix", modes, vectors):
             return False
         return script.outputs == count and all(map(int.__le__, rows.ranks, self.room("C").ranks))
@@ -196,7 +202,8 @@ class TrainEngine(Engine):
     def retune(self, arrays: Mapping[str, Any]) -> None:
         if unknown := arrays.keys() - {"C", "R"}:
             raise InputError(f"method 'tt' retunes C and R, not {', '.join(sorted(unknown))}")
-        script, changes = self._script, dict[str, Any]()
+        script = self._script
+        changes = dict[str, Any]()
         because = f"the model has {script.states} states"
         if "C" in arrays:
             changes |= self._observation(observation(arrays["C"], script.states, because))

@@ -34,7 +34,8 @@ def execute(machine: Machine, routine: Routine) -> int:
     """Run the instructions, adding up what each discards, until one fails."""
     pool, work = machine.pool, machine.work
     for line in range(routine[0], routine[1]):
-        code, numbers = machine.code[line], machine.numbers[line]
+        code = machine.code[line]
+        numbers = machine.numbers[line]
         terms = view(code, TERMS, (code[COUNT], 3))
         outcome, lost = round_terms(
             pool, terms, numbers[WEIGHTS:], code[CAP], numbers[TOL], code[METHOD], work
@@ -67,7 +68,8 @@ def trailing_factor(pool: Pool, slot: int) -> float:
 @inline
 def trace(pool: Pool, slot: int) -> float:
     """Return the trace of a small square matrix, whose rows and columns are in its first core."""
-    size, total = pool.dims[slot, 0, ROWS], 0.0
+    size = pool.dims[slot, 0, ROWS]
+    total = 0.0
     for i in range(size):
         total += pool.data[pool.starts[slot] + i * (size + 1)]
     return float(total * trailing_factor(pool, slot))

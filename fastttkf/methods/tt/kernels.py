@@ -92,7 +92,8 @@ def begin(machine: Machine, slots: Recursion, stages: int) -> None:
     errors = slots.guard.errors
     copy(slots.guard.kept_errors, errors)
     if stages & UPDATE:
-        errors[EARLIER], errors[LATEST] = errors[LATEST], 0.0
+        errors[EARLIER] = errors[LATEST]
+        errors[LATEST] = 0.0
     for line in range(len(machine.code)):
         if stages & (UPDATE if line < slots.predict[0] else PREDICT):
             machine.numbers[line, DISCARDED] = 0.0
@@ -101,7 +102,8 @@ def begin(machine: Machine, slots: Recursion, stages: int) -> None:
 @spliced
 def finish(machine: Machine, slots: Recursion, u: Floats, stages: int) -> int:
     """Predict if that was asked for, and let the drafts take over."""
-    pool, outcome = machine.pool, OK
+    pool = machine.pool
+    outcome = OK
     if stages & PREDICT:
         vectors = pool.dims[slots.u, 0, COLUMNS]
         known = view(pool.data, pool.starts[slots.u], (u.size, vectors))
@@ -129,10 +131,12 @@ def _any_seen(values: Floats) -> bool:
 @kernel
 def _select(pool: Pool, slot: int, blocks: Blocks, count: int) -> None:
     """Make the slot those rows of a selecting C that belong to this block."""
-    pieces, dims = view(blocks.pieces, 0, (count, blocks.pieces.shape[1])), pool.dims[slot]
+    pieces = view(blocks.pieces, 0, (count, blocks.pieces.shape[1]))
+    dims = pool.dims[slot]
     clear(pieces)
     for i in range(count):
-        index, at = blocks.selected[blocks.rows[i]], pieces.shape[1]
+        index = blocks.selected[blocks.rows[i]]
+        at = pieces.shape[1]
         for k in range(len(dims) - 2, -1, -1):
             at -= dims[k, COLUMNS]
             pieces[i, at + index % dims[k, COLUMNS]] = 1.0 if k else blocks.weights[blocks.rows[i]]
@@ -145,7 +149,8 @@ def _whiten(
     pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int, extra: float
 ) -> bool:
     """With S + R + extra · C Cᵀ = L Lᵀ, turn G into G L⁻ᵀ and set V to L⁻¹ times the innovation."""
-    rows, noise, vectors = blocks.rows, blocks.noise, y.shape[1]
+    rows, noise = blocks.rows, blocks.noise
+    vectors = y.shape[1]
     S = view(pool.data, pool.starts[blocks.S], (count, count))
     scale(trailing_factor(pool, blocks.S), S, S)
     forecast = view(pool.data, pool.starts[blocks.forecast], (count, vectors))
@@ -191,7 +196,8 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
     if not inputs_usable(inputs.y, inputs.u):
         return BAD_INPUT
     begin(machine, slots, stages)
-    outputs, selecting = len(inputs.D), len(blocks.selected) > 0
+    outputs = len(inputs.D)
+    selecting = len(blocks.selected) > 0
     y = view(inputs.y, 0, (outputs, inputs.y.size // outputs))
     row = 0 if stages & UPDATE and _any_seen(inputs.y) else outputs
     energy = 0.0

@@ -37,7 +37,8 @@ from fastttkf.methods.tt.interpreter import (
 from fastttkf.tt.pool import COLUMNS, OFFSET, place_core
 from fastttkf.tt.rounding import draw
 
-_ITERATIONS, _MOST_DOUBLINGS = 3, 4
+_ITERATIONS = 3
+_MOST_DOUBLINGS = 4
 _CLEARLY = 1.5  # times the bound on a correction
 _NEGLIGIBLE = 1e-10  # as the relative error of a rounding
 # In squared innovations over their variance. With a right S, a false alarm takes some 10⁹ of them.
@@ -94,7 +95,8 @@ def margin(guard: Guard) -> float:
 def _double_share(guard: Guard, reason: int) -> int:
     """Double the share, once the user has been told of this reason."""
     if not guard.told[0] & reason:
-        guard.told[0], guard.told[1] = guard.told[0] | reason, reason
+        guard.told[0] = guard.told[0] | reason
+        guard.told[1] = reason
         return DOUBTFUL
     guard.errors[DOUBLINGS] = min(guard.errors[DOUBLINGS] + 1, _MOST_DOUBLINGS)
     return OK
@@ -113,11 +115,13 @@ def _take_norm(machine: Machine, slot: int) -> float:
 @kernel
 def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
     """Measure the error of a rounding by the power method, and let its result become P."""
-    pool, (first, stop) = machine.pool, rounded.multiply
+    pool = machine.pool
+    first, stop = rounded.multiply
     if first == stop:
         return OK
     if machine.numbers[rounded.line, DISCARDED] > _NEGLIGIBLE:
-        dims, size = pool.dims[rounded.probe], 0.0
+        dims = pool.dims[rounded.probe]
+        size = 0.0
         for k in range(len(dims) - 1):
             place_core(dims, k, 1, dims[k, COLUMNS], 1)
         draw(machine.work.draws, view(pool.data, pool.starts[rounded.probe], (dims[-1, OFFSET],)))
@@ -136,7 +140,8 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
 @kernel
 def check_correction(machine: Machine, guard: Guard, energy: float) -> int:
     """Return NOT_POSITIVE if no positive P makes this correction, given vᵀ S⁻¹ v."""
-    pool, correction = machine.pool, guard.correction
+    pool = machine.pool
+    correction = guard.correction
     if margin(guard) == 0:
         return OK
     outcome = execute(machine, correction.measure)

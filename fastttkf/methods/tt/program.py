@@ -116,8 +116,10 @@ def held(pool: Pool, slot: int) -> compute.Raw:
 
 def write(pool: Pool, slot: int, raw: compute.Raw) -> None:
     """Copy a train that fits into a slot."""
-    (dims, data), length = held(pool, slot), raw[0][-1, -1]
-    dims[...], data[:length] = raw[0], raw[1][:length]
+    dims, data = held(pool, slot)
+    length = raw[0][-1, -1]
+    dims[...] = raw[0]
+    data[:length] = raw[1][:length]
 
 
 def check_fits(name: str, raw: compute.Raw, room: Shape) -> None:

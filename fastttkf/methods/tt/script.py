@@ -19,7 +19,9 @@ from fastttkf.tt import TTMatrix, access, rounding, sizes
 from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
 
 FORMS = ("matrix", "block", "rows", "spread")
-MOST_CORES, MOST_IN_BLOCK, MOST_OUTPUTS = 128, 2**11, 2**24
+MOST_CORES = 128
+MOST_IN_BLOCK = 2**11
+MOST_OUTPUTS = 2**24
 _CORRECTION_RANK = 4  # to which a correction of the mean is rounded, to test P along it
 
 
@@ -39,7 +41,8 @@ class Script:
     """The program of one plan, with the slots and routines that its kernel needs by name."""
 
     def __init__(self, contents: Contents) -> None:
-        self._contents, self.program = contents, Program()
+        self._contents = contents
+        self.program = Program()
         self.states = contents.integer("states", 1, 2**62)
         self.outputs = contents.integer("outputs", 1, MOST_OUTPUTS)
         self.inputs = contents.integer("inputs", 0, MOST_IN_BLOCK)
@@ -57,11 +60,14 @@ class Script:
         guarded = "noise_share" in contents.settings
         self._share = contents.number("noise_share", 0, 100) if guarded else 0.0
 
-        program, columns = self.program, in_first_core(self.vectors, len(modes))
-        x, P = Shape.capped(modes, columns, self.state_rank), Shape.capped(modes, modes, self.rank)
+        program = self.program
+        columns = in_first_core(self.vectors, len(modes))
+        x = Shape.capped(modes, columns, self.state_rank)
+        P = Shape.capped(modes, modes, self.rank)
         mean = program.slot(x, access.raw_of(self._train("x0", modes, columns)))
         covariance = program.slot(P, access.raw_of(self._train("P0", modes, modes)))
-        self._x, self._P = program.slot(x), program.slot(P)
+        self._x = program.slot(x)
+        self._P = program.slot(P)
         #: The fields of the kernel's Blocks or Spread that are slots and routines.
         self.named: dict[str, Any] = {}
         #: For "updated" and "predicted", the line, result and terms of that rounding of P.
@@ -74,7 +80,8 @@ class Script:
         restart = updated.multiply[1], program.lines
         u, predict = self._prediction()
         unset = np.empty(0), np.empty(0), np.empty(0, np.int64)
-        predicted, root = self._measuring("predicted"), math.sqrt(self.states)
+        predicted = self._measuring("predicted")
+        root = math.sqrt(self.states)
         guard = Guard(self._share, updated, predicted, self._correction, restart, root, *unset)
         #: The guard's buffers are the engine's to add.
         self.slots = Recursion(mean, covariance, self._x, self._P, C, u, predict, guard)
@@ -115,7 +122,8 @@ class Script:
 
     def _set_covariance(self, stage: str, *terms: Term, symmetrise: bool = False) -> None:
         # Always by SVD: a randomised rounding is not symmetric, and the filter soon diverges.
-        program, line, name = self.program, self.program.lines, f"{stage} covariance"
+        program, line = self.program, self.program.lines
+        name = f"{stage} covariance"
         result = program.slot(program.shapes[self._P]) if self._share else self._P
         program.round(terms, self.rank, self._tol, into=result, name=name)
         if symmetrise:
@@ -157,7 +165,9 @@ class Script:
         return self.program.routine(self.named, name)
 
     def _blocks(self) -> int:
-        program, cores, x, P = self.program, len(self.modes), self._x, self._P
+        program = self.program
+        cores = len(self.modes)
+        x, P = self._x, self._P
         if self.form == "block":
             self.block = self._contents.integer("block", 1, min(self.outputs, MOST_IN_BLOCK))
             whole = picked = program.slot(sizes.row_kronecker_shape(self.block, self.modes))
@@ -166,7 +176,8 @@ class Script:
             rows = in_first_core(self.outputs, cores)
             whole = picked = self._changing("C", rows, self.modes, self.observation_rank)
         if self.form == "rows":
-            self.block, picked = 1, program.slot(sizes.row_kronecker_shape(1, rows))
+            self.block = 1
+            picked = program.slot(sizes.row_kronecker_shape(1, rows))
             self.row_rank = self._contents.integer("row_rank", 1, UNCAPPED)
         small = (in_first_core(size, cores) for size in (self.block, self.vectors))
         V = program.slot(Shape.capped(next(small), next(small), 1))
@@ -177,7 +188,8 @@ class Script:
                 else self._within(self.row_rank, "row", Term(picked, whole))
             )
             G = self._exactly(Term(P, C, transposed=True))
-            S, forecast = self._exactly(Term(C, G)), self._exactly(Term(C, x))
+            S = self._exactly(Term(C, G))
+            forecast = self._exactly(Term(C, x))
             overlap = self._exactly(Term(C, C, transposed=True)) if self._share else S
         self.named |= {"G": G, "S": S, "forecast": forecast, "V": V}
         self.named |= {"overlap": overlap, "picked": picked}
@@ -203,7 +215,8 @@ class Script:
             forecast = self._exactly(Term(C, x))
 
         measured = Shape.capped(outputs, ones, max(cap, *program.shapes[forecast].ranks))
-        Y, last_Y = program.slot(measured), program.slot(measured)
+        Y = program.slot(measured)
+        last_Y = program.slot(measured)
         vector_ranks = Shape.capped(outputs, ones, cap).ranks
         diagonal = program.slot(Shape(outputs, outputs, vector_ranks))
         program.reserve(sizes.decomposition_needs(measured))
@@ -280,11 +293,14 @@ class Script:
         with self._routine("predict"):
             if "A" in arrays:
                 a = float(self._contents.array("A", ()))
-                moved, spread = Term(None, x, a), Term(None, P, a * a)
+                moved = Term(None, x, a)
+                spread = Term(None, P, a * a)
             else:
-                a, A = math.inf, program.constant(self._train("A", modes, modes))
+                a = math.inf
+                A = program.constant(self._train("A", modes, modes))
                 half = program.round([Term(A, P)], tol=1e-14)
-                moved, spread = Term(A, x), Term(half, A, transposed=True)
+                moved = Term(A, x)
+                spread = Term(half, A, transposed=True)
             if a != 1 or driven:
                 self._set_mean("predicted mean", moved, *driven)
             if a != 1 or noise:

@@ -78,7 +78,8 @@ def _set_diagonal(dims: Ints, data: Floats, pool: Pool, slot: int) -> None:
 @kernel
 def _invert_nearest(pool: Pool, spread: Spread, values: Floats, work: Floats) -> bool:
     """Turn each core of `nearest` into its eigenvectors, and `dense` into 1 / (λ + σ²)."""
-    dense, size = spread.dense, 1
+    dense = spread.dense
+    size = 1
     dense[0] = 1.0
     for k in range(pool.dims.shape[1] - 1):
         _, n, _, _, start = core_at(pool, spread.nearest, k)
@@ -106,7 +107,8 @@ def _with_diagonal(machine: Machine, spread: Spread, routine: Routine) -> int:
 @spliced
 def _refine_inverse(machine: Machine, spread: Spread) -> int:
     """Iterate X ← X + X (I - S X) until it is exact, or as good as its rank allows."""
-    last, rms, root = math.inf, math.inf, math.sqrt(spread.dense.size)
+    last, rms = math.inf, math.inf
+    root = math.sqrt(spread.dense.size)
     for iteration in range(_NEWTON_STEPS):
         if execute(machine, spread.check) != OK:
             return NOT_POSITIVE
@@ -117,7 +119,8 @@ def _refine_inverse(machine: Machine, spread: Spread) -> int:
             core = last_core(machine.pool, spread.X)
             scale(1 / (1 + residual), core, core)
             continue
-        rms, truncated = residual / root, machine.numbers[spread.refine[0], DISCARDED] > 1e-9
+        rms = residual / root
+        truncated = machine.numbers[spread.refine[0], DISCARDED] > 1e-9
         stalled = residual > 0.9 * last and (residual < 1e-6 or (truncated and rms < 0.5))
         if rms < 1e-11 or stalled or rms > 10:
             break
@@ -143,14 +146,18 @@ def _invert(machine: Machine, slots: Recursion, spread: Spread) -> int:
 
 @spliced
 def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) -> int:
-    pool, work, dense, y = machine.pool, machine.work, spread.dense, inputs.y
-    outcome, missing = execute(machine, spread.forecasting), 0
+    pool, work = machine.pool, machine.work
+    dense = spread.dense
+    y = inputs.y
+    outcome = execute(machine, spread.forecasting)
+    missing = 0
     if outcome != OK:
         return outcome
     for i in range(y.size):
         dense[i] = y[i] - dot(inputs.D[i], inputs.u)
         if y[i] != y[i]:  # Its forecast stands in, so that it moves nothing.
-            spread.place[0, 0], missing = i, missing + 1
+            spread.place[0, 0] = i
+            missing += 1
             entry = view(dense, i, (1,))
             extract(
                 pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[SPARE], entry

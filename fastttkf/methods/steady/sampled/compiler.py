@@ -42,7 +42,8 @@ class Grid(NamedTuple):
 
 def recognise(model: Model) -> Grid | None:
     """Return the model's parts if it has the form of a sampled grid."""
-    decay, noise = scalar_of(model.A), scalar_of(model.R)
+    decay = scalar_of(model.A)
+    noise = scalar_of(model.R)
     if decay is None or noise is None or abs(decay) > 1 or model.inputs:
         return None
     if not isinstance(model.Q, Train) or model.Q.train.ranks != (1, 1, 1):
@@ -63,13 +64,13 @@ def lay_out(grid: Grid, start: Array, excess: float | None) -> tuple[Contents, F
 
     With no bound on the excess error nothing is factorised, as suits a mask that changes.
     """
-    dtype, points, state = start.dtype, len(grid.selected), Scalar(grid.decay, grid.noise)
+    dtype = start.dtype
+    points = len(grid.selected)
+    state = Scalar(grid.decay, grid.noise)
     variance = float(grid.down.diagonal().mean() * grid.across.diagonal().mean())
-    covariance, found, findings = (
-        None if excess is None else _seen_covariance(grid),
-        None,
-        _ITERATED,
-    )
+    covariance = None if excess is None else _seen_covariance(grid)
+    found = None
+    findings = _ITERATED
     if covariance is not None and excess is not None:
         fractions = _fractions(state, covariance, excess, dtype)
         if found := _factors(covariance, fractions, dtype):
@@ -119,7 +120,8 @@ def _seen_covariance(grid: Grid) -> SparseMatrix:
     if ((down != 0) @ seen @ (across != 0))[i, j].sum() > _MOST_ENTRIES:
         return None
     # Through the point in one's column and the other's row.
-    first, second = down[i].tocoo(), across[j].tocoo()
+    first = down[i].tocoo()
+    second = across[j].tocoo()
     shape = (len(i), height * width)
     columns = (first.data, (first.row, first.col * np.int64(width) + j[first.row]))
     rows = (second.data, (second.row, i[second.row] * width + second.col))
@@ -132,10 +134,12 @@ def _fractions(
     """Return fractions that give each mode of the seen points its steady gain."""
     if not state.noise:
         return Fractions(np.ones(1), np.zeros(1))
-    highest, eps = abs(covariance).sum(axis=0).max(), float(np.finfo(dtype).eps)
+    highest = abs(covariance).sum(axis=0).max()
+    eps = float(np.finfo(dtype).eps)
     # Inverse iteration finds the lowest mode well enough, since a margin costs little.
     lifted = covariance + _NEGLIGIBLE * highest * scipy.sparse.eye_array(covariance.shape[0])
-    solve, mode = symmetric_factors(lifted).solve, np.random.default_rng(0).random(lifted.shape[0])
+    solve = symmetric_factors(lifted).solve
+    mode = np.random.default_rng(0).random(lifted.shape[0])
     for _ in range(20):
         mode = solve(mode / abs(mode).max())
     lowest = max(0.1 / abs(mode).max(), _NEGLIGIBLE * highest)
@@ -148,7 +152,9 @@ def _factors(
     covariance: SparseMatrix, fractions: Fractions, dtype: DTypeLike
 ) -> tuple[Array, ...] | None:
     """Return the arrays of the kernel's Factors, or None if this precision cannot hold them."""
-    lowers, scales, order = [], [], None
+    lowers = []
+    scales = []
+    order = None
     resolved = 2000 * np.finfo(dtype).eps  # A smaller pivot would leave under three digits.
     for weight, shift in zip(fractions.weights, fractions.shifts, strict=True):
         shifted = (covariance + shift * scipy.sparse.eye_array(covariance.shape[0])).tocsc()
@@ -164,7 +170,8 @@ def _factors(
             order = np.argsort(lu.perm_c)
             branches = _postorder(covariance[order][:, order])
             order = order[branches]
-        lower, pivots = lower[branches][:, branches], pivots[branches]
+        lower = lower[branches][:, branches]
+        pivots = pivots[branches]
         # Entries this small are lost in the rounding of the others, and they are many.
         lower.data[abs(lower.data) < 8 * np.finfo(dtype).eps] = 0
         lower.eliminate_zeros()
@@ -186,13 +193,17 @@ def _postorder(covariance: SparseMatrix) -> Array:
 
     That changes no entry of the factor, but neighbouring columns then have much the same rows.
     """
-    count, above = covariance.shape[0], scipy.sparse.triu(covariance, 1, "csc")
-    parents, roots = [count] * count, [count] * count
-    rows, starts = above.indices.tolist(), above.indptr.tolist()
+    count = covariance.shape[0]
+    above = scipy.sparse.triu(covariance, 1, "csc")
+    parents = [count] * count
+    roots = [count] * count
+    rows = above.indices.tolist()
+    starts = above.indptr.tolist()
     for column in range(count):
         for node in rows[starts[column] : starts[column + 1]]:
             while node < column:
-                following, roots[node] = roots[node], column
+                following = roots[node]
+                roots[node] = column
                 if following == count:
                     parents[node] = column
                 node = following

@@ -21,7 +21,8 @@ class SampledLayout(Layout):
     def __init__(self, contents: Contents) -> None:
         self.states, self.outputs, _ = n, p, _ = contents.sizes()
         self.inputs = 0
-        self.dtype, self.start = contents.dtype, contents.array("x0", (n,))
+        self.dtype = contents.dtype
+        self.start = contents.array("x0", (n,))
         self.bands = [contents.array(name, (None, None)) for name in ("down", "across")]
         down, across = self.bands
         if len(down) * len(across) != n or not down.shape[1] % 2 or not across.shape[1] % 2:
@@ -54,7 +55,8 @@ class SampledLayout(Layout):
         if len(innovation) != self.outputs:
             raise InputError(f"the gain has {self.outputs} columns, not {len(innovation)}")
         engine = SampledEngine(self)
-        engine.state["mean"][:], engine.y[:] = 0, innovation
+        engine.state["mean"][:] = 0
+        engine.y[:] = innovation
         if engine.run(UPDATE):
             raise InputError(f"the right factor is too large for {self.dtype}")
         return engine.mean.astype(np.float64)
@@ -67,13 +69,17 @@ def _in_panels(
     terms, points = scales.shape
     panels = -(-points // PANEL)
     triangles = np.zeros((terms, panels, PANEL, PANEL), values.dtype)
-    first, kept, below = np.zeros((terms, panels + 1), np.int64), [rows[:0]], [values[:0]]
+    first = np.zeros((terms, panels + 1), np.int64)
+    kept = [rows[:0]]
+    below = [values[:0]]
     for term, bounds in enumerate(starts):
-        row, value = rows[bounds[0] : bounds[-1]], values[bounds[0] : bounds[-1]]
+        row = rows[bounds[0] : bounds[-1]]
+        value = values[bounds[0] : bounds[-1]]
         panel, column = np.divmod(np.repeat(np.arange(points), np.diff(bounds)), PANEL)
         inner = row // PANEL == panel
         triangles[term, panel[inner], column[inner], row[inner] % PANEL] = value[inner]
-        panel, column = panel[~inner], column[~inner]
+        panel = panel[~inner]
+        column = column[~inner]
         keys, place = np.unique(panel * points + row[~inner], return_inverse=True)
         own = np.searchsorted(keys, np.arange(panels + 1) * points)
         dense = np.zeros(PANEL * len(keys), values.dtype)
@@ -88,7 +94,8 @@ def _in_panels(
 
 class SampledEngine(Engine):
     def __init__(self, layout: SampledLayout) -> None:
-        (down, across), p, dtype = layout.bands, layout.outputs, layout.dtype
+        down, across = layout.bands
+        p, dtype = layout.outputs, layout.dtype
         room = p + -p % PANEL
         growth = math.prod(float(abs(band).max(initial=1)) for band in layout.bands)
         lanes = TARGET.vector_bytes // dtype.itemsize
@@ -115,7 +122,9 @@ class SampledEngine(Engine):
             grid=buffer(layout.states, dtype),
         )
         mean = aligned(layout.start, dtype)
-        self.y, self.u, self.mean = buffer(p, dtype), np.empty(0), read_only(mean)
+        self.y = buffer(p, dtype)
+        self.u = np.empty(0)
+        self.mean = read_only(mean)
         self.state = {"mean": mean}
         self.run = bind(kernels.step, model, layout.factors, self.y, mean)
 

@@ -67,7 +67,8 @@ class Blur(NamedTuple):
 @kernel
 def _blur_across(blur: Blur, places: Ints, weights: Floats) -> None:
     """Put the weights on the grid, and apply W₂ to them."""
-    rows, width = blur.blurred_rows, len(blur.across)
+    rows = blur.blurred_rows
+    width = len(blur.across)
     first = blur.margin - blur.across.shape[1] // 2
     clear(rows)
     for k in range(len(places)):
@@ -92,9 +93,11 @@ def _blur_down(blur: Blur, out: Floats) -> None:
     """Add W₁ times the blurred rows to a grid."""
     rows, down = blur.blurred_rows, blur.down
     height, stride = rows.shape
-    width, reach = len(blur.across), down.shape[1] // 2
+    width = len(blur.across)
+    reach = down.shape[1] // 2
     for i in range(height):
-        first, stop = max(i - reach, 0), min(i + reach + 1, height)
+        first = max(i - reach, 0)
+        stop = min(i + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
         near = view(rows, first * stride + blur.margin, (stop - first, stride))
         _add_mixture(weights, near, 1.0, view(out, i * width, (width,)))
@@ -103,8 +106,10 @@ def _blur_down(blur: Blur, out: Floats) -> None:
 @kernel
 def _blur_down_at(blur: Blur, places: Ints, out: Floats) -> None:
     """Apply W₁ to the blurred rows, at these places only."""
-    rows, down, width = blur.blurred_rows, blur.down, len(blur.across)
-    (height, stride), reach = rows.shape, down.shape[1] // 2
+    rows, down = blur.blurred_rows, blur.down
+    width = len(blur.across)
+    height, stride = rows.shape
+    reach = down.shape[1] // 2
     if len(places) * 8 > blur.grid.size:
         clear(blur.grid)
         _blur_down(blur, blur.grid)
@@ -113,12 +118,11 @@ def _blur_down_at(blur: Blur, places: Ints, out: Floats) -> None:
         return
     for k in range(len(places)):
         i, j = divmod(np.uint32(places[k]), np.uint32(width))
-        first, stop = max(np.int64(i) - reach, 0), min(np.int64(i) + reach + 1, height)
+        first = max(np.int64(i) - reach, 0)
+        stop = min(np.int64(i) + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
-        column, total = (
-            view(rows, first * stride + blur.margin + j, (len(weights), stride)),
-            out.dtype.type(0),
-        )
+        column = view(rows, first * stride + blur.margin + j, (len(weights), stride))
+        total = out.dtype.type(0)
         for tap in range(len(weights)):
             total += weights[tap] * column[tap, 0]
         out[k] = total
@@ -132,13 +136,16 @@ def _solve_factored(
     order = factors.order
     clear(out)
     for term in range(len(factors.scales)):
-        starts, triangles = factors.starts[term], factors.triangles[term]
+        starts = factors.starts[term]
+        triangles = factors.triangles[term]
         clear(x)
         for k in range(len(order)):
             x[k] = right[order[k]]
         for panel in range(len(triangles)):
-            count, own = starts[panel + 1] - starts[panel], view(x, panel * PANEL, (PANEL,))
-            rows, first = view(factors.rows, starts[panel], (count,)), starts[panel] * PANEL
+            count = starts[panel + 1] - starts[panel]
+            own = view(x, panel * PANEL, (PANEL,))
+            rows = view(factors.rows, starts[panel], (count,))
+            first = starts[panel] * PANEL
             for j in range(PANEL):
                 for i in range(j + 1, PANEL):
                     own[i] -= triangles[panel, j, i] * own[j]
@@ -148,8 +155,10 @@ def _solve_factored(
             for i in range(count):
                 x[rows[i]] -= gathered[i]
         for panel in range(len(triangles) - 1, -1, -1):
-            count, own = starts[panel + 1] - starts[panel], view(x, panel * PANEL, (PANEL,))
-            rows, first = view(factors.rows, starts[panel], (count,)), starts[panel] * PANEL
+            count = starts[panel + 1] - starts[panel]
+            own = view(x, panel * PANEL, (PANEL,))
+            rows = view(factors.rows, starts[panel], (count,))
+            first = starts[panel] * PANEL
             for i in range(count):
                 gathered[i] = x[rows[i]]
             for j in range(PANEL):
@@ -164,7 +173,8 @@ def _solve_factored(
 
 @spliced
 def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) -> None:
-    direction, image = view(blur.direction, 0, out.shape), view(blur.image, 0, out.shape)
+    direction = view(blur.direction, 0, out.shape)
+    image = view(blur.image, 0, out.shape)
     # Among crowded points W[c, c] is nearly singular, and a few iterations on it amplify noise.
     direction[:] = 1
     _blur_across(blur, places, direction)
@@ -182,7 +192,8 @@ def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) 
         length = energy / dot(direction, image)
         add(length, direction, out)
         add(-length, image, residual)
-        energy, last = dot(residual, residual), energy
+        last = energy
+        energy = dot(residual, residual)
         scale_and_add(energy / last, residual, direction)
 
 
@@ -195,10 +206,12 @@ def step(bound: Bound[Blur, Factors, Floats, Floats], stages: int) -> int:
     count = 0
     for k in range(y.size if stages & UPDATE else 0):
         if y[k] == y[k]:
-            blur.seen_outputs[count], blur.seen_places[count] = k, blur.selected[k]
+            blur.seen_outputs[count] = k
+            blur.seen_places[count] = blur.selected[k]
             blur.innovation[count] = y[k] - mean[blur.selected[k]]
             count += 1
-    places, innovation = view(blur.seen_places, 0, (count,)), view(blur.innovation, 0, (count,))
+    places = view(blur.seen_places, 0, (count,))
+    innovation = view(blur.innovation, 0, (count,))
     if count and (blur.noise > 0 or count < mean.size):
         weights = view(blur.weights, 0, (count,))
         if count == y.size and len(factors.scales):

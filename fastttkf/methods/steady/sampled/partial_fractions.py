@@ -36,7 +36,8 @@ class Scalar(NamedTuple):
 
     def excess(self, w: Array, gain: Array) -> Array:
         """Return the prediction error that another gain leaves, over the least one, less 1."""
-        prior, squared = self.prior(w), self.decay**2
+        prior = self.prior(w)
+        squared = self.decay**2
         added = squared * (gain - self.gain(w)) ** 2 * (prior + self.noise)
         return added / (1 - squared + squared * gain * (2 - gain)) / prior
 
@@ -61,14 +62,16 @@ def fitted(state: Scalar, lowest: float, highest: float, tolerance: float) -> Fr
     lengths = (np.diff(edges, axis=0) * widths).ravel()
     roots = np.sin(angles) * np.sqrt(state.noise * lengths / (np.pi * s))
 
-    w, tried = np.geomspace(lowest, highest, 200), []
+    w = np.geomspace(lowest, highest, 200)
+    tried = []
     # The best points at which to be exact are spaced evenly in the logarithm of this ratio.
     ends = (w[[0, -1]] + least) / (w[[0, -1]] + most)
     for count in range(1, _MOST_TERMS + 1):
         points = np.geomspace(ends[0], ends[1], 2 * count + 1)[1::2]
         basis = np.linalg.qr(roots[:, None] / (np.outer(along, 1 - points) + points))[0]
         shifts, vectors = np.linalg.eigh(basis.T * s @ basis)
-        weights, shifts = (roots @ basis @ vectors) ** 2, np.maximum(shifts, 0)
+        weights = (roots @ basis @ vectors) ** 2
+        shifts = np.maximum(shifts, 0)
         gain = w[:, None] / (w[:, None] + shifts) @ weights
         errors = abs(gain / state.gain(w) - 1).max(), state.excess(w, gain).max()
         tried.append(Fractions(weights, shifts, *map(float, errors)))
