@@ -37,6 +37,17 @@ def load_model(
         Covariances per step, which take the place of any in the file.
     dt
         Reads A and B as a continuous-time model, and discretises it with this time step.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import fastttkf, numpy as np
+    >>> np.savez("model.npz", A=[[1, 1], [0, 1]], C=[[1, 0]])
+    >>> fastttkf.load_model("model.npz", Q=0.1, R=4.0)
+    <Model: 2 states, 1 output, 0 inputs>
     """
     from fastttkf.ao import description
     from fastttkf.readers import models
@@ -66,7 +77,12 @@ def compile(
     progress: Callable[[str], None] | None = None,
     **options: Any,
 ) -> Plan:
-    """Turn a model, or the path of one, into a plan.
+    """Turn a model, or the path of one, into a plan: all that can be worked out in advance.
+
+    The method decides how the filter represents the covariance P. Method "steady" keeps only the
+    gain K = P Cᵀ S⁻¹, where S = C P Cᵀ + R and P solves the Riccati equation
+
+        P = A (P − P Cᵀ S⁻¹ C P) Aᵀ + Q
 
     Parameters
     ----------
@@ -80,6 +96,26 @@ def compile(
         Called with one line of text for each stage of the work.
     **options
         The method's own settings, such as `excess` for "steady". docs/methods.md lists them.
+
+    Returns
+    -------
+    Plan
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    K. Batselier, Z. Chen and N. Wong, "A Tensor Network Kalman filter with an application in
+    recursive MIMO Volterra system identification", Automatica 84, 2017.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> plan = fastttkf.compile(fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0))
+    >>> plan.method
+    'dense'
+    >>> plan.filter().step(2.0).round(3)
+    array([1.])
     """
     from fastttkf.methods.compiling import compile_model
 
@@ -101,6 +137,11 @@ def identify(
 ) -> Plan:
     """Learn a stable steady gain from measurements. Of the model, only A, C and x0 are used.
 
+    Regression on past measurements estimates the Markov parameters M[j] = C Aʲ K. The gain K
+    is then fitted to them by least squares:
+
+        minimise Σ ‖C Aʲ K − M[j]‖² over j = 1, ..., horizon
+
     Parameters
     ----------
     measurements
@@ -114,6 +155,27 @@ def identify(
         be seen of the state.
     positions, distance
         A place for each output, and how far apart two may be and still be linked.
+
+    Returns
+    -------
+    Plan
+        Of method "steady".
+
+    References
+    ----------
+    P. Cerqueira, "Data-Driven Filtering for Large-Scale Adaptive Optics", MSc thesis, TU Delft,
+    2020, which gives MARK and an account of Juang and Chen's method.
+
+    Examples
+    --------
+    The optimal gain of this system is 0.597.
+
+    >>> import fastttkf, numpy as np, scipy.signal
+    >>> w, v = np.random.default_rng(0).standard_normal((2, 5000))
+    >>> record = scipy.signal.lfilter([1], [1, -0.9], w) + v
+    >>> plan = fastttkf.identify(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0), record)
+    >>> plan.gain.to_dense().round(1)
+    array([[0.6]])
     """
     from fastttkf.identification import general
 
@@ -126,9 +188,9 @@ def identify(
 def smooth(
     model: Model | Plan | PathLike, measurements: ArrayLike, inputs: ArrayLike | None = None
 ) -> tuple[Array, Array | None]:
-    """Return the means and variances of the states, each (frames, states), given all the record.
+    """Estimate each state of a record from all N of its measurements, the later ones too.
 
-    The variances are None for a model so large that it gets a steady gain.
+        means[k] = E(x[k] | y[0], ..., y[N−1])
 
     Parameters
     ----------
@@ -136,6 +198,24 @@ def smooth(
         A model or the path of one, or a plan of method "dense" or "steady".
     measurements, inputs
         A frame in each row. NaN marks a missing measurement, and inputs are zero by default.
+
+    Returns
+    -------
+    means : (frames, states) array
+    variances : (frames, states) array or None
+        The diagonal of each state's covariance. None under a steady gain, which large models get.
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> walk = fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0)
+    >>> means, variances = fastttkf.smooth(walk, [0.0, None, 7.0])
+    >>> means.ravel().round(3)
+    array([1., 3., 5.])
     """
     from fastttkf.methods import smoothing
 
@@ -152,13 +232,50 @@ def _as_model(function: str, given: object) -> Model:
 
 
 def load(path: PathLike) -> Plan:
-    """Read a plan that `Plan.save` wrote, and check all of it."""
+    """Read a plan that `Plan.save` wrote, and check all of it.
+
+    Parameters
+    ----------
+    path
+        The plan's file.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> fastttkf.compile(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0)).save("plan.ttkf")
+    >>> fastttkf.load("plan.ttkf").method
+    'dense'
+    """
     with opened(path, "plan") as (plan, _):
         return plan
 
 
 def restore(path: PathLike) -> Any:
-    """Read what `Filter.save` or `Volterra.save` wrote, and continue from it bit for bit."""
+    """Read what `Filter.save` or `Volterra.save` wrote, and continue from it bit for bit.
+
+    Parameters
+    ----------
+    path
+        The checkpoint's file.
+
+    Returns
+    -------
+    Filter or Volterra
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> kf = fastttkf.compile(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0)).filter()
+    >>> _ = kf.step(2.0)
+    >>> kf.save("checkpoint.ttkf")
+    >>> fastttkf.restore("checkpoint.ttkf").step(1.0) == kf.step(1.0)
+    array([ True])
+    """
     with opened(path, "checkpoint", "Volterra model") as (_, stored):
         if stored.header["kind"] == "checkpoint":
             return stored.revived(Filter)

@@ -22,7 +22,10 @@ FORMAT_VERSION = 1
 
 
 class Model:
-    """x[k+1] = A x[k] + B u[k] + w and y[k] = C x[k] + D u[k] + v, with cov w = Q and cov v = R.
+    """A linear state-space model with white Gaussian noise.
+
+        x[k+1] = A x[k] + B u[k] + w,    cov w = Q
+        y[k]   = C x[k] + D u[k] + v,    cov v = R
 
     Parameters
     ----------
@@ -38,6 +41,23 @@ class Model:
     modes, output_modes
         Sizes that multiply to the number of states and of outputs. They tell the compiler where
         to cut a tensor train, and default to those of an operator that is one.
+
+    Attributes
+    ----------
+    states, outputs, inputs
+        The lengths of x, y and u.
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    Examples
+    --------
+    A position and its velocity, of which the position is measured:
+
+    >>> import fastttkf
+    >>> fastttkf.Model(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=[0.01, 0.1], R=4.0)
+    <Model: 2 states, 1 output, 0 inputs>
     """
 
     def __init__(

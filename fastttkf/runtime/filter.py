@@ -23,6 +23,28 @@ class Filter:
     `update`, `predict` and `step` return the mean as a read-only view that the next call
     overwrites. NaN or None marks a missing entry of y, or alone a missing y. An input u that is
     left out is zero. A call that raises leaves the filter as it was.
+
+    The equations of the methods below are those of the exact filter, with mean x and covariance
+    P. docs/methods.md says how each kind of plan approximates them.
+
+    Parameters
+    ----------
+    plan
+        The compiled model.
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> kf = fastttkf.compile(fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0)).filter()
+    >>> for y in [2.0, None, 8.0]:
+    ...     print(kf.step(y).round(3), kf.variance([0]).round(3))
+    [1.] [1.5]
+    [1.] [2.5]
+    [6.] [1.714]
     """
 
     def __init__(self, plan: "Plan") -> None:
@@ -37,15 +59,46 @@ class Filter:
         self._driven = stored.plan.inputs > 0
 
     def update(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
-        """Condition the estimate on a measurement."""
+        """Condition the estimate on a measurement y, and return the mean.
+
+            S = C P Cᵀ + R,    K = P Cᵀ S⁻¹
+            x ← x + K (y − C x − D u),    P ← P − K S Kᵀ
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0)).filter()
+        >>> kf.update(2.0).round(3), kf.covariance.round(3)
+        (array([1.]), array([[0.5]]))
+        """
         return self._runner.advance(UPDATE, y, u)
 
     def predict(self, u: ArrayLike | None = None) -> Estimate:
-        """Move the estimate one step ahead."""
+        """Move the estimate one step ahead, and return the mean.
+
+            x ← A x + B u,    P ← A P Aᵀ + Q
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0, x0=2.0)).filter()
+        >>> kf.predict().round(3), kf.covariance.round(3)
+        (array([1.8]), array([[1.81]]))
+        """
         return self._runner.advance(PREDICT, None, u)
 
     def step(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Estimate:
-        """Update with y and then predict, in one call of compiled code."""
+        """Update with y and then predict, in one call of compiled code, and return the mean.
+
+            x ← A (x + K (y − C x − D u)) + B u
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0)).filter()
+        >>> kf.step(2.0).round(3)
+        array([0.9])
+        """
         runner = self._runner
         with runner.lock:
             # A small filter's step takes three microseconds, so the usual call has a short way.
@@ -70,7 +123,10 @@ class Filter:
 
     @property
     def log_likelihood(self) -> float:
-        """The log-density of all measurements so far. Method `dense` keeps it."""
+        """The log-density of all measurements so far. Method `dense` keeps it.
+
+        It is the sum over updates of −½ (log det 2πS + eᵀ S⁻¹ e), with e = y − C x − D u.
+        """
         kept = self._runner.engine.state.get("log_likelihood")
         if kept is None:
             raise InputError(f"method {self.plan.method!r} does not keep log_likelihood")
@@ -93,7 +149,7 @@ class Filter:
             return self._runner.engine.values(flat_indices(indices, self.plan.states))
 
     def variance(self, indices: ArrayLike) -> Array:
-        """Return the variances of the states at these flat indices."""
+        """Return the variances P[i, i] of the states at these flat indices."""
         runner = self._runner
         with runner.lock:
             return runner.engine.variance(flat_indices(indices, self.plan.states), runner.updated)
@@ -102,7 +158,15 @@ class Filter:
         """Use new parameters from the next step on.
 
         Method `spectral` takes the numbers of `fastttkf.ao.model`, `dense` any of A, B, C, D, Q
-        and R, and `tt` C and R.
+        and R, and `tt` and `dictionary` C and R.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0)).filter()
+        >>> kf.retune(R=3.0)
+        >>> kf.update(2.0).round(3)
+        array([0.5])
         """
         self._runner.retune(parameters)
 

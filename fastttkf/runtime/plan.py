@@ -13,7 +13,17 @@ from fastttkf.runtime.interfaces import Findings
 
 
 class Plan(Compiled):
-    """A compiled model. It comes from `fastttkf.compile` or `fastttkf.load`, and never changes."""
+    """A compiled model. It comes from `fastttkf.compile` or `fastttkf.load`, and never changes.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> plan = fastttkf.compile(fastttkf.Model(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=0.1, R=4.0))
+    >>> plan.method, plan.states, plan.outputs
+    ('dense', 2, 1)
+    >>> plan.filter().mean
+    array([0., 0.])
+    """
 
     def __repr__(self) -> str:
         return f"<Plan: {self.method}, {self.states} states, {bytes_text(self.nbytes)}>"
@@ -26,16 +36,16 @@ class Plan(Compiled):
 
     @property
     def nbytes(self) -> int:
-        """The size of the plan's arrays."""
+        """The size of the plan's arrays, in bytes."""
         return sum(array.nbytes for array in self._parts.contents.arrays.values())
 
     @property
     def gain(self) -> Operator:
-        """The fixed gain K of method `steady`: an update adds K times the innovation."""
+        """The fixed gain K of method `steady`, whose update is x ← x + K (y − C x − D u)."""
         return self._parts.layout.gain()
 
     def filter(self) -> Filter:
-        """Take all the memory of a new filter, and load its machine code."""
+        """Return a new filter at x0, with all its memory taken and its machine code loaded."""
         return Filter(self)
 
     def details(self) -> dict[str, Any]:
