@@ -7,7 +7,7 @@ from bench.conftest import by_width
 from bench.isolation import isolated
 from fastttkf import ao
 from fastttkf.ao.control import loops
-from fastttkf.ao.control.scene import Scene
+from fastttkf.ao.simulation.scene import Scene
 from tests.telescopes import Night
 from tools import closed_loop
 

@@ -9,7 +9,7 @@ from bench import baselines
 from bench.conftest import by_width, seconds
 from bench.isolation import isolated
 from fastttkf import ao
-from fastttkf.ao.simulation import frames
+from fastttkf.ao.open_loop import frames
 from tests import reference
 from tests.optics import prediction_error
 

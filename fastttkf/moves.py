@@ -7,6 +7,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _PRESENT_NAMES = {
+    "fastttkf.ao.atmosphere.sky": "fastttkf.ao.simulation.sky",
+    "fastttkf.ao.description": "fastttkf.ao.state_space",
     "fastttkf.video.recall": "fastttkf.video.prediction",
     "fastttkf.video.slopes": "fastttkf.video.local_regression",
 }

@@ -8,8 +8,8 @@ import scipy.sparse
 
 import fastttkf
 from fastttkf import ao
-from fastttkf.ao.control import frozen_flow
-from fastttkf.ao.control.scene import Scene
+from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
+from fastttkf.ao.simulation.scene import Scene
 from tests import reference
 from tests.optics import WIND, telescope
 from tests.scenes import triangle

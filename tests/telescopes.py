@@ -5,8 +5,10 @@ import functools
 import numpy as np
 
 from fastttkf import ao
-from fastttkf.ao.control import loops, mirror
-from fastttkf.ao.control.scene import LAYERS, Scene
+from fastttkf.ao import mirror
+from fastttkf.ao.control import loops
+from fastttkf.ao.control.integrator import Integrator, best_integrator
+from fastttkf.ao.simulation.scene import LAYERS, Scene
 
 
 def pyramid(valid, modulation=2):
@@ -46,7 +48,7 @@ class Night:
         return matrix + 1e-3 * abs(matrix).max() * noise
 
     def telemetry(self):
-        step = loops.Integrator(0.8 / self.delay, 0.01).stepper(self.interaction)
+        step = Integrator(0.8 / self.delay, 0.01).stepper(self.interaction)
         return loops.closed(step, self.earlier.slopes, self.interaction, self.delay)
 
     def learn(self, masks=("valid", "actuators"), **options):
@@ -64,7 +66,7 @@ class Night:
     def integrator(self):
         """The best one on the fresh turbulence itself, and its error."""
         error = functools.partial(self.scene.error, self.fresh)
-        return loops.best_integrator(self.fresh.slopes, self.interaction, self.delay, error)
+        return best_integrator(self.fresh.slopes, self.interaction, self.delay, error)
 
     def gain(self, step):
         return self.integrator[1] / self.error(step)

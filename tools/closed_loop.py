@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf import ao
-from fastttkf.ao.control.loops import Integrator
+from fastttkf.ao.control.integrator import Integrator
 from tools.optical_bench import LAYERS, Pyramid, ShackHartmann, Telescope
 
 DELAY, SETTLING = 2, 100

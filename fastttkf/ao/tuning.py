@@ -8,8 +8,8 @@ from dataclasses import fields
 from typing import Any
 
 from fastttkf.ao.atmosphere.conditions import Conditions
-from fastttkf.ao.description import WavefrontModel
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.state_space import WavefrontModel
 from fastttkf.errors import InputError
 from fastttkf.methods.compiling import compile_model
 from fastttkf.runtime.compiled import parts_of

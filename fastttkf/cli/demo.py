@@ -11,8 +11,9 @@ import numpy as np
 
 from fastttkf import ao, api
 from fastttkf.ao.control import loops
-from fastttkf.ao.control.scene import Scene
+from fastttkf.ao.control.integrator import best_integrator
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.simulation.scene import Scene
 from fastttkf.checks import Array, bytes_text
 from fastttkf.cli import output, plots
 from fastttkf.errors import Error, InputError
@@ -70,7 +71,7 @@ def _close_loop(lenslets: int, folder: Path, show: Progress) -> None:
     interaction = scene.interaction
     fresh = scene.expose(scene.phases(seed=1), _FRESH, _NOISE, 1)
     error = functools.partial(scene.error, fresh)
-    integrator, _ = loops.best_integrator(fresh.slopes, interaction, _DELAY, error)
+    integrator, _ = best_integrator(fresh.slopes, interaction, _DELAY, error)
 
     show(f"recording {_RECORDED} frames under the best integrator, of gain {integrator.gain}")
     earlier = scene.expose(scene.phases(), _RECORDED, _NOISE)

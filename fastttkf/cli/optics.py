@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from fastttkf import ao, api
-from fastttkf.ao.description import sky_of
 from fastttkf.ao.geometry import Sensor
-from fastttkf.ao.simulation import frames
+from fastttkf.ao.open_loop import frames
+from fastttkf.ao.state_space import sky_of
 from fastttkf.checks import Array, counted, densified, integer, size_text
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements

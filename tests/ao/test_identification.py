@@ -116,7 +116,7 @@ def test_short_record_says_how_many_frames_are_enough(square):
 
 def test_unstable_result_is_never_returned(square, monkeypatch):
     monkeypatch.setattr(
-        "fastttkf.ao.identification.telemetry.spectral_radius", lambda *_, **__: 1.01
+        "fastttkf.ao.identification.estimation.spectral_radius", lambda *_, **__: 1.01
     )
     with pytest.raises(fastttkf.Diverged, match="unstable"):
         square.identify(order=1, distance=1, transition_distance=1)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from fastttkf import Caution, ao
-from fastttkf.ao.control import frozen_flow, loops
-from fastttkf.ao.control.scene import Scene, blowing
+from fastttkf.ao.control import loops
+from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
+from fastttkf.ao.simulation.scene import Scene, blowing
 from tests.telescopes import Night, kapao, keck, pyramid, small_night
 
 

@@ -7,7 +7,10 @@ import pytest
 
 import fastttkf
 from fastttkf import InputError, ao
-from fastttkf.ao.control import frozen_flow, loops, mirror
+from fastttkf.ao import mirror
+from fastttkf.ao.control import loops
+from fastttkf.ao.control.integrator import Integrator
+from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from tests.allocation import assert_allocates_nothing
 from tests.telescopes import small_night
 
@@ -87,7 +90,7 @@ def test_a_dead_actuator_is_left_alone(night, masks, rng):
     measured[:, 20] = 1e-3 * rng.standard_normal(len(measured))
     interaction = night.interaction.toarray() * working
     telemetry = loops.closed(
-        loops.Integrator(0.4, 0.01).stepper(interaction), night.earlier.slopes, interaction, 2
+        Integrator(0.4, 0.01).stepper(interaction), night.earlier.slopes, interaction, 2
     )
     plan = ao.learn(*telemetry, measured, **masks)
     assert plan.details()["dead_actuators"] == 1

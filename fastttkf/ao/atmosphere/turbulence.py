@@ -48,6 +48,10 @@ class Turbulence(NamedTuple):
         return np.array(windows[:, :, ::-1, ::-1]).reshape(width**2, width**2)
 
 
+#: The turbulence of a layer of unit strength. The outer scale matters little, and is not estimated.
+UNIT_LAYER = Turbulence(r0=1.0, L0=50.0)
+
+
 @functools.lru_cache(8)
 def _unit_table(L0: float, width: int, down: float, across: float) -> Array:
     """Cached, since its Bessel functions are most of the time that a retune takes."""

@@ -1,1 +1,1 @@
-"""Closed loops with a deformable mirror."""
+"""Closed loops with a deformable mirror: `Controller`, and the integrator as a baseline."""

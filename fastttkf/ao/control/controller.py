@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.control.kernels import Mirror, control
-from fastttkf.ao.control.recording import is_global
+from fastttkf.ao.mirror import is_global
 from fastttkf.checks import Array, choice, finite_array, integer, number, positive, size_text
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status

@@ -1,19 +1,11 @@
-"""Closing a loop around recorded turbulence, and the integrator that it is compared with."""
+"""Closing a loop around recorded turbulence."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
-from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
-from fastttkf.model.covariance import symmetric_factors
-
-_LEAK = 0.999
-_GAINS = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
-_RIDGES = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0)  # over a typical column's squared norm
+from fastttkf.checks import Array, SparseMatrix
 
 
 def on_mirror(commands: Array, delay: float) -> Array:
@@ -41,69 +33,3 @@ def closed(
         residuals[k] = turbulence + interaction @ applied
         commands[k + 1 + whole] = step(residuals[k])
     return residuals, commands[whole + 1 :]
-
-
-def solver(normal: Array | SparseMatrix) -> Callable[[Array], Array]:
-    """Return the function that solves with a positive matrix."""
-    if is_sparse(normal) and normal.shape[0] > 1000:
-        return symmetric_factors(normal).solve
-    inverse = scipy.linalg.inv(densified(normal))
-    return inverse.__matmul__
-
-
-class Integrator(NamedTuple):
-    """commands ← leak · commands - gain · (DᵀD + ridge)⁻¹ Dᵀ residual, for the interaction D."""
-
-    gain: float
-    ridge: float  # over a typical column's squared norm
-
-    def stepper(self, interaction: Array | SparseMatrix) -> Callable[[Array], Array]:
-        """Return its step, which is one float32 product."""
-        matrix = densified(interaction)
-        normal = interaction.T @ interaction
-        product = (self.gain * _regularised(normal, self.ridge)(matrix.T)).astype(np.float32, "C")
-        commands = np.zeros(len(product), np.float32)
-
-        def step(residual: Array) -> Array:
-            np.multiply(commands, _LEAK, out=commands)
-            return np.subtract(commands, product @ residual, out=commands)
-
-        return step
-
-
-def _regularised(normal: Array | SparseMatrix, ridge: float) -> Callable[[Array], Array]:
-    typical = np.median(normal.diagonal()[normal.diagonal() > 0])
-    return solver(normal + ridge * typical * scipy.sparse.eye_array(normal.shape[0]))
-
-
-def best_integrator(
-    slopes: Array,
-    interaction: Array | SparseMatrix,
-    delay: float,
-    error: Callable[[Array], float],
-    gains: Iterable[float] = _GAINS,
-) -> tuple[Integrator, float]:
-    """Search the gain and the ridge. `error` scores what was on the mirror during each frame."""
-    # Up to this gain the loop is stable.
-    most = 2 * math.sin(math.pi / (4 * delay - 2))
-    tried = np.array([gain for gain in gains if gain < most])
-    normal = interaction.T @ interaction
-    seen = slopes @ interaction
-    whole = math.floor(delay)
-    late = delay % 1
-    found = dict[Integrator, float]()
-    for ridge in _RIDGES:
-        solve = _regularised(normal, ridge)
-        before = min(found.values(), default=math.inf)
-        # Every loop starts where a slow one would have got to.
-        commands = np.zeros((whole + 1 + len(slopes), normal.shape[0], len(tried)), np.float32)
-        commands[: whole + 1] = -_regularised(normal, _RIDGES[0])(seen[0])[:, None]
-        for k, turbulence in enumerate(seen):
-            applied = commands[k + 1] + late * (commands[k] - commands[k + 1])
-            change = solve(turbulence[:, None] + normal @ applied)
-            commands[k + 1 + whole] = _LEAK * commands[k + whole] - tried * change
-        for gain, each in zip(tried, commands[whole + 1 :].transpose(2, 0, 1), strict=True):
-            found[Integrator(float(gain), ridge)] = error(on_mirror(each, delay))
-        if min(error for own, error in found.items() if own.ridge == ridge) > 1.02 * before:
-            break
-    return min(found.items(), key=lambda item: item[1])

@@ -11,8 +11,9 @@ import scipy.ndimage
 import scipy.optimize
 
 from fastttkf.ao.atmosphere.screens import Layer
-from fastttkf.ao.control import covariances
-from fastttkf.ao.control.registration import Registration
+from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
+from fastttkf.ao.learning.sensors.shack_hartmann import covariances
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
 from fastttkf.checks import Array
 
 _OFFSETS = 5  # lenslets
@@ -26,7 +27,7 @@ _SAME_LAYER = 0.3  # winds that differ by less than this share of their speed
 def estimate(
     slopes: Array, whole: Array, registration: Registration, alive: Array, noise: float
 ) -> list[Layer]:
-    """Return winds with the strength of each, in the units of `covariances.SHAPE`."""
+    """Return winds with the strength of each, in the units of `UNIT_LAYER`."""
     measured, pairs = _measured(slopes, whole, registration, alive)
     angles = 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
     winds = np.append(0, np.outer(_SPEEDS, np.exp(1j * angles)))
@@ -123,9 +124,7 @@ def _modelled(winds: Array) -> Array:
     response = 2 * (along_x * x + along_y * y)
     power = np.zeros((period * fine,) * 2)
     bins = np.rint(down.ravel() * period).astype(int)
-    power[np.ix_(bins, bins)] = abs(response) ** 2 * covariances.SHAPE.spectrum(
-        np.hypot(down, across)
-    )
+    power[np.ix_(bins, bins)] = abs(response) ** 2 * UNIT_LAYER.spectrum(np.hypot(down, across))
     table = scipy.fft.fftshift(scipy.fft.fft2(power).real) / period**2
     offsets = np.arange(-_OFFSETS, _OFFSETS + 1)
     moved = np.multiply.outer(winds, _LAGS)[..., None, None]

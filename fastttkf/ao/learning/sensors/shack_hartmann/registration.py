@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from fastttkf.ao.control import mirror
+from fastttkf.ao import mirror
 from fastttkf.ao.geometry import Sensor
 from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 

@@ -9,10 +9,11 @@ import scipy.integrate
 import scipy.linalg
 import scipy.ndimage
 
-from fastttkf.ao.control import covariances, mirror
-from fastttkf.ao.control.covariances import PERIOD, SkyStatistics
-from fastttkf.ao.control.mirror import SAMPLES
-from fastttkf.ao.control.registration import Registration
+from fastttkf.ao import mirror
+from fastttkf.ao.learning.sensors.shack_hartmann import covariances
+from fastttkf.ao.learning.sensors.shack_hartmann.covariances import PERIOD, SkyStatistics
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.mirror import SAMPLES
 from fastttkf.checks import Array
 
 # The light reaches a little past the lit lenslets. Points there count this much.

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.signal
 import scipy.spatial
 
-from fastttkf.ao.control.covariances import SHAPE
-from fastttkf.ao.control.recording import OpenLoop, Recording
+from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
+from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix, densified
 
 # A reconstructor guards against this share of the noise, since the memory averages the rest away.
@@ -91,7 +91,7 @@ def on_grid(recording: Recording, open_loop: OpenLoop, places: Array) -> Reconst
     own = slice(len(places))
     apart = scipy.spatial.distance.cdist(places, places)
     distances, which = np.unique(apart, return_inverse=True)
-    prior = SHAPE.covariance(distances)[which.reshape(apart.shape)]
+    prior = UNIT_LAYER.covariance(distances)[which.reshape(apart.shape)]
     prior += prior.mean() - prior.mean(axis=0) - prior.mean(axis=1)[:, None]
     root = math.sqrt(_RIPPLES) * np.eye(count)  # Another mirror gets its share from `offload`.
     root[own, own] = np.linalg.cholesky(prior + _RIPPLES * np.eye(len(places)))

@@ -8,6 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.control.loops import on_mirror
+from fastttkf.ao.mirror import is_global
 from fastttkf.checks import (
     Array,
     SparseMatrix,
@@ -195,10 +196,3 @@ def _looks_like_noise(column: Array) -> bool:
     seen = column[column != 0]
     peaked = len(seen) < 24 or len(seen) * (seen**4).sum() > 5 * (seen @ seen) ** 2
     return not (peaked or is_global(seen))
-
-
-def is_global(column: Array) -> bool:
-    """Tell whether a column moves many slopes in an orderly way, as a tip-tilt mirror does."""
-    energy = column @ column
-    ordered = max(abs(column[lag:] @ column[:-lag]) for lag in (1, 2)) > 0.5 * energy
-    return bool(ordered and len(column) * (column**4).sum() < 5 * energy**2)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.identification import calibration
 from fastttkf.ao.identification.calibration import Calibration
-from fastttkf.ao.identification.telemetry import (
+from fastttkf.ao.identification.estimation import (
     ADVICE,
     HORIZON,
     PRECISION,

@@ -7,9 +7,9 @@ Wiener solution for the neighbours that it has, so one stencil serves the whole 
 import numpy as np
 import scipy.linalg
 
-from fastttkf.ao.control import covariances
-from fastttkf.ao.control.covariances import PERIOD, SkyStatistics
-from fastttkf.ao.control.registration import Registration
+from fastttkf.ao.learning.sensors.shack_hartmann import covariances
+from fastttkf.ao.learning.sensors.shack_hartmann.covariances import PERIOD, SkyStatistics
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
 from fastttkf.checks import Array
 
 _HALF = 2  # lenslets on each side of a stencil's own

@@ -15,8 +15,8 @@ import scipy.sparse
 from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.atmosphere.turbulence import Turbulence
-from fastttkf.ao.control.mirror import SAMPLES, influence_functions, lit_points
 from fastttkf.ao.geometry import Sensor, pupil
+from fastttkf.ao.mirror import SAMPLES, influence_functions, lit_points
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.model.covariance import symmetric_factors
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fastttkf.ao.description import wavefront_hints
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.identification import dynamics
 from fastttkf.ao.identification.gains import GainProblem
+from fastttkf.ao.state_space import wavefront_hints
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import Diverged
 from fastttkf.identification import markov

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 import scipy.signal
 
-from fastttkf.ao.control.recording import Recording
+from fastttkf.ao.learning.telemetry import Recording
 
 _FRAMES = 3000
 _SLOPES = 200

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.signal
 
-from fastttkf.ao.control.routes import open_response
+from fastttkf.ao.learning.routes import open_response
 from fastttkf.checks import Array
 from fastttkf.methods.controller.compiler import Design, Lines
 

@@ -8,10 +8,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.spatial
 
-from fastttkf.ao.control import reconstructors
-from fastttkf.ao.control.reconstructors import Reconstructor
-from fastttkf.ao.control.recording import OpenLoop, Recording
-from fastttkf.ao.control.routes import SETTLING, Route, trial_frames, unlimited
+from fastttkf.ao.learning.routes import SETTLING, Route, trial_frames, unlimited
+from fastttkf.ao.learning.sensors.generic import reconstructors
+from fastttkf.ao.learning.sensors.generic.reconstructors import Reconstructor
+from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.identification.regression import least_squares
 from fastttkf.methods.controller.compiler import Bank, Design

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastttkf.ao.atmosphere.screens import Layer
-from fastttkf.ao.atmosphere.sky import Sky
-from fastttkf.ao.description import sky_of
+from fastttkf.ao.simulation.sky import Sky
+from fastttkf.ao.state_space import sky_of
 from fastttkf.checks import Array, integer, number, positive
 from fastttkf.errors import InputError
 from fastttkf.model.model import Model

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
-from fastttkf.ao.control import loops, vibrations
-from fastttkf.ao.control.routes import Route, plan_of, trial_frames
+from fastttkf.ao.control import loops
+from fastttkf.ao.control.integrator import best_integrator
+from fastttkf.ao.learning import vibrations
+from fastttkf.ao.learning.routes import Route, plan_of, trial_frames
 from fastttkf.errors import Diverged
 from fastttkf.methods.controller.compiler import Design
 from fastttkf.runtime.interfaces import Findings, Progress
@@ -53,7 +55,7 @@ def assess(route: Route, progress: Progress) -> Verdict:
         return left if math.isfinite(left) else math.inf
 
     progress("tuning an integrator on the held-out frames")
-    integrator, theirs = loops.best_integrator(slopes, interaction, recording.delay, route.error)
+    integrator, theirs = best_integrator(slopes, interaction, recording.delay, route.error)
     trained = route.open_loop.slopes[: recording.training]
     lines = vibrations.find(route.reconstruct(trained))
     verdicts = []

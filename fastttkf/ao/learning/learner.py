@@ -8,12 +8,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from fastttkf.ao.control import autoregression, frozen_flow, timing
-from fastttkf.ao.control.assessment import Verdict, assess
-from fastttkf.ao.control.recording import Recording, checked
-from fastttkf.ao.control.registration import register
-from fastttkf.ao.control.routes import Route, plan_of
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.learning import delay_estimation
+from fastttkf.ao.learning.routes import Route, plan_of
+from fastttkf.ao.learning.sensors.generic import autoregression
+from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import register
+from fastttkf.ao.learning.telemetry import Recording, checked
+from fastttkf.ao.learning.validation import Verdict, assess
 from fastttkf.checks import Array, SparseMatrix, counted, finite_array, number, size_text
 from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.methods.controller.compiler import in_units
@@ -77,7 +79,7 @@ def learn(
     if limits.size not in (1, m) or not (limits > 0).all():
         raise InputError(f"limit must be above 0, and one number or one for each of {m} commands")
 
-    if likelier := timing.likelier_delay(recording):
+    if likelier := delay_estimation.likelier_delay(recording):
         caution(
             f"the record fits a delay of {likelier:g} better than {delay:g}; "
             "with a wrong one the loop may be unstable"

@@ -54,3 +54,10 @@ def mean_gradients(down: Array, across: Array, sharpness: float) -> Array:
         return ends * math.sqrt(math.pi) / (2 * root)
 
     return np.stack([mean(down) * rise(across), rise(down) * mean(across)], axis=-1)
+
+
+def is_global(column: Array) -> bool:
+    """Tell whether a column moves many slopes in an orderly way, as a tip-tilt mirror does."""
+    energy = column @ column
+    ordered = max(abs(column[lag:] @ column[:-lag]) for lag in (1, 2)) > 0.5 * energy
+    return bool(ordered and len(column) * (column**4).sum() < 5 * energy**2)

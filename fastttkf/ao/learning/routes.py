@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.ao.control.recording import OpenLoop, Recording
+from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.methods.controller.compiler import Bank, Design, LocalMap, laid_out
 from fastttkf.runtime.interfaces import Findings

@@ -8,13 +8,21 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from fastttkf.ao import mirror
 from fastttkf.ao.atmosphere.screens import Layer
-from fastttkf.ao.control import covariances, iteration, mirror, stencils, vibrations, wiener, winds
-from fastttkf.ao.control.covariances import SkyStatistics
-from fastttkf.ao.control.loops import solver
-from fastttkf.ao.control.recording import Recording
-from fastttkf.ao.control.registration import Registration
-from fastttkf.ao.control.routes import SETTLING, Route, open_response, trial_frames, unlimited
+from fastttkf.ao.learning import vibrations
+from fastttkf.ao.learning.routes import SETTLING, Route, open_response, trial_frames, unlimited
+from fastttkf.ao.learning.sensors.shack_hartmann import (
+    covariances,
+    multigrid,
+    stencils,
+    wiener,
+    winds,
+)
+from fastttkf.ao.learning.sensors.shack_hartmann.covariances import SkyStatistics
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.learning.telemetry import Recording
+from fastttkf.ao.solvers import solver
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.methods.controller.compiler import Bank, Design, LocalMap
 from fastttkf.runtime.interfaces import Findings, Progress
@@ -89,7 +97,7 @@ def route(
     shapes = scipy.sparse.hstack(
         [shapes * registration.strengths, wiener.smooth_shapes(registration, others, alive)], "csr"
     ) @ scipy.sparse.diags_array(recording.working * 1.0)
-    inverse = None if whole else iteration.approximate_inverse(normal, actuators)
+    inverse = None if whole else multigrid.approximate_inverse(normal, actuators)
 
     @functools.cache
     def designs(factor: float) -> list[Design]:
@@ -137,7 +145,7 @@ def _normal(seen: SparseMatrix, actuators: Array) -> SparseMatrix:
     """
     own = seen[:, : actuators.sum()]
     others = seen[:, actuators.sum() :]
-    smoothed = own.T @ own + _SMOOTHING * iteration.roughness(actuators)
+    smoothed = own.T @ own + _SMOOTHING * multigrid.roughness(actuators)
     normal = scipy.sparse.block_array([[smoothed, own.T @ others], [None, others.T @ others]])
     return (normal + scipy.sparse.diags_array(1e-6 + (abs(seen).sum(axis=0) == 0))).tocsr()
 

@@ -14,12 +14,10 @@ import numpy as np
 import scipy.fft
 
 from fastttkf.ao.atmosphere.screens import Layer
-from fastttkf.ao.atmosphere.turbulence import Turbulence
-from fastttkf.ao.control.mirror import SAMPLES
+from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
+from fastttkf.ao.mirror import SAMPLES
 from fastttkf.checks import Array
 
-#: The turbulence of a layer of unit strength. The outer scale matters little, and is not estimated.
-SHAPE = Turbulence(r0=1.0, L0=50.0)
 #: The map should cancel a static shape of the mirror, or a sensor whose gain is off would leave a
 #: part of all the turbulence. So each actuator's shape joins the prior, with this share of a
 #: slope's variance. So do offsets of single slopes, lest the map make much of those.
@@ -81,7 +79,7 @@ def statistics(
 ) -> SkyStatistics:
     """Return the spectra under these layers, for the phase this many frames ahead."""
     down, across = frequencies()
-    spectrum = SHAPE.spectrum(np.hypot(down, across)) / PERIOD**2
+    spectrum = UNIT_LAYER.spectrum(np.hypot(down, across)) / PERIOD**2
     poles = np.array(averages)[:, None, None]
     # H(p) H*(q) is a mixture of H(p) and H*(q), so one sum over the layers serves every pair.
     means = np.zeros((1 + len(leads), len(poles), *spectrum.shape), complex)

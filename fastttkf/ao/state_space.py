@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.conditions import Conditions
-from fastttkf.ao.atmosphere.sky import Sky
 from fastttkf.ao.atmosphere.spectrum import spectrum
 from fastttkf.ao.atmosphere.turbulence import Turbulence
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.simulation.sky import Sky
 from fastttkf.checks import Array, is_sparse, number, positive
 from fastttkf.errors import InputError
 from fastttkf.model.hints import Focus, Hints, Trial

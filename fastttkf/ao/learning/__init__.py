@@ -1,0 +1,1 @@
+"""`learn`: a whole controller from the telemetry of a running loop."""

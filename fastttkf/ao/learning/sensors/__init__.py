@@ -1,0 +1,1 @@
+"""The kinds of sensor that a controller can be learnt for."""

@@ -1,0 +1,1 @@
+"""Any sensor that is linear: nothing is known of it but its interaction matrix."""

@@ -1,0 +1,1 @@
+"""A Shack-Hartmann sensor, whose lenslets show the layers of turbulence passing."""

@@ -1,0 +1,1 @@
+"""Simulated turbulence, as a sensor sees it."""
