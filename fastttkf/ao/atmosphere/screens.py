@@ -1,6 +1,5 @@
-"""Seeded frozen-flow turbulence, endless and never repeating."""
+"""Seeded frozen-flow turbulence, without end."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -65,7 +64,7 @@ def _small_scales(
 
 
 def _large_scales(
-    turbulence: Turbulence, layer: Layer, width: int, rng: np.random.Generator, samples: int = 1
+    turbulence: Turbulence, layer: Layer, width: int, samples: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield the low frequencies of each frame, from plane waves with log-spaced frequencies."""
     edges = np.geomspace(min(0.05 / turbulence.L0, _CROSSOVER / 10), 3 * _CROSSOVER, _WAVES + 1)
@@ -84,49 +83,55 @@ def _large_scales(
         amplitude = amplitude * turn
 
 
-def phases(
-    turbulence: Turbulence, layers: Sequence[Layer], width: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Yield the flat phase on a width × width grid, frame after frame."""
-    total = sum(layer.weight for layer in layers)
-    parts = itertools.product(layers, (_small_scales, _large_scales))
-    sources = [
-        (math.sqrt(layer.weight / total), part(turbulence, layer, width, stream))
-        for (layer, part), stream in zip(parts, rng.spawn(2 * len(layers)), strict=True)
-    ]
-    while True:
-        yield np.sum([factor * next(source) for factor, source in sources], axis=0).ravel()
-
-
-def fine_phases(
+def _periodic_small_scales(
     turbulence: Turbulence,
     layers: Sequence[Layer],
     lenslets: int,
     samples: int,
     rng: np.random.Generator,
 ) -> Iterator[Array]:
-    """Yield the flat phase at several points a lenslet, corners included, frame after frame.
-
-    All layers share one transform, for speed. So their small scales repeat after a few pupils.
-    """
+    """Yield the high frequencies of all layers together, from one periodic screen for each."""
     width = samples * lenslets + 1
-    total = sum(layer.weight for layer in layers)
     size = scipy.fft.next_fast_len(samples * (lenslets + _REACH), real=True)
     down = samples * scipy.fft.fftfreq(size)[:, None]
     across = samples * scipy.fft.rfftfreq(size)
     frequency = np.hypot(down, across)
     response = samples * np.sqrt(turbulence.spectrum(frequency)) * _high_pass(frequency)
-    shares = [math.sqrt(layer.weight / total) for layer in layers]
     noises = scipy.fft.rfft2(rng.standard_normal((len(layers), size, size)))
-    waves = (noises * response * np.reshape(shares, (-1, 1, 1))).astype(np.complex64)
+    waves = (noises * response * np.reshape(_amplitudes(layers), (-1, 1, 1))).astype(np.complex64)
     turns = np.array(
         [np.exp(-2j * np.pi * (x * across + y * down)) for x, y, _ in layers], waves.dtype
     )
-    streams = zip(layers, rng.spawn(len(layers)), strict=True)
-    large = [_large_scales(turbulence, layer, width, own, samples) for layer, own in streams]
     while True:
-        small = scipy.fft.irfft(scipy.fft.ifft(waves.sum(axis=0), axis=0)[:width], size)[:, :width]
-        yield sum(
-            (share * next(own) for share, own in zip(shares, large, strict=True)), small
-        ).ravel()
+        yield scipy.fft.irfft(scipy.fft.ifft(waves.sum(axis=0), axis=0)[:width], size)[:, :width]
         waves *= turns
+
+
+def _amplitudes(layers: Sequence[Layer]) -> list[float]:
+    """Return the factor of each layer, such that their variances add up to one."""
+    total = sum(layer.weight for layer in layers)
+    return [math.sqrt(layer.weight / total) for layer in layers]
+
+
+def phases(
+    turbulence: Turbulence,
+    layers: Sequence[Layer],
+    lenslets: int,
+    samples: int,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """Yield the flat phase at `samples` points a lenslet, corners included, frame after frame.
+
+    At one point a lenslet it never repeats. On a finer grid all layers share one transform, for
+    speed, so their small scales repeat after a few pupils.
+    """
+    width = samples * lenslets + 1
+    parts = list[tuple[float, Iterator[Array]]]()
+    if samples > 1:
+        parts.append((1.0, _periodic_small_scales(turbulence, layers, lenslets, samples, rng)))
+    for layer, amplitude in zip(layers, _amplitudes(layers), strict=True):
+        if samples == 1:
+            parts.append((amplitude, _small_scales(turbulence, layer, width, rng.spawn(1)[0])))
+        parts.append((amplitude, _large_scales(turbulence, layer, width, samples, rng.spawn(1)[0])))
+    while True:
+        yield np.sum([amplitude * next(part) for amplitude, part in parts], axis=0).ravel()

@@ -1,10 +1,11 @@
-"""A simulated telescope in a closed loop: layers, a sensor that averages, and a mirror.
+"""The simulator, set up for closed loops: a fine phase, a sensor that averages, and a mirror.
 
 Lengths are in lenslets, and times in frames. The defaults are 16×16 lenslets of 0.5 m at 1 kHz,
 with r0 = 0.15 m and L0 = 25 m, under layers of 10, 15 and 25 m/s.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.atmosphere.turbulence import Turbulence
 from fastttkf.ao.geometry import Sensor, pupil
 from fastttkf.ao.mirror import SAMPLES, influence_functions, lit_points
+from fastttkf.ao.simulation.simulator import Simulator
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.model.covariance import symmetric_factors
 
@@ -29,6 +30,7 @@ def blowing(speed: float, degrees: float, weight: float) -> Layer:
 
 LAYERS = (blowing(0.02, 0, 0.6), blowing(0.03, 70, 0.25), blowing(0.05, 200, 0.15))
 TURBULENCE = Turbulence(r0=0.3, L0=50.0)
+_BLOCK = 50  # frames that are fitted at once; the fitting error is taken from the first of them
 
 
 class Exposure(NamedTuple):
@@ -58,8 +60,9 @@ class Scene:
         self.in_pupil = lit_points(self.valid)
         places = np.argwhere(self.actuators) + np.array(shift)
         self.shapes = influence_functions(places, -math.log(coupling), lenslets)
-        self._sense = sense or _mean_gradients(self.valid).__matmul__
-        self.interaction: Array | SparseMatrix = self._sense(self.shapes)
+        sense = sense or _mean_gradients(self.valid).__matmul__
+        self._simulator = Simulator(TURBULENCE, lenslets, SAMPLES, sense)
+        self.interaction: Array | SparseMatrix = sense(self.shapes)
         self._inside = scipy.sparse.diags_array(self.in_pupil.ravel() * 1.0) @ self.shapes
         self._points = int(self.in_pupil.sum())
 
@@ -73,8 +76,7 @@ class Scene:
 
     def phases(self, layers: Sequence[Layer] = LAYERS, seed: int = 0) -> Iterator[Array]:
         """Yield the flat phase, frame after frame."""
-        rng = np.random.default_rng(seed)
-        return screens.fine_phases(TURBULENCE, layers, len(self.valid), SAMPLES, rng)
+        return self._simulator.phases(layers, np.random.default_rng(seed))
 
     def expose(self, phases: Iterator[Array], frames: int, noise: float, seed: int = 0) -> Exposure:
         """Return the next frames, with white noise of this size on each slope."""
@@ -83,13 +85,12 @@ class Scene:
         slopes = np.empty((frames, self.interaction.shape[0]), np.float32)
         best = np.empty((frames, self.shapes.shape[1]), np.float32)
         left = 0.0
-        for start in range(0, frames, 50):
-            some = np.stack([next(phases) for _ in range(min(50, frames - start))], axis=1)
-            measured = self._sense(some).T
-            commands = self._fit(some)
-            slopes[start : start + 50] = measured + noise * rng.standard_normal(measured.shape)
-            best[start : start + 50] = commands.T
-            left += (some[:, 0] + self.shapes @ commands[:, 0])[inside].var() * len(measured)
+        blocks = self._simulator.measure(itertools.islice(phases, frames), noise, rng, _BLOCK)
+        for start, (measured, block) in zip(range(0, frames, _BLOCK), blocks, strict=True):
+            commands = self._fit(block.T)
+            slopes[start : start + _BLOCK] = measured
+            best[start : start + _BLOCK] = commands.T
+            left += (block[0] + self.shapes @ commands[:, 0])[inside].var() * len(measured)
         return Exposure(slopes, best, left / frames)
 
     def errors(self, exposure: Exposure, applied: Array) -> Array:

@@ -1,14 +1,14 @@
-"""Frozen-flow turbulence, as a sensor sees it."""
+"""The simulator, set up as a model describes it: a phase at the corners, and no mirror."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.conditions import Conditions
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.simulation.simulator import Simulator
 from fastttkf.checks import Array
 from fastttkf.host import require_memory
 
@@ -28,9 +28,15 @@ class Sky(NamedTuple):
         self, layers: Sequence[Layer], rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array]]:
         """Yield (noisy slopes, flat phase), without end."""
-        sensor, conditions, C = *self, self.sensor.slope_matrix()
-        for phase in screens.phases(conditions.turbulence, layers, sensor.width, rng):
-            yield C @ phase + rng.normal(0, conditions.noise_std, 2 * sensor.lit), phase
+        simulator = Simulator(
+            self.conditions.turbulence,
+            lenslets=len(self.sensor.valid),
+            samples=1,
+            sense=self.sensor.slope_matrix().__matmul__,
+        )
+        phases = simulator.phases(layers, rng)
+        for slopes, phase in simulator.measure(phases, self.conditions.noise_std, rng):
+            yield slopes[0], phase[0]
 
     def record(self, layers: Sequence[Layer], steps: int, seed: int) -> tuple[Array, Array]:
         """Return the slopes and the phases of some frames, one in each row."""
