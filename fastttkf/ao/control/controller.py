@@ -12,6 +12,7 @@ from fastttkf.checks import Array, choice, finite_array, integer, number, positi
 from fastttkf.errors import Diverged, InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
+from fastttkf.methods.controller.delay_line import finite_limit
 from fastttkf.model.operators import Dense, MatrixLike, Operator, parse
 from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.contents import checked_array
@@ -86,21 +87,22 @@ class Controller:
             inverse = _scaled_inverse(in_model_units, number("cutoff", cutoff, 0, 1))
             fit = Dense(-(contents.operator("C", p, n).T @ inverse.T).T)
         matrices = pack(seen, dtype), pack(_matrix("fit", fit, actuators, n), dtype)
+        largest = math.inf if limit is None else positive("limit", limit)
         self._mirror = Mirror(
             *matrices,
             source,
             aligned(factors, dtype),
-            math.inf if limit is None else positive("limit", limit),
+            aligned(finite_limit(np.full(actuators, largest), dtype), dtype),
             residual=buffer(p, dtype),
             applied=buffer(actuators, dtype),
-            pending=buffer((integer("delay", delay, 1, 3), actuators), dtype),
+            sent=buffer((integer("delay", delay, 1, 3), actuators), dtype),
             commands=buffer(actuators, dtype),
             slopes=buffer(p, dtype),
             phases=buffer((2, n), dtype),
             work=buffer(work_size(*matrices), dtype),
         )
         self._commands = read_only(self._mirror.commands)
-        self._oldest = self._mirror.pending[0]
+        self._oldest = self._mirror.sent[-1]
         shape = (2, p // 2) if order == "blocked" else (p // 2, 2)
         self._residual = MeasurementPort(self._mirror.residual, "the measurement", "output", shape)
         self._applied = Port(self._mirror.applied, "applied", "actuator")
@@ -122,7 +124,7 @@ class Controller:
             raise InputError(f"filter must be a Filter, not a {type(running).__name__}")
         old = runner_of(self._filter)
         new = runner_of(running)
-        pending = self._mirror.pending
+        pending = self._mirror.sent[::-1]  # A checkpoint holds the oldest first.
         if _PENDING in new.extra and new.extra[_PENDING].shape != pending.shape:
             delay, *actuators = new.extra[_PENDING].shape or [0]
             raise InputError(

@@ -8,6 +8,7 @@ from fastttkf.kernels.jit import Floats, Ints, entry
 from fastttkf.kernels.packed import Packed, apply
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, UPDATE
 from fastttkf.kernels.system import System
+from fastttkf.methods.controller.delay_line import send
 
 
 class Mirror(NamedTuple):
@@ -17,10 +18,10 @@ class Mirror(NamedTuple):
     fit: Packed  # phase to the commands that cancel it
     source: Ints  # where each of the model's slopes stands among the sensor's
     factors: Floats  # and what turns it into radians per lenslet
-    limit: float
+    limit: Floats  # of each command
     residual: Floats  # the sensor's slopes
     applied: Floats  # the commands that were on the mirror while they were measured
-    pending: Floats  # (delay, actuators), the oldest first
+    sent: Floats  # the delay line, (delay, actuators)
     commands: Floats
     slopes: Floats
     phases: Floats  # (2, states)
@@ -40,18 +41,14 @@ def control(bound: Bound[System, Mirror, Floats], stages: int) -> int:
             system.y[i] = -mirror.factors[i] * mirror.slopes[mirror.source[i]]
         return OK
 
-    pending = mirror.pending
     phase = mean
-    for ahead in range(1, len(pending)):  # The mean is already one step ahead.
+    for ahead in range(1, len(mirror.sent)):  # The mean is already one step ahead.
         apply(system.A, phase, system.work, mirror.phases[ahead % 2])
         phase = mirror.phases[ahead % 2]
     draft = mirror.applied
     apply(mirror.fit, phase, mirror.work, draft)
     if not all_finite(draft):
         return NOT_FINITE
-    for i in range(draft.size):
-        mirror.commands[i] = min(max(draft[i], -mirror.limit), mirror.limit)
-    for age in range(1, len(pending)):
-        copy(pending[age], pending[age - 1])
-    copy(mirror.commands, pending[-1])
+    send(draft, mirror.limit, mirror.sent)
+    copy(mirror.sent[0], mirror.commands)
     return OK

@@ -7,6 +7,7 @@ import scipy.signal
 import scipy.sparse
 
 from fastttkf.checks import Array, SparseMatrix, is_sparse
+from fastttkf.methods.controller.delay_line import finite_limit
 from fastttkf.model.operators import Dense, Sparse
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
@@ -111,8 +112,8 @@ def laid_out(design: Design) -> Contents:
         for name in ("interaction", "reference", "front", "basis", "resting")
     }
     parts |= design.bank._asdict() | {f"line_{name}": a for name, a in lines._asdict().items()}
-    most = np.finfo(np.float32).max
-    parts |= {"limit": np.minimum(design.limit, most), "runaway": np.minimum(design.runaway, most)}
+    parts["limit"] = finite_limit(design.limit, np.float32)
+    parts["runaway"] = finite_limit(design.runaway, np.float32)
     arrays = {}
     if isinstance(local := design.map, LocalMap):
         settings["lenslets"] = local.lenslets

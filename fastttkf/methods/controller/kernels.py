@@ -18,6 +18,7 @@ from fastttkf.kernels.simd import cover, loop, tile, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 from fastttkf.kernels.values import Index, Indices, Real, Reals
+from fastttkf.methods.controller.delay_line import on_mirror, send
 
 #: A further stage, beside those of kernels.status: go on from the state of another plan.
 ADOPT = 4
@@ -104,7 +105,7 @@ class State(NamedTuple):
     resonance: Floats
     solved: Floats  # the commands before the resonators, the offset and the limit
     offset: Floats  # to the commands of an earlier plan
-    sent: Floats  # (whole frames of delay + 1, commands), the newest first
+    sent: Floats  # the delay line, (whole frames of delay + 1, commands)
 
 
 class Work(NamedTuple):
@@ -120,13 +121,6 @@ class Work(NamedTuple):
     coarse_gradient: Floats
     coarse_change: Floats
     commands: Floats
-
-
-@vectorised
-def _on_mirror(u: Reals, share: Real, newer: Reals, older: Reals, out: Reals) -> None:
-    for lanes in cover(u, u.size):
-        own = older[lanes] + share * (newer[lanes] - older[lanes])
-        out[lanes] = u[lanes].where(u[lanes].equals(u[lanes]), own)
 
 
 @vectorised
@@ -161,14 +155,11 @@ def _apply_stencils(
 
 
 @vectorised
-def _clip(commands: Reals, limit: Reals, runaway: Reals, out: Reals) -> Real:
-    """Write the commands within their limits, and return by how much they have run away."""
+def _overshoot(commands: Reals, runaway: Reals) -> Real:
+    """Return by how much the commands have run away."""
     ((beyond,),) = tile(commands, 1, 1)
     for lanes in cover(commands, commands.size):
-        most = limit[lanes]
-        wanted = commands[lanes]
-        out[lanes] = (wanted.at_least(most * -1.0) * -1.0).at_least(most * -1.0) * -1.0
-        beyond += (abs(wanted) - runaway[lanes]).at_least(0.0)
+        beyond += (abs(commands[lanes]) - runaway[lanes]).at_least(0.0)
     return beyond.total()
 
 
@@ -264,7 +255,7 @@ def step(bound: Bound[Law, State, State, Work], stages: int) -> int:
     if stages & ADOPT:
         _adopt(law, draft, work)
     if stages & UPDATE:
-        _on_mirror(work.u, law.sensing.newer_share, state.sent[-2], state.sent[-1], draft.applied)
+        on_mirror(work.u, law.sensing.newer_share, state.sent[-2], state.sent[-1], draft.applied)
         _sense(law.sensing, draft, work)
         if state.started[0]:
             _remember(law.memory, state, draft)
@@ -276,9 +267,9 @@ def step(bound: Bound[Law, State, State, Work], stages: int) -> int:
         _command(law, draft, work)
         scale(law.fading, draft.offset, draft.offset)
         add(1.0, draft.offset, work.commands)
-        copy(view(state.sent, 0, (state.sent.size - work.u.size,)), draft.sent[1:])
-        if _clip(work.commands, law.limit, law.runaway, draft.sent[0]) != 0:
+        if _overshoot(work.commands, law.runaway) != 0:
             return NOT_FINITE
+        send(work.commands, law.limit, draft.sent)
     if not all_finite(draft.whole):
         return NOT_FINITE
     copy(draft.whole, state.whole)
