@@ -1,20 +1,15 @@
 """A whole controller from a few seconds of telemetry."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.learning import delay_estimation
-from fastttkf.ao.learning.routes import Route, plan_of
-from fastttkf.ao.learning.sensors.generic import autoregression
-from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import register
-from fastttkf.ao.learning.telemetry import Recording, checked
+from fastttkf.ao.learning.routes import Bench, plan_of
+from fastttkf.ao.learning.sensors import ROUTES
+from fastttkf.ao.learning.telemetry import checked
 from fastttkf.ao.learning.validation import Verdict, assess
 from fastttkf.checks import Array, SparseMatrix, counted, finite_array, number, size_text
 from fastttkf.errors import Diverged, InputError, caution
@@ -85,15 +80,18 @@ def learn(
             "with a wrong one the loop may be unstable"
         )
 
+    bench = Bench(recording, sensor, grid, progress)
     verdicts = list[Verdict]()
-    passed_over = list[str]()
-    for route in _routes(recording, sensor, grid, passed_over, progress):
-        verdicts.append(verdict := assess(route, progress))
+    for offer in ROUTES:
+        if (route := offer(bench)) is None:
+            continue
+        verdict = assess(route, progress)
+        verdicts.append(verdict)
         if verdict.gain > 1 and verdict.robust:
             break
-        passed_over.append(f"{route.findings['route']}: {verdict.fault}")
+        bench.passed_over.append(f"{route.findings['route']}: {verdict.fault}")
     best = max(verdicts, key=lambda verdict: (verdict.robust, verdict.gain))
-    return _finished(best, np.where(recording.working, limits, 0), passed_over)
+    return _finished(best, np.where(recording.working, limits, 0), bench.passed_over)
 
 
 def _grid(actuators: ArrayLike) -> Array:
@@ -104,48 +102,6 @@ def _grid(actuators: ArrayLike) -> Array:
             "with an actuator in it"
         )
     return mask.astype(bool)
-
-
-def _routes(
-    recording: Recording,
-    sensor: Sensor | None,
-    grid: Array | None,
-    passed_over: list[str],
-    progress: Progress,
-) -> Iterator[Route]:
-    """Yield the routes that can be taken, the best informed first, and note why others cannot."""
-    if sensor is not None and grid is None:
-        caution("valid is of no use without actuators, so each command is predicted on its own")
-    if sensor is not None and grid is not None:
-        progress("finding the mirror on the sensor")
-        own, others = (
-            recording.interaction[:, part]
-            for part in (slice(recording.gridded), slice(recording.gridded, None))
-        )
-        if (registration := register(own, sensor, grid)) is None:
-            caution(
-                "interaction does not look like a Shack-Hartmann sensor's for these masks, so "
-                "valid was not used; check the order of the slopes and of the actuators"
-            )
-            passed_over.append("the interaction is not local")
-        else:
-            cleaned = scipy.sparse.hstack(
-                [registration.interaction, scipy.sparse.csr_array(others)], "csr"
-            )
-            recording = replace(
-                recording, interaction=cleaned @ scipy.sparse.diags_array(recording.working * 1.0)
-            )
-            if objection := frozen_flow.objection(registration):
-                passed_over.append(objection)
-            elif route := frozen_flow.route(recording, registration, grid, progress):
-                yield route
-            else:
-                passed_over.append("the slopes show no frozen flow")
-    if grid is not None:
-        progress("regressing each actuator on its neighbours")
-        yield autoregression.on_grid(recording, grid)
-    progress("regressing each command on its own past")
-    yield autoregression.of_modes(recording)
 
 
 def _finished(verdict: Verdict, limits: Array, passed_over: list[str]) -> Plan:

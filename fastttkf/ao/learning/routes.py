@@ -1,18 +1,33 @@
-"""What a way of designing a controller hands back, in the recording's units."""
+"""What a route to a controller is given and what it hands back, in the recording's units."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.methods.controller.compiler import Bank, Design, LocalMap, laid_out
-from fastttkf.runtime.interfaces import Findings
+from fastttkf.runtime.interfaces import Findings, Progress
 from fastttkf.runtime.plan import Plan
 
 #: Frames before the held-out ones, on which a loop settles.
 SETTLING = 150
+
+
+@dataclass
+class Bench:
+    """All that the user has told of the system."""
+
+    #: A route that learns more of the interaction replaces this, for the routes after it.
+    recording: Recording
+    sensor: Sensor | None
+    actuators: Array | None  # the mask of those on a grid
+    progress: Progress
+    #: Why routes were not taken, for the report.
+    passed_over: list[str] = field(default_factory=list)
 
 
 class Route(NamedTuple):

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.spatial
 
-from fastttkf.ao.learning.routes import SETTLING, Route, trial_frames, unlimited
+from fastttkf.ao.learning.routes import SETTLING, Bench, Route, trial_frames, unlimited
 from fastttkf.ao.learning.sensors.generic import reconstructors
 from fastttkf.ao.learning.sensors.generic.reconstructors import Reconstructor
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
@@ -29,10 +29,14 @@ _ASSUMED_NOISE = 1e-3  # beyond the measured one, over the variance of a frame's
 _TILE = 64  # commands, whose regressions share one product
 
 
-def on_grid(recording: Recording, actuators: Array) -> Route:
+def on_grid(bench: Bench) -> Route | None:
     """Return the route that regresses each actuator on those around it."""
+    if bench.actuators is None:
+        return None
+    bench.progress("regressing each actuator on its neighbours")
+    recording = bench.recording
     open_loop = recording.open_loop()
-    places = np.argwhere(actuators)
+    places = np.argwhere(bench.actuators)
     found = reconstructors.on_grid(recording, open_loop, places)
     frames = open_loop.whole[: recording.training].sum()
     affordable = frames / _FRAMES_PER_WEIGHT / len(_GRID_BANK.inflow)
@@ -47,8 +51,10 @@ def on_grid(recording: Recording, actuators: Array) -> Route:
     return _route(recording, open_loop, found, designs, "any sensor and an actuator grid")
 
 
-def of_modes(recording: Recording) -> Route:
+def of_modes(bench: Bench) -> Route:
     """Return the route that regresses each command, or each singular vector, on itself."""
+    bench.progress("regressing each command on its own past")
+    recording = bench.recording
     open_loop = recording.open_loop()
     found = reconstructors.of_modes(recording, open_loop)
     # Commands that look alike to the sensor share their noise, and cannot be taken one by one.

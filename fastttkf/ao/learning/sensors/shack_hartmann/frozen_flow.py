@@ -11,7 +11,14 @@ import scipy.sparse
 from fastttkf.ao import mirror
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.learning import vibrations
-from fastttkf.ao.learning.routes import SETTLING, Route, open_response, trial_frames, unlimited
+from fastttkf.ao.learning.routes import (
+    SETTLING,
+    Bench,
+    Route,
+    open_response,
+    trial_frames,
+    unlimited,
+)
 from fastttkf.ao.learning.sensors.shack_hartmann import (
     covariances,
     multigrid,
@@ -20,10 +27,11 @@ from fastttkf.ao.learning.sensors.shack_hartmann import (
     winds,
 )
 from fastttkf.ao.learning.sensors.shack_hartmann.covariances import SkyStatistics
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration, register
 from fastttkf.ao.learning.telemetry import Recording
 from fastttkf.ao.solvers import solver
 from fastttkf.checks import Array, SparseMatrix
+from fastttkf.errors import caution
 from fastttkf.methods.controller.compiler import Bank, Design, LocalMap
 from fastttkf.runtime.interfaces import Findings, Progress
 
@@ -45,7 +53,42 @@ _MOST_MISFIT, _PITCHES = (
 )  # the latter for stencils, which assume that of the lenslets
 
 
-def objection(registration: Registration) -> str | None:
+def route(bench: Bench) -> Route | None:
+    """Find the mirror on the sensor, and the layers in the slopes."""
+    if bench.sensor is None:
+        return None
+    if bench.actuators is None:
+        caution("valid is of no use without actuators, so each command is predicted on its own")
+        return None
+    bench.progress("finding the mirror on the sensor")
+    gridded = bench.recording.interaction[:, : bench.recording.gridded]
+    registration = register(gridded, bench.sensor, bench.actuators)
+    if registration is None:
+        caution(
+            "interaction does not look like a Shack-Hartmann sensor's for these masks, so "
+            "valid was not used; check the order of the slopes and of the actuators"
+        )
+        bench.passed_over.append("the interaction is not local")
+        return None
+    bench.recording = _denoised(bench.recording, registration)
+    if objection := _objection(registration):
+        bench.passed_over.append(objection)
+        return None
+    found = _modelled_route(bench.recording, registration, bench.actuators, bench.progress)
+    if found is None:
+        bench.passed_over.append("the slopes show no frozen flow")
+    return found
+
+
+def _denoised(recording: Recording, registration: Registration) -> Recording:
+    """Return the recording with the registration's interaction for the actuators on the grid."""
+    others = scipy.sparse.csr_array(recording.interaction[:, recording.gridded :])
+    cleaned = scipy.sparse.hstack([registration.interaction, others], "csr")
+    working = scipy.sparse.diags_array(recording.working * 1.0)
+    return replace(recording, interaction=cleaned @ working)
+
+
+def _objection(registration: Registration) -> str | None:
     """Say why this route will not do."""
     if registration.misfit > _MOST_MISFIT:
         return f"Gaussian bumps miss {registration.misfit:.0%} of the interaction"
@@ -54,7 +97,7 @@ def objection(registration: Registration) -> str | None:
     return None
 
 
-def route(
+def _modelled_route(
     recording: Recording, registration: Registration, actuators: Array, progress: Progress
 ) -> Route | None:
     """Estimate the layers and the noise. None if the slopes show no turbulence."""
