@@ -32,8 +32,11 @@ def _layer(layer: Sequence[float]) -> Layer:
         wind_x, wind_y, weight = Layer(*layer)
     except TypeError:
         raise InputError(f"a layer is (wind_x, wind_y[, weight]), not {layer!r}") from None
-    wind = (number("a layer's wind", speed, -1e4, 1e4) for speed in (wind_x, wind_y))
-    return Layer(next(wind), next(wind), positive("a layer's weight", weight))
+    return Layer(
+        number("a layer's wind", wind_x, -1e4, 1e4),
+        number("a layer's wind", wind_y, -1e4, 1e4),
+        positive("a layer's weight", weight),
+    )
 
 
 def simulate(

@@ -28,7 +28,8 @@ class WavefrontModel(Model):
     """The model that `fastttkf.ao.model` returns. `valid` is its mask of lit lenslets."""
 
     def __init__(self, sensor: Sensor, conditions: Conditions) -> None:
-        self._sensor, self._conditions = sensor, conditions
+        self._sensor = sensor
+        self._conditions = conditions
         self.valid = sensor.valid
         self._sky = Sky(sensor, conditions)
         width = sensor.width

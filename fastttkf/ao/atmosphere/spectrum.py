@@ -17,8 +17,8 @@ from fastttkf.model.hints import Spectrum
 # The wind carries what was wrongly estimated at the upwind rim across the pupil. This share of
 # the turbulence, per lenslet of wind, stands for that.
 _CARRIED = 0.002
-# The outer scale, in lenslets, of the phase that is new at the rim, and how far out it is counted.
-_RIM_SCALE, _RIM_REACH = 12.0, 3
+_RIM_SCALE = 12.0  # lenslets: the outer scale of the phase that is new at the rim
+_RIM_REACH = 3  # lenslets: how far out that phase is counted
 
 
 @functools.lru_cache(4)

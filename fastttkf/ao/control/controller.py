@@ -144,7 +144,8 @@ class Controller:
                 new.extra[_PENDING] = pending
                 pending[...] = resumed
                 new.followers.append(self._follow)
-                self._filter, self._runner = running, new
+                self._filter = running
+                self._runner = new
                 move()
 
     def _follow(self, engine: Engine) -> Callable[[], None]:
@@ -160,7 +161,8 @@ class Controller:
         undo = Undo(engine.state.values())
 
         def move() -> None:
-            self._run, self._undo = run, undo
+            self._run = run
+            self._undo = undo
 
         return move
 

@@ -26,7 +26,8 @@ from fastttkf.runtime.plan import Plan
 PRECISION = Request(np.dtype(np.float32))
 HORIZON = 2  # Markov parameters; the second shows the waffle that the sensor alone cannot see
 ADVICE = "it needs open-loop slopes in the order of the mask; for a closed loop use ao.learn"
-_GROWTH, _GROWING = 0.5, 5  # lenslets by which a further lag reaches further, and for how many
+_GROWTH = 0.5  # lenslets by which each further lag reaches further
+_GROWING = 5  # lags, after which the reach stays as it is
 # A ridge on A, and a factor on both A and the gain, tried in turn until the loop is stable.
 _DAMPINGS = ((1e-6, 1), (1e-4, 1), (1e-2, 1), (1.0, 1), (1.0, 0.9), (1.0, 0.7), (1.0, 0.4))
 
@@ -68,7 +69,9 @@ class Telemetry:
     def __init__(
         self, sensor: Sensor, slopes: Record, phases: Record | None, progress: Progress
     ) -> None:
-        self.sensor, self.slopes, self._progress = sensor, slopes, progress
+        self.sensor = sensor
+        self.slopes = slopes
+        self._progress = progress
         self.stop = markov.training_frames(slopes)
         self.C = sensor.slope_matrix()
         self.measured_phases = phases is not None

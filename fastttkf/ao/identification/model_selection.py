@@ -36,7 +36,8 @@ _LADDERS: dict[str, tuple[Any, ...]] = {
     "distance": (1.5, 2.3, 3.2, 4.3),
 }
 _PATCH = 16  # lenslets across; the settings are local, so a patch is enough to choose them
-_MOST_CELLS, _SMOOTHING = 24, 1e-3
+_MOST_CELLS = 24  # across the default coarse grid
+_SMOOTHING = 1e-3  # the weight of the gain's roughness in its fit
 
 
 def identify(

@@ -16,7 +16,8 @@ _FRAMES = 3000
 _SLOPES = 200
 _SEGMENT = 64
 _SLOWEST = 0.11  # cycles a frame
-_SHIFTS, _SENSOR_GAINS = range(-3, 4), np.geomspace(0.5, 1.4, 12)
+_SHIFTS = range(-3, 4)  # frames, from the given delay
+_SENSOR_GAINS = np.geomspace(0.5, 1.4, 12)
 _CLEARLY = 2.0  # times the misfit of the best delay
 
 
@@ -35,7 +36,8 @@ def likelier_delay(recording: Recording) -> float | None:
     spectra = []
     for both in ((residual, residual), (residual, mirror), (mirror, mirror)):
         cycles, each = scipy.signal.csd(*both, nperseg=_SEGMENT, axis=0)
-        spectra.append(each.mean(axis=1)[fast := (cycles > _SLOWEST) & (cycles < 0.5)])
+        fast = (cycles > _SLOWEST) & (cycles < 0.5)
+        spectra.append(each.mean(axis=1)[fast])
     change = (2 * np.sin(np.pi * cycles[fast])) ** 2
     laws = change[:, None] ** np.array([1, 0, -1, -3])
 

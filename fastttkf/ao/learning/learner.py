@@ -105,7 +105,8 @@ def _grid(actuators: ArrayLike) -> Array:
 
 
 def _finished(verdict: Verdict, limits: Array, passed_over: list[str]) -> Plan:
-    route, recording = verdict.route, verdict.route.recording
+    route = verdict.route
+    recording = route.recording
     if not math.isfinite(verdict.error):
         raise Diverged("every controller was unstable on the held-out frames; check the delay")
     if not verdict.gain > 1:

@@ -24,7 +24,8 @@ from fastttkf.identification.general import as_record
 from fastttkf.identification.regression import Record
 
 FEWEST_FRAMES = 300
-_HELD_OUT, _MOST_HELD_OUT = 0.15, 2_000_000  # the latter in commands, all told
+_HELD_OUT = 0.15  # of the frames
+_MOST_HELD_OUT = 2_000_000  # frames times commands
 # A column this much weaker than the usual one may be a dead actuator's.
 _WEAK = 0.05
 

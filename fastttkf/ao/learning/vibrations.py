@@ -16,9 +16,11 @@ from fastttkf.checks import Array
 from fastttkf.methods.controller.compiler import Design, Lines
 
 _SEGMENT = 512  # frames, of the spectra
-_MODES, _MOST_LINES = 12, 4
+_MODES = 12  # the strongest of the commands, in which lines are sought
+_MOST_LINES = 4
 _PROMINENCE = 8.0  # of a line over the spectrum around it
-_SLOWEST, _HALF_WIDTH = 8, 4  # bins; below the first the turbulence itself has peaks
+_SLOWEST = 8  # bins; below this the turbulence itself has peaks
+_HALF_WIDTH = 4  # bins, of a line
 _DAMPINGS = (0.9, 0.975)  # of two resonators, which between them fit a line of any width
 
 

@@ -21,7 +21,8 @@ LONGEST_DELAY = 32
 class ControllerLayout(Layout):
     def __init__(self, contents: Contents) -> None:
         contents.choice("dtype", ("float32",))
-        self.states, self.outputs, self.inputs = m, p, _ = contents.sizes()
+        self.states, self.outputs, self.inputs = contents.sizes()
+        m, p = self.states, self.outputs
         if self.inputs != m:
             raise InputError("a controller's inputs must be its commands")
         delay = contents.number("delay", 1, LONGEST_DELAY)
@@ -35,7 +36,8 @@ class ControllerLayout(Layout):
             1 - delay % 1,
             contents.number("gap_pull", 0, 1),
         )
-        fields = len(inflow := contents.array("inflow", (None,)))
+        inflow = contents.array("inflow", (None,))
+        fields = len(inflow)
         memory = kernels.Memory(
             contents.array("transition", (fields, fields)),
             inflow,
@@ -121,7 +123,8 @@ def _solve(contents: Contents | None, commands: int, slopes: int) -> kernels.Sol
 
 
 def _new_state(layout: ControllerLayout) -> kernels.State:
-    m, law = layout.states, layout.law
+    m = layout.states
+    law = layout.law
     shapes = {
         "started": (1,),
         "opened": (layout.outputs,),
@@ -145,11 +148,12 @@ class ControllerEngine(Engine):
     advice = "the loop is unstable or open; check that the mirror follows, and the delay"
 
     def __init__(self, layout: ControllerLayout) -> None:
-        m, p, law = layout.states, layout.outputs, layout.law
+        m, p = layout.states, layout.outputs
+        law = layout.law
         dtype = np.float32
         self.law = law
         self.now = _new_state(layout)
-        self.work = work = kernels.Work(
+        work = kernels.Work(
             y=buffer(p, dtype),
             u=buffer(m, dtype),
             modes=buffer(layout.signals, dtype),
@@ -161,7 +165,9 @@ class ControllerEngine(Engine):
             coarse_change=buffer(law.solve.coarse.rows, dtype),
             commands=buffer(m, dtype),
         )
-        self.y, self.u = work.y, work.u
+        self.work = work
+        self.y = work.y
+        self.u = work.u
         self.mean = read_only(self.now.sent[0])
         self.state = {name: part for name, part in self.now._asdict().items() if name != "whole"}
         self.run = bind(kernels.step, law, self.now, _new_state(layout), work)

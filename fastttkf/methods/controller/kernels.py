@@ -202,7 +202,8 @@ def _resonate(resonators: Resonators, old: State, new: State, started: bool) -> 
 @kernel
 def _command(law: Law, state: State, work: Work) -> None:
     """Write the commands that the memory calls for, without offset or limit."""
-    stencils, solve = law.stencils, law.solve
+    stencils = law.stencils
+    solve = law.solve
     fields = state.fields
     if present(law.map):
         mapped = work.modes if present(law.basis) else state.solved

@@ -19,11 +19,8 @@ from fastttkf.methods.controller.compiler import Bank, Design
 # An actuator on a grid has neighbours to learn from. A mode has only its own past, so keeps more.
 _GRID_BANK = Bank.of((0.0, 0.5, 0.8, 0.92, 0.97, 0.995))
 _MODE_BANK = Bank.of((0.0, 0.8, 0.92, 0.97, 0.995), lags=11)
-_NEIGHBOURHOODS = (
-    (2.3, 21),
-    (1.5, 9),
-    (1.0, 5),
-)  # a radius in pitches, and the actuators within it
+# A radius in pitches, and the actuators within it.
+_NEIGHBOURHOODS = ((2.3, 21), (1.5, 9), (1.0, 5))
 _FRAMES_PER_WEIGHT = 8
 _ASSUMED_NOISE = 1e-3  # beyond the measured one, over the variance of a frame's change
 _TILE = 64  # commands, whose regressions share one product

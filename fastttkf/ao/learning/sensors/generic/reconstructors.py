@@ -74,11 +74,13 @@ def _projected(recording: Recording, open_loop: OpenLoop, root: Array) -> _Proje
     shaped = densified(matrix) @ root
     strengths, modes = np.linalg.eigh(shaped.T @ shaped)
     kept = strengths > 1e-6 * np.median(strengths[strengths > 1e-13 * strengths[-1]])
-    strengths, modes = strengths[kept], modes[:, kept] / np.sqrt(strengths[kept])
+    strengths = strengths[kept]
+    modes = modes[:, kept] / np.sqrt(strengths)
     frames = open_loop.slopes[: recording.training][open_loop.whole[: recording.training]]
     frames = frames[:: max(len(frames) // 3000, 1)].astype(np.float64)
     alive = recording.residuals.alive
-    along = frames @ (directions := shaped @ modes)
+    directions = shaped @ modes
+    along = frames @ directions
     spare = int(alive.sum()) - len(strengths)
     white = float(open_loop.noise[alive].mean())
     beyond = (frames.var(axis=0).sum() - along.var(axis=0).sum()) / spare if spare > 0 else 0.0

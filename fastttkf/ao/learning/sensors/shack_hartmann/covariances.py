@@ -20,8 +20,10 @@ from fastttkf.checks import Array
 
 #: The map should cancel a static shape of the mirror, or a sensor whose gain is off would leave a
 #: part of all the turbulence. So each actuator's shape joins the prior, with this share of a
-#: slope's variance. So do offsets of single slopes, lest the map make much of those.
-STATIC, OFFSETS = 0.3, 1e-3
+#: slope's variance.
+STATIC = 0.3
+#: Offsets of single slopes join it with this share, lest the map make much of them.
+OFFSETS = 1e-3
 PERIOD = 64  # lenslets, after which the covariances repeat
 # This share of the turbulence is taken to blow from all sides, so a change of wind costs little.
 _ALL_SIDES = 0.1

@@ -47,10 +47,8 @@ _HINDSIGHT = 5
 # Of a large mirror's commands, against a typical column of the interaction. With less the loop
 # cannot bear a wrong gain, and more is a bias.
 _SMOOTHING = 1e-3
-_MOST_MISFIT, _PITCHES = (
-    0.2,
-    (0.9, 1.1),
-)  # the latter for stencils, which assume that of the lenslets
+_MOST_MISFIT = 0.2  # of the interaction's norm
+_PITCHES = (0.9, 1.1)  # lenslets; stencils assume one actuator a lenslet
 
 
 def route(bench: Bench) -> Route | None:

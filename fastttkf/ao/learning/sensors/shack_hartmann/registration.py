@@ -52,7 +52,8 @@ class _Windows:
         self, matrix: Array | SparseMatrix, table: Array, centres: Array, half: int
     ) -> None:
         near = np.floor(centres).astype(int)[:, :, None] + np.arange(-half, half + 1)
-        self.rows, self.columns = near[:, 0, :, None], near[:, 1, None]
+        self.rows = near[:, 0, :, None]
+        self.columns = near[:, 1, None]
         padded = np.pad(table, ((0, 1), (0, 1), (0, 0)), constant_values=-1)
         size = len(table)
         self.slopes = padded[np.clip(self.rows, -1, size), np.clip(self.columns, -1, size)]
@@ -145,11 +146,9 @@ def _gains(windows: _Windows, bumps: Array, count: int) -> tuple[Array, Array]:
     """Return the gain of each slope and the strength of each actuator, by turns."""
     slopes = windows.slopes[windows.seen]
     actuators = windows.actuators[windows.seen]
-    values, bumps, strengths = (
-        windows.values[windows.seen],
-        bumps[windows.seen],
-        np.ones(len(bumps)),
-    )
+    strengths = np.ones(len(bumps))
+    values = windows.values[windows.seen]
+    bumps = bumps[windows.seen]
     for _ in range(6):
         model = bumps * strengths[actuators]
         energy = np.bincount(slopes, model**2, count)

@@ -32,7 +32,8 @@ def smooth_shapes(registration: Registration, slopes: Array, alive: Array) -> Ar
         scipy.integrate.cumulative_trapezoid(lines, points, axis=0, initial=0)[::SAMPLES], axis=0
     )
     i, j = np.indices((degree + 1,) * 2).reshape(2, -1)
-    i, j = i[(i + j <= degree) & (i + j > 0)], j[(i + j <= degree) & (i + j > 0)]
+    kept = (i + j <= degree) & (i + j > 0)
+    i, j = i[kept], j[kept]
     rows, columns = registration.lenslets[alive].T
     seen = np.where(
         axes[:, None],

@@ -18,7 +18,8 @@ from fastttkf.checks import Array
 
 _OFFSETS = 5  # lenslets
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 27, 33, 40])
-_SPEEDS, _DIRECTIONS = np.geomspace(0.004, 1.0, 44), 48  # in lenslets a frame
+_SPEEDS = np.geomspace(0.004, 1.0, 44)  # lenslets a frame
+_DIRECTIONS = 48
 _SAMPLES = 8e6  # of the divergence, past which more frames add little
 _PERSISTENCE = 25  # frames
 _SAME_LAYER = 0.3  # winds that differ by less than this share of their speed
@@ -116,7 +117,8 @@ def _measured(
 
 def _modelled(winds: Array) -> Array:
     """Return that covariance for a layer of unit strength, as (winds, lags, rows, columns)."""
-    period, fine = 32, 16  # lenslets, and points in each
+    period = 32  # lenslets
+    fine = 16  # points in each
     down, across = covariances.frequencies(period)
     x, y = covariances.sensor_response(down, across)
     along_x = np.sin(np.pi * across) * np.cos(np.pi * down)
