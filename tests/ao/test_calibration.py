@@ -23,12 +23,22 @@ def error(sky, sense, known=False, **options):
     return prediction_error(MODEL, sky[3], reference.run(plan.filter(), sense(sky[2])))
 
 
+@pytest.fixture(scope="module", params=[False, True])
+def known(request):
+    """Whether the true phases are given."""
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def ideal_error(sky, known):
+    return error(sky, lambda slopes: slopes, known)
+
+
 @pytest.mark.parametrize(("offset", "scatter"), [(0.3, 0), (1, 0), (0, 0.2), (5, 0.2)])
-@pytest.mark.parametrize("known", [False, True])
-def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known):
+def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known, ideal_error):
     offsets, gains = rng.standard_normal((2, MODEL.outputs)) * [[offset * sky[0].std()], [scatter]]
     faulty = error(sky, lambda slopes: slopes * (1 + gains) + offsets, known)
-    assert faulty < 1.25 * error(sky, lambda slopes: slopes, known)
+    assert faulty < 1.25 * ideal_error
 
 
 def test_the_calibration_is_stored_with_the_plan(sky, tmp_path):

@@ -7,9 +7,8 @@ import pytest
 
 from fastttkf import Caution, ao
 from fastttkf.ao.control import loops
-from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from fastttkf.ao.simulation.scene import Scene, blowing
-from tests.telescopes import Night, kapao, keck, pyramid, small_night
+from tests.telescopes import ROUTES, Night, kapao, keck, pyramid, small_night, small_plan, taking
 
 
 @pytest.fixture(scope="module")
@@ -72,23 +71,23 @@ def test_a_wrong_delay_is_named(true, given):
         ao.learn(*night.telemetry(), night.measured(), delay=given, **night.masks)
 
 
-@pytest.mark.parametrize(("masks", "route"), [(["actuators"], "any sensor"), ([], "modes")])
-def test_routes_that_know_less(masks, route):
-    plan = small_night().learn(masks)
-    assert plan.details()["route"].startswith(route)
+@pytest.mark.parametrize(("route", "name"), [("grid", "any sensor"), ("modes", "modes")])
+def test_routes_that_know_less(route, name):
+    plan = small_plan(route)
+    assert plan.details()["route"].startswith(name)
     assert small_night().gain(plan.filter().step) > 1.05
 
 
-def test_stencils_for_a_large_mirror(reference, monkeypatch):
-    monkeypatch.setattr(frozen_flow, "_WHOLE_UP_TO", 0)
-    plan = reference[0].learn()
+def test_stencils_for_a_large_mirror(reference):
+    with taking("stencils"):
+        plan = reference[0].learn()
     assert plan.details()["map"].startswith("stencils")
     assert reference[0].gain(plan.filter().step) > 1.5
 
 
-@pytest.mark.parametrize("masks", [("valid", "actuators"), ("actuators",), ()])
+@pytest.mark.parametrize("route", ["whole", "grid", "modes"])
 @pytest.mark.parametrize("frequency", [0.048, 0.1234])
-def test_a_vibration_is_found_and_cancelled(masks, frequency):
+def test_a_vibration_is_found_and_cancelled(route, frequency):
     calm = small_night()
     night, places = copy.copy(calm), np.argwhere(calm.scene.actuators)
     tilt = places[:, 1] - places[:, 1].mean()
@@ -99,9 +98,9 @@ def test_a_vibration_is_found_and_cancelled(masks, frequency):
         shaking = np.outer(1.5 * 2**0.5 * wave, tilt).astype(np.float32)
         slopes = still.slopes + (shaking @ calm.interaction.T).astype(np.float32)
         setattr(night, name, still._replace(slopes=slopes, best=still.best - shaking))
-    plan = night.learn(masks)
+    plan = night.learn(ROUTES[route])
     assert float(plan.details()["vibrations"].split()[0]) == pytest.approx(frequency, abs=0.002)
-    added = night.error(plan.filter().step) - calm.error(calm.learn(masks).filter().step)
+    added = night.error(plan.filter().step) - calm.error(small_plan(route).filter().step)
     assert added < 1.5**2 / 5
 
 

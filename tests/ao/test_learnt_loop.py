@@ -10,36 +10,32 @@ from fastttkf import InputError, ao
 from fastttkf.ao import mirror
 from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator
-from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from tests.allocation import assert_allocates_nothing
-from tests.telescopes import small_night
-
-ROUTES = {
-    "whole": ("valid", "actuators"),
-    "stencils": ("valid", "actuators"),
-    "grid": ("actuators",),
-    "modes": (),
-}
+from tests.telescopes import ROUTES, small_night, small_plan, taking
 
 
-@pytest.fixture(params=ROUTES)
-def masks(request, monkeypatch):
-    if request.param == "stencils":
-        monkeypatch.setattr(frozen_flow, "_WHOLE_UP_TO", 0)
-    return {name: small_night().masks[name] for name in ROUTES[request.param]}
+@pytest.fixture(scope="module", params=ROUTES)
+def route(request):
+    return request.param
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def night():
     return small_night()
 
 
 @pytest.fixture
-def plan(night, masks):
-    return night.learn(masks)
+def masks(night, route):
+    with taking(route):
+        yield {name: night.masks[name] for name in ROUTES[route]}
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
+def plan(route):
+    return small_plan(route)
+
+
+@pytest.fixture(scope="module")
 def usual(night, plan):
     return night.error(plan.filter().step)
 
@@ -119,14 +115,15 @@ def test_the_loop_recovers_from_a_long_darkness(night, plan, usual, share):
 
 
 @pytest.mark.parametrize("unit", [300, 1 / 300])
-def test_a_tip_tilt_mirror_in_other_units(night, masks, unit):
+def test_a_tip_tilt_mirror_in_other_units(night, masks, plan, unit):
     slopes, commands = night.telemetry()
     tilts = np.kron(np.eye(2), np.ones((slopes.shape[1] // 2, 1)))
     true = np.hstack([night.interaction.toarray(), unit * tilts])
     measured = np.hstack([night.measured(), unit * tilts])
-    plan = ao.learn(slopes, np.pad(commands, ((0, 0), (0, 2))), measured, **masks)
-    applied = loops.on_mirror(loops.closed(plan.filter().step, night.fresh.slopes, true, 2)[1], 2)
-    scene, alone = night.scene, night.applied(night.learn(masks).filter().step)
+    tilting = ao.learn(slopes, np.pad(commands, ((0, 0), (0, 2))), measured, **masks)
+    sent = loops.closed(tilting.filter().step, night.fresh.slopes, true, 2)[1]
+    applied = loops.on_mirror(sent, 2)
+    scene, alone = night.scene, night.applied(plan.filter().step)
     phases = np.transpose(list(itertools.islice(scene.phases(seed=1), len(applied))))
     ramps = np.indices(scene.in_pupil.shape)[::-1].reshape(2, -1).T * unit / mirror.SAMPLES
     both, one = (
@@ -139,20 +136,24 @@ def test_a_tip_tilt_mirror_in_other_units(night, masks, unit):
     assert both < 1.05 * one
 
 
-def test_saturation_does_not_wind_up(night, masks):
+def test_saturation_does_not_wind_up(night, masks, plan):
     limit = float(2 * abs(night.fresh.best).max())
     slopes = night.fresh.slopes.copy()
     slopes[100:300] *= 30
     step = night.learn(masks, limit=limit).filter().step
     commands = loops.closed(step, slopes, night.interaction, 2)[1]
-    free = loops.closed(night.learn(masks).filter().step, slopes, night.interaction, 2)[1]
+    free = loops.closed(plan.filter().step, slopes, night.interaction, 2)[1]
     assert abs(commands).max() == pytest.approx(limit)
     np.testing.assert_allclose(commands[310:], free[310:].clip(-limit, limit), atol=0.02 * limit)
 
 
-@pytest.mark.parametrize("newer", [("valid", "actuators"), ("actuators",), ()])
-def test_a_newer_plan_swaps_in_without_a_jump(night, plan, newer):
-    running, other, frames = plan.filter(), small_night(noise=0.5).learn(newer), iter(range(700))
+@pytest.mark.parametrize("newer", ["whole", "grid", "modes"])
+def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer):
+    if (route, newer) == ("stencils", "whole"):
+        newer = "stencils"  # A mirror that is large stays so.
+    other = small_plan(newer, noise=0.5)
+    running = plan.filter()
+    frames = iter(range(700))
 
     def step(residual):
         if next(frames) == 400:
@@ -204,6 +205,6 @@ def test_the_command_learns_what_the_call_does(night, shell):
     np.save("few.npy", slopes[:20])
     shell("run", "loop.ttkf", "few.npy", "-o", "sent.npy")
     assert not shell.notes
-    running = night.learn().filter()
+    running = small_plan("whole").filter()
     expected = [running.step(frame).copy() for frame in slopes[:20]]
     np.testing.assert_allclose(np.load("sent.npy"), expected, atol=1e-3)
