@@ -2,14 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
+# The install leaves bytecode to the first import, so that import must be allowed to keep it.
+export PYTHONDONTWRITEBYTECODE :=
+PYTEST := $(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -p no:benchmark
 
-.PHONY: demo test bench lint check-install
+.PHONY: demo test test-all bench lint check-install
 
 demo: $(VENV)/.plot
 	$(BIN)/fastttkf demo
 
 test: $(VENV)/.test
-	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -p no:benchmark $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.test
+	$(PYTEST) $(ARGS)
 
 # make bench VECTORS=avx2 times the kernels, and the baselines, of a narrower processor.
 NARROW_avx2 := NUMBA_CPU_NAME=znver3 NUMBA_CPU_FEATURES=-sse4a OPENBLAS_CORETYPE=Haswell

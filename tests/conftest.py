@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,19 @@ from fastttkf.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Compiling makes millions of objects that stay, and the usual threshold scans them all the time.
+gc.set_threshold(100_000)
+
+# Cases whose plan takes long to learn, or needs a kernel that no other case does.
+SLOW_CASES = ("spread", "stencils")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(case in item.name.partition("[")[2] for case in SLOW_CASES):
+            item.add_marker("slow")
 
 
 @pytest.fixture

@@ -55,6 +55,7 @@ def test_full_disk_leaves_every_old_file_whole(shell, ready, command):
     assert files() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda s: s.name
 )
@@ -93,6 +94,7 @@ def test_run_continues_from_its_checkpoint(shell, ready):
     assert_array_equal(np.load("rest.npy"), np.load("whole.npy")[50:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "save", [np.save, np.savez_compressed, np.savetxt], ids=["npy", "npz", "txt"]
 )

@@ -10,6 +10,7 @@ def printed_error(text):
     return float(re.findall(r"RMSE ([\d.e-]+)", text)[-1])
 
 
+@pytest.mark.slow
 def test_silverbox_beats_the_best_published_free_run(shell, data):
     record = [data / "SNLS80mV.csv", "-u", "V1", "-y", "V2", "--rows"]
     structure = ["--memory", 8, "--degree", 3, "--feedback", 8, "--rank", 256]

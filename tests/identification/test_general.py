@@ -13,6 +13,7 @@ def record(rng, A, C, Q, R, frames):
     return scipy.signal.dlsim((A, np.eye(len(A)), C, np.zeros(C.shape), 1), w)[1] + v
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["juang", "mark"])
 def test_gain_converges_to_riccatis_as_record_and_order_grow(rng, method):
     A, C = np.array([[0.9, 0.3, 0], [-0.3, 0.8, 0.2], [0, 0, 0.7]]), np.eye(3)[[0, 2]]

@@ -46,6 +46,7 @@ def test_every_length_is_covered_to_its_end_and_no_further(dtype, rng):
             x[place] = np.finfo(dtype).max
 
 
+@pytest.mark.slow
 def test_lengths_past_32_bits_are_not_cut():
     x = np.zeros(2**31 + 3, np.float32)  # Pages that are only read take no memory.
     for place in (0, -1):
@@ -54,6 +55,7 @@ def test_lengths_past_32_bits_are_not_cut():
         x[place] = 0
 
 
+@pytest.mark.slow
 @precisions
 @settings(max_examples=400)
 @given(

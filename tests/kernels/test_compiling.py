@@ -25,6 +25,7 @@ def started(dtype="float64", **settings):
     return subprocess.Popen([sys.executable, "-c", STEP, dtype], env=os.environ | settings, **pipes)
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_path):
     def together():
         kinds = ("float32", "float64") * 2
@@ -39,6 +40,7 @@ def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_p
     assert "compiling the kernels" not in together()
 
 
+@pytest.mark.slow
 def test_lock_keeps_others_out_until_its_holder_is_killed(tmp_path):
     hold = "with cache.locked(pathlib.Path(sys.argv[1]), print): print(flush=True); input()"
     script = f"import pathlib, sys; from fastttkf.kernels import cache\n{hold}"
@@ -56,6 +58,7 @@ def test_cache_is_named_after_every_kernel_that_a_step_calls():
         assert found[module.__name__] == Path(module.__file__).read_bytes()
 
 
+@pytest.mark.slow
 def test_disabled_jit_is_refused_by_name():
     error = started(NUMBA_DISABLE_JIT="1").communicate()[1].splitlines()[-1]
     assert error.startswith("fastttkf.errors.Error: NUMBA_DISABLE_JIT is set")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -16,6 +17,7 @@ SPECTRA = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.integers(1, 80), st.sampled_from(list(SPECTRA)), st.booleans(), st.integers(0, 99))
 def test_eigenvectors_rebuild_the_matrix(n, spectrum, turned, seed):

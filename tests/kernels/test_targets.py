@@ -27,6 +27,7 @@ def test_target_follows_name_and_features(processor, features, expected):
     assert target.identify("x86_64-unknown-linux-gnu", processor, features) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processor", NARROWER)
 def test_kernels_and_released_files_on_each_narrower_target(processor):
     if NARROWER[processor].vector_bytes >= target.TARGET.vector_bytes:

@@ -106,6 +106,7 @@ def test_step_with_gaps_allocates_nothing_and_its_checkpoint_goes_on(rng):
     assert_array_equal(twin.step(y), running.step(y))
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(
     copies=st.sampled_from([2, 64, 65, 256, 257]),

@@ -102,6 +102,7 @@ def test_rank_cap_is_kept_and_a_missed_goal_is_said():
     assert_allocates_nothing(lambda: running.step(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "seen"), [(2, 0), (2, 1), (602, 0)])
 def test_loop_that_is_marginal_to_rounding_is_no_success(n, seen):
     turn = scipy.linalg.expm(0.1 * np.array([[0, 1], [-4, 0]]))

@@ -98,6 +98,7 @@ def test_skipping_the_covariance_update_leaves_it_to_the_prediction(rng, form):
         assert_allclose(ours.step(y), theirs.predict(), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_rank_one_inverse_keeps_the_noise(rng):
     C, P = (
         [rng.standard_normal((n + 1, n)) for n in MODES],
@@ -147,6 +148,7 @@ def test_divergence_keeps_the_last_good_state(rng):
     assert_allclose(ours.covariance, np.eye(2), atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "limit"), [(1, 1.5), (4, 1.25), (16, 1.15)])
 def test_smooth_field_under_quiet_probes_stays_near_the_exact_filter(rank, limit):
     field = Field(32)
