@@ -9,16 +9,21 @@ import pytest
 import fastttkf
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, shell, request):
-    text, names = page.read_text(), {}
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
         assert (page.parent / target).exists()
-    for language, code in EXAMPLE.findall(text):
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, shell, request):
+    names = {}
+    for language, code in EXAMPLE.findall(page.read_text()):
         if language == "python":
             exec(code, names)
             continue

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import fastttkf
 from tests import reference
@@ -25,6 +24,8 @@ def test_scores_match_the_exact_error_and_failures_are_kept(rng):
 
 
 def test_local_dask_cluster_gives_the_same_errors():
+    from distributed import Client, LocalCluster
+
     model = telescope(5, **WIND)
     here = fastttkf.sweep(model, ranks=[1, 2], steps=40)
     local = {

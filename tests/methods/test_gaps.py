@@ -24,7 +24,10 @@ def settled(A, C, Q, R, **others):
 
 
 @pytest.mark.parametrize(("n", "p", "share"), [(1, 1, 0.5), (7, 3, 0.3), (20, 50, 0.9), (30, 9, 1)])
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 2e-5), ("float32", 2e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"),
+    [("float64", 2e-5), pytest.param("float32", 2e-3, marks=pytest.mark.slow)],
+)
 def test_steady_at_full_gap_rank_equals_the_exact_filter(rng, n, p, share, dtype, tolerance):
     system = reference.random_system(rng, n, p, inputs=2)
     del system["P0"]

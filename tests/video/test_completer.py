@@ -120,6 +120,7 @@ def test_any_model_of_this_form_compiles_to_a_sampled_grid(rng, decay):
         assert_allocates_nothing(lambda measured=measured: running.step(measured))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("missing", "bandwidth", "limit"), [(0.95, 10, 0.031), (0.99, 20, 0.047)])
 def test_public_video(data, rng, missing, bandwidth, limit):
     source = streams.frames(data / VIDEO, grey=True)

@@ -33,6 +33,7 @@ def clip(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
 @pytest.mark.parametrize("kind", MASKS)
 def test_public_video_is_no_worse_than_under_the_best_blur(clip, rng, kind, changing):
@@ -58,6 +59,7 @@ def test_simulated_scenes_are_no_worse_than_under_the_best_blur(rng, scene, kind
     assert error(Completer(background), frames, masks) <= best_blur(frames, masks, background)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*MASKS, "mixed"])
 @pytest.mark.parametrize("known", [True, False], ids=["given", "learnt"])
 def test_still_scene_stays_at_its_noise_for_ten_thousand_frames(rng, kind, known):
@@ -74,6 +76,7 @@ def test_still_scene_stays_at_its_noise_for_ten_thousand_frames(rng, kind, known
     assert error(ours, frames, masks[:97]) < (2 if (kind, known) == (0.99, False) else 1.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [3, 20])
 @pytest.mark.parametrize("held", [1, 5])
 @pytest.mark.parametrize("kind", [0.95, 0.5, 0.2, "blocks"])

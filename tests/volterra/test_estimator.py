@@ -198,6 +198,7 @@ def test_dictionary_step_allocates_nothing(rng):
     assert_allocates_nothing(lambda: model.update(*next(samples)), repeats=150)
 
 
+@pytest.mark.slow
 def test_million_samples_end_at_the_variances_of_the_batch_solution(rng):
     model, u = (
         Volterra(memory=2, degree=2, noise_var=1e-2, prior_var=1.0),
@@ -214,6 +215,7 @@ def test_million_samples_end_at_the_variances_of_the_batch_solution(rng):
     assert_allclose(model.simulate(u[:50], return_variance=True)[1], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_million_samples_beyond_the_rank_leave_a_true_factor_and_a_useful_model(rng):
     model = Volterra(memory=4, degree=3, rank=16, noise_var=1e-6, prior_var=1e3)
     u, book = rng.standard_normal(10**6), model._bank.learners[0]._book
@@ -232,6 +234,7 @@ def test_mixer_is_five_times_better_than_published(snr):
     assert model.to_tt().shape == (21**7,)
 
 
+@pytest.mark.slow
 def test_papers_filter_reaches_its_published_error_on_the_mixer():
     u, clean, y = mixer(17)
     model = Volterra(**MIXER, method="tt", noise_var=np.var(y - clean), prior_var=1000)

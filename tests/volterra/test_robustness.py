@@ -88,6 +88,7 @@ def test_each_output_is_learnt_as_if_it_were_alone(rng, call, method):
         assert_allclose(both.kernel(1, output), alone.kernel(1), atol=limit)
 
 
+@pytest.mark.slow
 def test_fit_chooses_the_rank_for_a_long_path_and_cautions_of_a_cap(rng):
     u, taps = rng.standard_normal(3000), rng.standard_normal(300) / np.sqrt(300)
     clean = scipy.signal.lfilter(taps, 1, u)
@@ -100,6 +101,7 @@ def test_fit_chooses_the_rank_for_a_long_path_and_cautions_of_a_cap(rng):
         Volterra(rank=100).fit(u[:500], rng.standard_normal(500))
 
 
+@pytest.mark.slow
 def test_fit_chooses_the_rank_for_many_monomials(rng):
     u = rng.standard_normal(2500)
     y = (z := scipy.signal.lfilter(rng.standard_normal(25) / 5, 1, u)) + z**2
