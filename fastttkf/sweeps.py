@@ -47,6 +47,9 @@ def sweep(
 ) -> list[Score]:
     """Score each method, at each rank if it has one, on the same record.
 
+    With x̂[k] the prediction from the measurements before k, the error is the mean square entry of
+    x[k] − x̂[k] on a simulated record, and of y[k] − C x̂[k] on given measurements.
+
     Parameters
     ----------
     methods
@@ -59,6 +62,20 @@ def sweep(
         Any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. Each job gets
         one BLAS thread; in workers that are already running, or forked, that takes the extra
         `sweep`. Jobs that share a machine lengthen each other's latency.
+
+    Returns
+    -------
+    list of Score
+        Named tuples of `method`, `rank`, `error`, `latency` (the median step, in seconds),
+        `nbytes` (of the plan) and `failure` (None, or why that setting could not be run).
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> model = fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0)
+    >>> for score in fastttkf.sweep(model, ["dense"], steps=2000, seed=0):
+    ...     print(score.method, round(score.error, 1))
+    dense 1.5
     """
     if not isinstance(model, Model):
         raise InputError(f"sweep takes a Model, not a {type(model).__name__}")

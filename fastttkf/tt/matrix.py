@@ -28,7 +28,31 @@ _Train = TypeVar("_Train", bound=BaseTrain)
 
 
 class TTMatrix(BaseTrain):
-    """A matrix as a train of cores of shape (r, rows, columns, r')."""
+    """A matrix as a tensor train, with a row index and a column index in each core.
+
+        M[(i₁, ..., i_d), (j₁, ..., j_d)] = G₁[:, i₁, j₁, :] ⋯ G_d[:, i_d, j_d, :]
+
+    It has the arithmetic of a `TT`, and `@` with a train or a dense array.
+
+    Parameters
+    ----------
+    cores
+        The arrays G, of shape (r, rows, columns, r'). Each r is the r' before it, and the outer
+        two are 1.
+
+    References
+    ----------
+    K. Batselier, Z. Chen and N. Wong, "A Tensor Network Kalman filter with an application in
+    recursive MIMO Volterra system identification", Automatica 84, 2017.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastttkf import TTMatrix
+    >>> swap = np.reshape([[0, 1], [1, 0]], (1, 2, 2, 1))
+    >>> TTMatrix([swap, swap]) @ np.array([1, 2, 3, 4])
+    array([4., 3., 2., 1.])
+    """
 
     _AXES = 4
 
@@ -51,7 +75,24 @@ class TTMatrix(BaseTrain):
         rank: int | None = None,
         tol: float | None = None,
     ) -> "TTMatrix":
-        """Return the TT-SVD of a matrix. `column_modes` defaults to the `modes` of its rows."""
+        """Return a matrix as a train, by a truncated SVD at each cut (the TT-SVD).
+
+        Parameters
+        ----------
+        array
+            The matrix.
+        modes, column_modes
+            Sizes that multiply to the number of rows and of columns. By default they are the same.
+        rank, tol
+            The largest rank and the relative error, as in `round`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fastttkf import TTMatrix
+        >>> TTMatrix.from_dense(np.eye(8), [2, 2, 2], tol=1e-6)
+        <TTMatrix: 8x8, ranks (1, 1, 1, 1)>
+        """
         matrix = finite_array("the matrix", array)
         rows, columns = _matrix_modes(matrix.shape, modes, column_modes)
         cap, allowed = compute.limits(rank, tol)
@@ -70,9 +111,14 @@ class TTMatrix(BaseTrain):
 
     @classmethod
     def from_row_kronecker(cls, factors: Sequence[ArrayLike]) -> "TTMatrix":
-        """Return the matrix whose row i is the Kronecker product of row i of each factor.
+        """Return the matrix M with the rows M[i] = F₁[i] ⊗ ⋯ ⊗ F_d[i], for the factors F.
 
         All its rows are in the first core, and its ranks are the lowest possible.
+
+        References
+        ----------
+        K. Batselier and N. Wong, "Matrix output extension of the tensor network Kalman filter with
+        an application in MIMO Volterra system identification", Automatica 95, 2018.
         """
         pieces = [finite_array(f"factor {k}", factor) for k, factor in enumerate(factors)]
         if not pieces or any(p.ndim != 2 or len(p) != len(pieces[0]) or not p.size for p in pieces):
@@ -109,12 +155,20 @@ class TTMatrix(BaseTrain):
         method: str = "svd",
         seed: int = 0,
     ) -> _Train:
-        """Return `(self @ other).round(...)` without forming the large cores of the product."""
+        """Return `(self @ other).round(...)` without forming the large cores of the product.
+
+        Examples
+        --------
+        >>> from fastttkf import kron
+        >>> shear = kron([[1, 1], [0, 1]], [[1, 1], [0, 1]])
+        >>> shear.multiply(shear, rank=1).submatrix([0], [0, 1, 2, 3]).round(6)
+        array([[1., 2., 2., 4.]])
+        """
         self._match_columns(other)
         return other._from_raw(rounded([self._raw, other._raw], rank, tol, method, seed))
 
     def submatrix(self, rows: ArrayLike, columns: ArrayLike) -> Array:
-        """Return the entries in these rows and columns as a dense matrix."""
+        """Return M[numpy.ix_(rows, columns)] as a dense matrix."""
         if max(self.shape) >= 2**63:
             down = [i.reshape(-1, 1) for i in mode_indices(rows, self.row_modes)]
             across = [j.ravel() for j in mode_indices(columns, self.column_modes)]
@@ -125,7 +179,7 @@ class TTMatrix(BaseTrain):
         return compute.entries(self._raw, i[:, None], j)
 
     def columns(self, indices: ArrayLike, rank: int | None = None) -> "TTMatrix":
-        """Return these columns, all in the first core of a train of at most this rank."""
+        """Return M[:, indices] as a train of at most this rank, all columns in its first core."""
         return self.multiply(selection(indices, self.column_modes).T, rank)
 
 
@@ -152,9 +206,31 @@ def _matrix_modes(
 
 
 def kron(*factors: ArrayLike | SparseMatrix | TTMatrix) -> TTMatrix:
-    """Return numpy.kron of the factors as a TTMatrix, without forming it.
+    """Return the Kronecker product F₁ ⊗ F₂ ⊗ ⋯, as numpy.kron does, without forming it.
 
-    A factor is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
+    Parameters
+    ----------
+    *factors
+        Each is a dense or sparse matrix, a vector (a diagonal), a scalar or a TTMatrix.
+
+    Returns
+    -------
+    TTMatrix
+        It has one core of rank 1 for each matrix or vector, and the cores of each TTMatrix.
+
+    References
+    ----------
+    K. Batselier, Z. Chen and N. Wong, "A Tensor Network Kalman filter with an application in
+    recursive MIMO Volterra system identification", Automatica 84, 2017.
+
+    Examples
+    --------
+    >>> from fastttkf import kron
+    >>> kron(*[[[0.9, 0.1], [0.1, 0.9]]] * 30).shape
+    (1073741824, 1073741824)
+    >>> kron([1, 2], [[1, 10]]).to_dense()
+    array([[ 1., 10.,  0.,  0.],
+           [ 0.,  0.,  2., 20.]])
     """
     parts = []
     weight = 1.0

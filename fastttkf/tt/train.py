@@ -120,6 +120,12 @@ class BaseTrain:
         """Return the entries at these flat indices into `to_dense()`.
 
         A train of 2**63 entries or more also takes a table with one multi-index in each row.
+
+        Examples
+        --------
+        >>> from fastttkf import TT
+        >>> TT([[[[1], [2]]], [[[1], [10]]]]).values([0, 3])
+        array([ 1., 20.])
         """
         if math.prod(self.shape) >= 2**63:
             table = np.ndim(indices) > 1 and np.shape(indices)[-1] == len(self._modes)
@@ -154,7 +160,9 @@ class BaseTrain:
         method: str = "svd",
         seed: int = 0,
     ) -> Self:
-        """Return a nearby train of lower rank.
+        """Return a nearby train y of lower rank.
+
+        With method "svd", ‖y − x‖ ≤ tol · ‖x‖ unless `rank` is too low for that.
 
         Parameters
         ----------
@@ -166,11 +174,30 @@ class BaseTrain:
         method
             "svd", or one of the faster and less exact randomised methods, which need a rank:
             "otr" (orthogonalise, then randomise), "rto" (the reverse) and "tsr" (two-sided).
+
+        Returns
+        -------
+        TT or TTMatrix
+
+        References
+        ----------
+        A. P. van Koppen, "Improving the Computational Speed of a Tensor-Networked Kalman Filter
+        for Streaming Video Completion", MSc thesis, TU Delft, 2022.
+
+        Examples
+        --------
+        >>> from fastttkf import TT
+        >>> x = TT([[[[1], [2]]], [[[1], [10]]]])
+        >>> (x + x).ranks, (x + x).round(tol=1e-6).ranks
+        ((1, 2, 1), (1, 1, 1))
         """
         return self._from_raw(rounded([self._raw], rank, tol, method, seed))
 
     def orthogonalise(self) -> Self:
-        """Return the same tensor, with every core but the last left-orthogonal."""
+        """Return the same tensor, with every core but the last left-orthogonal.
+
+        A core G is left-orthogonal if Σᵢ G[i]ᵀ G[i] = I.
+        """
         return self.round(sizes.UNCAPPED, method="otr")
 
     def _match(self, other: object) -> None:
@@ -206,16 +233,16 @@ class BaseTrain:
         return self * (1 / other)
 
     def dot(self, other: Self) -> float:
-        """Return the sum of the products of matching entries."""
+        """Return Σᵢ x[i] · other[i], the sum of the products of matching entries."""
         self._match(other)
         return cores.inner(self._matrix_cores, other._matrix_cores)
 
     def norm(self) -> float:
-        """Return the Frobenius norm, accurately even for a difference of nearly equal trains."""
+        """Return √(Σᵢ x[i]²), accurately even for a difference of nearly equal trains."""
         return cores.norm(self._matrix_cores)
 
     def kron(self, other: Self) -> Self:
-        """Return numpy.kron of the two, whose cores are this train's and then the other's."""
+        """Return x ⊗ other, as numpy.kron does. Its cores are this train's, then the other's."""
         if not isinstance(other, self._kind()):
             raise InputError(f"the Kronecker product of {self!r} needs another of its kind")
         return self._from_matrix_cores(self._matrix_cores + other._matrix_cores)
@@ -245,7 +272,33 @@ def rounded(
 
 
 class TT(BaseTrain):
-    """A vector as a train of cores of shape (r, n, r'). The first mode varies slowest."""
+    """A vector as a tensor train: each entry is a product of d small matrices.
+
+        x[i₁, ..., i_d] = G₁[:, i₁, :] G₂[:, i₂, :] ⋯ G_d[:, i_d, :]
+
+    The first index varies slowest. Trains can be added, subtracted and multiplied (by a number or
+    entry by entry). Sums add the ranks and products multiply them; `round` lowers them again.
+
+    Parameters
+    ----------
+    cores
+        The arrays G, of shape (r, n, r'). Each r is the r' before it, and the outer two are 1.
+
+    References
+    ----------
+    K. Batselier, Z. Chen and N. Wong, "A Tensor Network Kalman filter with an application in
+    recursive MIMO Volterra system identification", Automatica 84, 2017.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastttkf import TT
+    >>> x = TT([np.reshape([1, 2], (1, 2, 1)), np.reshape([1, 10, 100], (1, 3, 1))])
+    >>> x.modes, x.ranks
+    ((2, 3), (1, 1, 1))
+    >>> x.to_dense()
+    array([  1.,  10., 100.,   2.,  20., 200.])
+    """
 
     _AXES = 3
 
@@ -262,7 +315,26 @@ class TT(BaseTrain):
         rank: int | None = None,
         tol: float | None = None,
     ) -> "TT":
-        """Return the TT-SVD of an array. `modes` defaults to its shape; see also `round`."""
+        """Return an array as a train, by a truncated SVD at each cut (the TT-SVD).
+
+        Parameters
+        ----------
+        array
+            The entries, in C order.
+        modes
+            Sizes that multiply to the number of entries. By default, the array's shape.
+        rank, tol
+            The largest rank and the relative error, as in `round`.
+
+        Examples
+        --------
+        A sampled sine has rank 2.
+
+        >>> import numpy as np
+        >>> from fastttkf import TT
+        >>> TT.from_dense(np.sin(np.arange(64)), [4, 4, 4], tol=1e-6).ranks
+        (1, 2, 2, 1)
+        """
         values = finite_array("the array", array)
         modes = mode_sizes("modes", (values.shape or 1) if modes is None else modes, values.size)
         cap, allowed = compute.limits(rank, tol)
@@ -270,9 +342,15 @@ class TT(BaseTrain):
         return cls._from_raw(compute.decomposed(values.ravel(), shape, allowed))
 
     def refit(self, array: ArrayLike, sweeps: int = 1) -> "TT":
-        """Return a train of these ranks for a new array, by least squares started from this one.
+        """Return a train y of these ranks for a new array, by alternating least squares.
 
+        Each of the `sweeps` passes lowers ‖y − array‖ one core at a time, starting from this train.
         For a stream of similar vectors this is cheaper than `from_dense`, since it takes no SVD.
+
+        References
+        ----------
+        D. Gedon, "Tensor Network Kalman Filter for Large-Scale MIMO Systems", MSc thesis, TU Delft,
+        2019, section 2-3-3.
         """
         values = finite_array("the array", array).ravel()
         if values.shape != self.shape:

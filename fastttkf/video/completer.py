@@ -24,7 +24,29 @@ MOST_PIXELS_ACROSS = 2**13
 
 
 def estimate_background(frames: Iterable[ArrayLike]) -> Array:
-    """Return the mean of clean frames, which are read one at a time."""
+    """Return the mean of N clean frames, Σ frames[k] / N, reading them one at a time.
+
+    Parameters
+    ----------
+    frames
+        Each is H×W or H×W×3, with no pixel lost.
+
+    Returns
+    -------
+    array
+        Of the shape of one frame.
+
+    References
+    ----------
+    A. P. van Koppen, "Improving the Computational Speed of a Tensor-Networked Kalman Filter for
+    Streaming Video Completion", MSc thesis, TU Delft, 2022.
+
+    Examples
+    --------
+    >>> from fastttkf.video import estimate_background
+    >>> estimate_background([[[10, 20]], [[30, 40]]])
+    array([[20., 30.]])
+    """
     total = np.zeros(())
     count = 0
     for frame in frames:
@@ -46,22 +68,60 @@ def _frame(name: str, frame: Array, shape: tuple[int, ...]) -> Array:
 
 
 class Completer:
-    """Fills in the lost pixels of one frame after another.
+    """Fills in the lost pixels of a fixed camera's frames, one frame after another.
+
+    The default filter predicts each frame from the background b and an earlier frame,
+
+        prediction = g b + a (earlier − g b)
+
+    with the weights g and a regressed on the seen pixels. It then interpolates the seen pixels'
+    differences from the prediction, from coarse scales to fine ones.
+
+    Giving `bandwidth`, `change_std`, `decay` or `method="tt"` selects van Koppen's Kalman filter
+    instead. Its state x is the frame minus b, of which C picks the seen pixels:
+
+        x[k+1] = x[k] + w,    cov w = change_std² (W ⊗ W)
+        y[k]   = C x[k] + v,  cov v = noise_std² I
+        W[i, j] = max(0, 1 − |i − j| / (bandwidth + 1))
 
     Parameters
     ----------
     background
         H×W or H×W×3, as from `estimate_background`. With None it is learnt from the seen pixels.
+    bandwidth
+        The distance in pixels over which changes between frames are correlated; by default 10.
     start
         The frame before the first, such as the last clean one.
     noise_std
         The noise of a seen pixel. Without it, seen pixels come back as they are.
-    bandwidth, change_std, decay, method, **options
-        Any of these selects the filter of van Koppen's thesis. They are the distance in pixels over
-        which changes between frames are correlated (10); the size of those changes, beside
-        noise_std (10); what is kept of the foreground when the mask has changed (0.5); and "steady"
-        or "tt". The options are those of "tt": rank (1), state_rank (30), block (1), column_rank,
-        rounding, update_covariance, tol and seed, as in `fastttkf.compile`.
+    change_std
+        A pixel's typical change between frames, in the unit of noise_std; by default 10.
+    decay
+        The factor on x when the mask has changed; by default 0.5.
+    method
+        "steady", or "tt" to run van Koppen's filter on tensor trains.
+    **options
+        For "tt": rank (default 1), state_rank (30), block (1), column_rank, rounding,
+        update_covariance, tol and seed, as in `fastttkf.compile`.
+
+    References
+    ----------
+    A. P. van Koppen, "Improving the Computational Speed of a Tensor-Networked Kalman Filter for
+    Streaming Video Completion", MSc thesis, TU Delft, 2022.
+
+    Examples
+    --------
+    The scene has become brighter by 20, and a tenth of its pixels are seen.
+
+    >>> import numpy as np
+    >>> from fastttkf.video import Completer
+    >>> rng = np.random.default_rng(0)
+    >>> background = rng.uniform(50, 150, (48, 64))
+    >>> truth = background + 20
+    >>> mask = rng.random((48, 64)) < 0.1
+    >>> completed = Completer(background).step(truth * mask, mask)
+    >>> bool(abs(completed - truth).mean() < 1)
+    True
     """
 
     def __init__(
@@ -111,10 +171,19 @@ class Completer:
         return Thesis(model, background, start, self._decay, self._options)
 
     def step(self, damaged: ArrayLike, mask: ArrayLike) -> Array:
-        """Return the completed frame, as a new floating-point array that is not clipped.
+        """Complete the next frame.
 
-        mask is H×W, and True where the pixel was seen. The other pixels of `damaged` are not read,
-        and a seen one that is NaN counts as missing.
+        Parameters
+        ----------
+        damaged
+            The frame. Its lost pixels are not read, and a seen one that is NaN counts as lost.
+        mask
+            H×W, and True where the pixel was seen.
+
+        Returns
+        -------
+        array
+            The completed frame, as a new floating-point array that is not clipped.
         """
         given = _frame("the frame", real_array("the frame", damaged), self._shape)
         frame = given.reshape(*given.shape[:2], -1)

@@ -23,14 +23,17 @@ from fastttkf.volterra.structure import Structure
 
 
 class Volterra:
-    """y[t] = coefficients · r[t]^⊗degree + noise, with the coefficients under a Kalman filter.
+    """A polynomial model of a nonlinear system, whose coefficients θ a Kalman filter estimates.
 
-    The regressor r[t] is 1, then u[t] to u[t - memory + 1], then y[t - 1] to y[t - feedback].
+        y[t] = θ · (r[t] ⊗ ⋯ ⊗ r[t]) + noise,    with `degree` factors
+        r[t] = (1, u[t], ..., u[t − memory + 1], y[t − 1], ..., y[t − feedback])
+
+    The vector r[t] is called the regressor.
 
     Parameters
     ----------
     inputs, outputs, memory, degree, feedback
-        The sizes above.
+        The lengths of u[t] and of y[t], and the three sizes above.
     method
         "dictionary" keeps `rank` past regressors, and is exact while they span the data. `fit`
         chooses a rank that is not given, and otherwise it is 256, or more for a long memory.
@@ -44,6 +47,24 @@ class Volterra:
         The variance that each coefficient gains in a step, as a share of the prior's.
     block, state_rank, tol
         For "tt": the samples in one matrix update, and the limits of rounding.
+
+    References
+    ----------
+    K. Batselier, Z. Chen and N. Wong, "A Tensor Network Kalman filter with an application in
+    recursive MIMO Volterra system identification", Automatica 84, 2017.
+
+    K. Batselier and N. Wong, "Matrix output extension of the tensor network Kalman filter with an
+    application in MIMO Volterra system identification", Automatica 95, 2018.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastttkf.volterra import Volterra
+    >>> u = np.random.default_rng(0).standard_normal(100)
+    >>> y = u + 0.5 * u * np.roll(u, 1)
+    >>> model = Volterra(memory=2, degree=2).fit(u, y)
+    >>> model.simulate([1.0, 2.0, 3.0])[1:].round(2)
+    array([3., 6.])
     """
 
     def __init__(
@@ -109,6 +130,18 @@ class Volterra:
 
         The signals are scaled, and what was not given is chosen by cross-validation. NaN is a gap.
         Samples whose regressor reaches into a gap, or back before a record, serve only as history.
+
+        Parameters
+        ----------
+        u, y
+            The inputs and the outputs, with one sample in each row.
+        progress
+            Called with one line of text for each stage of the work.
+
+        Returns
+        -------
+        Volterra
+            This model.
         """
         structure, settings = self._bank.structure, self._bank.settings
         self._bank = Fitting(
@@ -119,8 +152,27 @@ class Volterra:
     def update(self, u_t: ArrayLike, y_t: ArrayLike) -> Array:
         """Learn from the next sample, or from several, one in each row.
 
-        Return what the model predicted before it saw y_t. For one sample that is a read-only view
-        which the next call overwrites. A call that raises takes none of its samples.
+        This is a Kalman update with the row c = r[t] ⊗ ⋯ ⊗ r[t] and the covariance P of θ:
+
+            θ ← θ + P cᵀ (y[t] − c θ) / (c P cᵀ + noise_var)
+
+        A call that raises takes none of its samples.
+
+        Returns
+        -------
+        array
+            The prediction c θ from before the update. For one sample it is a read-only view, which
+            the next call overwrites.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fastttkf.volterra import Volterra
+        >>> u = np.random.default_rng(0).standard_normal(200)
+        >>> model = Volterra(memory=1, degree=2)
+        >>> _ = model.update(u, u**2)
+        >>> model.update(2.0, 4.0).round(1)
+        array([4.])
         """
         own = self._bank
         lags = own.lags
@@ -166,10 +218,23 @@ class Volterra:
     def simulate(
         self, u: ArrayLike, y_init: ArrayLike | None = None, *, return_variance: bool = False
     ) -> Array | tuple[Array, Array]:
-        """Run the model freely from rest, and return one output for each row of u.
+        """Run the model from rest, feeding back its own outputs: y[t] = θ · (r[t] ⊗ ⋯ ⊗ r[t]).
 
-        `y_init` gives the first outputs. The result is a vector if there is one output. With
-        `return_variance`, the variance of each noise-free output, given its regressor, comes too.
+        Parameters
+        ----------
+        u
+            The inputs, with one sample in each row.
+        y_init
+            The first outputs, if they are known.
+        return_variance
+            Whether to return the variances too.
+
+        Returns
+        -------
+        y : array
+            A row for each row of u, or a vector if there is one output.
+        variance : array, if asked for
+            The variance c P cᵀ of each noise-free output, with c and P as in `update`.
         """
         structure = self._bank.structure
         learnt = Identified(self._bank)
@@ -201,7 +266,7 @@ class Volterra:
         )
 
     def to_tt(self, output: int = 0) -> TT:
-        """Return one output's coefficients of r[t]^⊗degree, in the signals' own units."""
+        """Return one output's coefficients θ as a train, in the signals' own units."""
         output = integer("output", output, 0, self.outputs - 1)
         found, scaling, own = next(
             part for part in Identified(self._bank).parts if output < part[2].stop
@@ -212,7 +277,21 @@ class Volterra:
         )
 
     def kernel(self, degree: int, output: int = 0) -> Array:
-        """Return the symmetric kernel of one degree, with an axis over r[t] less its 1 for each."""
+        """Return one output's symmetric kernel h of this degree, in the signals' own units.
+
+        With s the regressor without its leading 1, the output's terms of degree 2 are
+        Σ h[i, j] s[i] s[j], and likewise for other degrees.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fastttkf.volterra import Volterra
+        >>> u = np.random.default_rng(0).standard_normal(100)
+        >>> model = Volterra(memory=2, degree=2).fit(u, (u + 2 * np.roll(u, 1)) ** 2)
+        >>> model.kernel(2).round(2)
+        array([[1., 2.],
+               [2., 4.]])
+        """
         degree = integer("degree", degree, 0, self._bank.structure.degree)
         return coefficients.kernel_of(self.to_tt(output), degree)
 
