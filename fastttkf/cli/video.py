@@ -72,7 +72,8 @@ def _started(
     size = first.shape[:2]
     count = arguments.background_frames
     masks = _masks(arguments, form, size)
-    masks = itertools.chain([first_mask := next(masks)], masks)
+    first_mask = next(masks)
+    masks = itertools.chain([first_mask], masks)
     count = None if count is None else integer("--background-frames", count)
     if arguments.background:
         clean = _clean_frames(
@@ -126,15 +127,20 @@ def complete(arguments: Namespace) -> None:
             seconds.append(time.perf_counter() - start)
             count += 1
             any_seen = any_seen or bool(mask.any())
-            truth = next(truths) if truths else None if arguments.mask else frame
+            truth = None
+            if truths:
+                truth = next(truths)
+            elif not arguments.mask:
+                truth = frame  # The video is clean, and only the mask damages it.
             if truth is not None:
                 if truth.shape != frame.shape:
                     raise InputError(f"{arguments.truth} has frames of another size")
                 error += float(np.linalg.norm(completed - truth) / (np.linalg.norm(truth) or 1))
             if arguments.side_by_side:
-                panels: list[Any] = [(frame.T * (mask.T != 0)).T, completed, truth][
-                    : 2 + (truth is not None)
-                ]
+                damaged = (frame.T * (mask.T != 0)).T
+                panels: list[Any] = [damaged, completed]
+                if truth is not None:
+                    panels.append(truth)
                 completed = np.concatenate(panels, axis=0 if form.sideways else 1)
             append(completed, moment)
         if not count:

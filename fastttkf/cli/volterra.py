@@ -16,7 +16,9 @@ from fastttkf.volterra.estimator import structure_of
 
 def _record(arguments: Namespace, with_outputs: bool) -> tuple[Array, Array]:
     """Return the chosen rows of the inputs and of the outputs, which may have no columns."""
-    path, second, turned = arguments.data, arguments.outputs_file, arguments.transpose
+    path = arguments.data
+    second = arguments.outputs_file
+    turned = arguments.transpose
     if with_outputs and not second and not (arguments.inputs and arguments.outputs):
         raise InputError(f"{path}: name its input columns with -u and its output columns with -y")
     parts = [open_series(path, arguments.inputs, keys=["u"], transpose=turned)]

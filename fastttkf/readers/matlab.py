@@ -61,8 +61,15 @@ def _described(body: bytes, tag: struct.Struct) -> tuple[str, tuple[int, ...], s
     if code == _OPAQUE:  # It has no sizes, but the names of a type system and of its class.
         return parts[0].decode("latin-1"), (), parts[2].decode("latin-1")
     shape = struct.unpack(f"{tag.format[0]}{len(parts[0]) // 4}i", parts[0])
-    numeric = "sparse" if code == _SPARSE else "numeric" if code in _NUMERIC_CLASSES else "object"
-    return parts[1].decode("latin-1"), shape, _OTHER_CLASSES.get(code, numeric)
+    if code in _OTHER_CLASSES:
+        kind = _OTHER_CLASSES[code]
+    elif code == _SPARSE:
+        kind = "sparse"
+    elif code in _NUMERIC_CLASSES:
+        kind = "numeric"
+    else:
+        kind = "object"
+    return parts[1].decode("latin-1"), shape, kind
 
 
 def checked_variable(file: IO[bytes], position: int) -> IO[bytes]:

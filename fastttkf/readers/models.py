@@ -44,7 +44,7 @@ def read_known(found: dict[str, Entry], keys: Collection[str]) -> tuple[dict[str
     """Return the arrays with known keys, and the other keys. A near miss is an error."""
     arrays = {}
     unused = []
-    stems = {part[1] if (part := storage.PART.fullmatch(key)) else key for key in found}
+    stems = {_stem(key) for key in found}
     for key, entry in found.items():
         part = storage.PART.fullmatch(key)
         stem, tail = (part[1], f"_{part[2].lower()}") if part else (key, "")
@@ -102,13 +102,15 @@ def general_model(
     return model, unused
 
 
+def _stem(key: str) -> str:
+    """Return the name of the matrix that a key belongs to: A for both A and A_core0."""
+    part = storage.PART.fullmatch(key)
+    return part[1] if part else key
+
+
 def _mass(found: dict[str, Entry], unused: list[str]) -> tuple[MatrixLike | None, list[str]]:
     """Return the mass matrix E if there is one, and the keys that are then still unused."""
-    own = [
-        key
-        for key in unused
-        if key == "E" or ((part := storage.PART.fullmatch(key)) and part[1] == "E")
-    ]
+    own = [key for key in unused if _stem(key) == "E"]
     shape = found["E"].shape if "E" in own else ()
     if "E" in own and (not found["E"].numeric or (len(set(shape) - {1}) > 1 and 0 not in shape)):
         return None, unused  # Such as the matrix by which a disturbance enters.

@@ -48,7 +48,8 @@ def add(first: Cores, second: Cores) -> list[Array]:
     cores = []
     for a, b in zip(first, second, strict=True):
         core = np.zeros((len(a) + len(b), *a.shape[1:3], a.shape[3] + b.shape[3]))
-        core[: len(a), :, :, : a.shape[3]], core[len(a) :, :, :, a.shape[3] :] = a, b
+        core[: len(a), :, :, : a.shape[3]] = a
+        core[len(a) :, :, :, a.shape[3] :] = b
         cores.append(core)
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = cores[-1].sum(axis=3, keepdims=True)

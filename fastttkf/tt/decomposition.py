@@ -38,7 +38,8 @@ def decompose(
         size = old[k, ROWS] * old[k, COLUMNS]
         next_rank = old[k + 1, RANK]
         following = view(work.condensed, cuts[k + 1, 0], (next_rank, cuts[k + 1, 1]))
-        cuts[k, 0], cuts[k, 1] = cuts[k + 1, 0] + following.size, size * cuts[k + 1, 1]
+        cuts[k, 0] = cuts[k + 1, 0] + following.size
+        cuts[k, 1] = size * cuts[k + 1, 1]
         core = view(pool.data, pool.starts[slot] + old[k, OFFSET], (rank * size, next_rank))
         multiply(core, following, view(work.condensed, cuts[k, 0], (rank * size, cuts[k + 1, 1])))
         frame = view(work.condensed, cuts[k, 0], (rank, cuts[k, 1]))

@@ -28,7 +28,8 @@ from fastttkf.video.pyramid import (
 
 _CUT = 0.25  # the gain below which the background is of another scene
 _ABSORBED = 0.03  # of what stands still, into the background in each frame
-_TRUST, _SCATTERED_TRUST = 0.6, 0.3  # in that an object hides the background
+_TRUST = 0.6  # the weight of the finding that an object hides the background
+_SCATTERED_TRUST = 0.3  # the same weight under a mask of scattered pixels
 _SLOWEST = 0.005  # rate of learning that is worth its time
 _PURPOSE = "video completion"
 

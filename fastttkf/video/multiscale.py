@@ -16,7 +16,8 @@ from fastttkf.video.pyramid import pyramid_for
 
 LARGEST_VALUE = 1e12  # so that sums of squares stay within float32
 _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts as another one
-_SCATTERED, _SOLID = 0.1, 0.6  # the share of a seen pixel's neighbours that are seen too
+_SCATTERED = 0.1  # A mask is scattered if less than this share of seen pixels' neighbours is seen.
+_SOLID = 0.6  # It can be solid if more than this share is.
 _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time of bridging.
 
 

@@ -27,7 +27,8 @@ from fastttkf.video.pyramid import FLAT, Pyramid, advance, estimate_of, row_of
 
 _SHADOW = 0.6  # An object hides all detail. Where less than this goes, the change is one of light.
 # A slope counts once it is this many squared standard errors from zero.
-_EVIDENCE, _CELL_EVIDENCE = 6.0, 16.0
+_EVIDENCE = 6.0  # for the slope of the whole frame
+_CELL_EVIDENCE = 16.0  # for that of one cell
 _FAINT = 0.3  # Detail with this share of the residual's variance gets half its slope.
 # A pixel with less than this share of its cell's squared residual lies beside the object.
 _BESIDE = 0.02

@@ -18,9 +18,11 @@ from fastttkf.video.local_regression import Slopes, around, believed, level_for,
 Bytes = NDArray[np.uint8]
 
 # A weight counts once it is this many squared standard errors from its default.
-_GAIN_EVIDENCE, _WEIGHT_EVIDENCE = 16.0, 6.0
+_GAIN_EVIDENCE = 16.0  # for g
+_WEIGHT_EVIDENCE = 6.0  # for a
 _HEAVIEST = 0.98  # so that no error lasts for ever
-_FOR_GAIN, _REWEIGHTINGS = 4096, 8  # pixels, and passes over them
+_FOR_GAIN = 4096  # pixels on which g is regressed
+_REWEIGHTINGS = 8  # passes of that regression
 
 #: What is summed over each cell's pairs.
 PRODUCT, EARLIER, PRESENT, WEIGHT, SQUARED_WEIGHT, PAIRS = range(6)
@@ -83,7 +85,9 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
         table[3, taken] = frame[own] - frame[other]
         table[4, taken] = 1.0
         taken += 1
-    known, present, ones = table[0, :taken], table[1, :taken], table[4, :taken]
+    known = table[0, :taken]
+    present = table[1, :taken]
+    ones = table[4, :taken]
     gain, variance = _robust_slope(table[2, :taken], table[3, :taken])
     gain = min(max(1 + believed(gain - 1, variance, _GAIN_EVIDENCE), 0.0), 8.0)
     add(-gain, known, present)
@@ -127,7 +131,9 @@ def weigh_earlier(
     height, width = saw.shape
     apart = sample.apart[0]
     shift = sample.weights.level[0]
-    places, sums, relevance = sample.places, sample.weights.sums, sample.relevance
+    places = sample.places
+    sums = sample.weights.sums
+    relevance = sample.relevance
     seen = view(saw, 0, (saw.size,))
     starts = sample.starts
     clear(sums)

@@ -24,7 +24,8 @@ from fastttkf.video.holes import COARSER, Holes, bridge, find_upper_ends, holes_
 from fastttkf.video.resampling import double, halve, mix
 
 _MARGIN = 16  # zeros before and after each row, which keep it on a cache line
-_CORRECTIONS, _FINEST_CORRECTIONS = 3, 2
+_CORRECTIONS = 3  # of each level but the finest
+_FINEST_CORRECTIONS = 2
 #: How many rows the finest estimate lags behind `advance`.
 LAG = _FINEST_CORRECTIONS
 # Three residuals for each correction, the last rows of the finest estimate, and one spare.
@@ -35,8 +36,9 @@ _WORK_ROWS = _SPARE + 1
 FLAT = 1e-36
 _SAMPLED_CELLS = 2**15  # of a level, for its variogram
 # With few pairs of pixels, a level's variogram is taken for this share of the next one's.
-_USUAL_SHARE, _FEW_PAIRS = 0.6, 20.0
-_BRIDGED = 0.95
+_USUAL_SHARE = 0.6
+_FEW_PAIRS = 20.0  # That guess counts as much as this many pairs.
+_BRIDGED = 0.95  # the weight of a bridge whose rim has no noise
 _NOISY = 20.0  # A bridge carries its rim's noise, so at this λ it counts half.
 _RIM_NOISE = 0.7  # of the variogram between neighbouring pixels
 _ROUGH_AT_LEAST = 0.25  # of a level's variance, however smooth the picture seems

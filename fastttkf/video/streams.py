@@ -17,7 +17,9 @@ from fastttkf.video.completer import MOST_PIXELS_ACROSS
 
 CONTAINERS = (".mp4", ".mov", ".mkv", ".avi")
 _COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
-_RGB, _BT709, _LIMITED = 0, 1, 1  # FFmpeg's numbers for two matrices and for a range
+_RGB = 0  # FFmpeg's number for no colour matrix
+_BT709 = 1  # its number for the matrix of BT.709
+_LIMITED = 1  # its number for the limited range of values
 _DEEPEST = 10  # bits that the encoder takes
 
 
@@ -145,7 +147,9 @@ class _Encoder:
         self._told = False
 
     def _describe(self, height: int, width: int) -> None:
-        stream, form, codec = self.stream, self._form, self.stream.codec_context
+        stream = self.stream
+        form = self._form
+        codec = stream.codec_context
         stream.height, stream.width = height, width
         codec.time_base = self._tick
         # Players prefer halved colour, which odd sizes do not allow.

@@ -19,7 +19,7 @@ from fastttkf.tt.sizes import prime_factors
 
 # Factorising takes as long as dozens of iterative frames, so a new mask must first prove to stay.
 _FRAMES_TO_SETTLE = 4
-_EXCESS = 0.01
+_EXCESS = 0.01  # the share of extra error that the gain for a fixed mask may cause
 _THESIS_OPTIONS = {"rank": 1, "state_rank": 30, "noise_share": 0}
 
 
@@ -108,7 +108,12 @@ class Thesis:
 
         if len(seen):
             first = not self._mask.size
-            self._held = _FRAMES_TO_SETTLE if first else 1 if changed else self._held + 1
+            if first:
+                self._held = _FRAMES_TO_SETTLE
+            elif changed:
+                self._held = 1
+            else:
+                self._held += 1
             if changed:
                 self._mask = mask.copy()
                 self._seen = seen

@@ -23,7 +23,8 @@ LARGEST = 1e140  # so that a square is finite
 
 _PURPOSE = "a Volterra model"
 # The noise is the mean over this share of the samples so far, within these limits.
-_WINDOW_SHARE, _SHORTEST, _LONGEST = 0.125, 24.0, 4096.0
+_WINDOW_SHARE = 0.125
+_SHORTEST, _LONGEST = 24.0, 4096.0  # samples
 _FADING = 0.8  # of a forecast's variance from one sample to the next, at the least
 _QUIETEST = 1e-20  # of the first guess
 
@@ -168,7 +169,9 @@ def remember(bound: Bound[Lags], _: int) -> int:
     The prediction stands in for a missing output, but no further out than the range is wide.
     """
     (lags,) = arguments(bound)
-    history, counters, inputs, outputs = lags.history, lags.counters, lags.u.size, lags.y.size
+    history = lags.history
+    counters = lags.counters
+    inputs, outputs = lags.u.size, lags.y.size
     feedback = _feedback(lags)
     blind = counters[BLIND] - 1
     held = counters[HELD]
@@ -184,10 +187,11 @@ def remember(bound: Bound[Lags], _: int) -> int:
             blind = max(blind, (lags.first_output - 1) // inputs - 1)
     guessing = counters[BLIND] > 0 or not all_finite(lags.u)
     for j in range(outputs):
-        # A prediction from a regressor that is itself a poor guess may be off by the whole range.
-        lags.doubts[0, j] = (
-            0.0 if lags.y[j] == lags.y[j] else 1.0 if guessing else lags.doubts[0, j]
-        )
+        if lags.y[j] == lags.y[j]:
+            lags.doubts[0, j] = 0.0
+        elif guessing:
+            # A prediction from a regressor that is itself a guess may be off by the whole range.
+            lags.doubts[0, j] = 1.0
         for i in range(feedback, 0, -1):
             lags.doubts[i, j] = lags.doubts[i - 1, j]
         value = lags.y[j]

@@ -24,7 +24,8 @@ TOTAL, SINCE, STRAIN = range(3)
 _PURPOSE = "a Volterra model"
 _FEWEST_KEPT = 512
 _MOST_KEPT = 4096
-_FAR, _VERY_FAR = 6.0, 1000.0  # in scales
+_FAR = 6.0  # scales. A sample beyond this adds strain.
+_VERY_FAR = 1000.0  # scales. One sample beyond this has outgrown its scale.
 _STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
 _MOST_STRAIN = 48
 

@@ -16,7 +16,9 @@ from fastttkf.tt.sizes import UNCAPPED, Shape
 from fastttkf.volterra.structure import Emphasis, Structure
 
 _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is told to
-_PAPER_RANK, _PAPER_STATE_RANK, _PAPER_TOL = 1, 32, 0.1
+_PAPER_RANK = 1
+_PAPER_STATE_RANK = 32
+_PAPER_TOL = 0.1
 _ONLINE_PRIOR = 4.0
 _SPARE_ROWS = 16
 #: The highest rank that a dictionary gets unless it is asked for. A step then takes milliseconds.
@@ -87,13 +89,14 @@ def plan_for(
         return Plan("dictionary", contents, findings)
     modes = (width,) * degree
     exact = not rounds_covariance(structure, settings)
+    default_tol = 1e-13 if exact else _PAPER_TOL
     rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
     return compile_model(
         Model(1, rows, drift, noise, P0=prior, modes=modes),
         "tt",
         rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,
         state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),
-        tol=(1e-13 if exact else _PAPER_TOL) if settings.tol is None else settings.tol,
+        tol=default_tol if settings.tol is None else settings.tol,
         update="matrix",
         noise_share=0,  # It would slow the learning, and `fit` narrows the prior instead.
         observation_rank=settings.block,

@@ -19,8 +19,8 @@ FOLDS = 5
 _MOST_SAMPLES = 4096
 _QUICK_ROWS = 256
 _FIRST = Emphasis(-2, 0, -2)
-# A higher rank must leave at most this share of the squared error, unless that is rounding already.
-_WORTHWHILE, _EXACT = 0.7, 1e-16
+_WORTHWHILE = 0.7  # A higher rank must leave at most this share of the squared error.
+_EXACT = 1e-16  # of the targets' variance. A smaller error is only rounding.
 _RIDGES = np.logspace(-13, 2, 46)  # noise over prior, for rows of unit length
 
 
@@ -139,9 +139,10 @@ class Search:
             return None
         error = self.at(self.emphasis, rank).error
         linear = linear_rank(self._structure)
-        following = min(
-            linear if linear > max(rank, DEFAULT_RANK) else max(2 * rank, DEFAULT_RANK), most
-        )
+        if linear > max(rank, DEFAULT_RANK):
+            following = min(linear, most)
+        else:
+            following = min(max(2 * rank, DEFAULT_RANK), most)
         # A rank that is too low for a long memory has pushed the emphasis onto the newest inputs.
         plain = [Emphasis(-14, 0, -14)] if self.emphasis and linear > rank else []
         trials = ((emphasis, self.at(emphasis, following)) for emphasis in [self.emphasis, *plain])
