@@ -1,3 +1,4 @@
+import functools
 import itertools
 import os
 from pathlib import Path
@@ -14,7 +15,9 @@ from fastttkf.video import Completer, estimate_background, streams
 from tests.scenes import (
     MASKS,
     VIDEO,
+    BlurWithMemory,
     best_blur,
+    best_blur_with_memory,
     blurred,
     lost_error,
     mask_of,
@@ -59,25 +62,38 @@ def scene():
     return background, [frame.astype(np.uint8) for frame in frames], rng.random((10, *SHAPE)) < SEEN
 
 
-@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
-@pytest.mark.parametrize("kind", MASKS)
-def test_frame_against_a_blur(kind, changing, gate, note):
-    """The blur has the width that is best with hindsight."""
+def tuned_blur(changing, frames, masks, background):
+    """The error, step and settings of the best blur. Under a fixed mask, memory shows no more."""
+    if changing:
+        error, width, memory = best_blur_with_memory(frames, masks, background)
+        step = BlurWithMemory(background, width, memory).step
+        return error, step, f"width {width} and memory {memory}"
+    error, width = best_blur(frames, masks, background)
+    return error, functools.partial(blurred, background=background, width=width), f"width {width}"
+
+
+def simulated(kind, changing):
+    """A background, six frames and their masks."""
     rng = np.random.default_rng(0)
     background, frames = passing_discs(rng, SHAPE, 6)
-    background, frames = (
-        background.astype(np.float32),
-        list(np.clip(frames, 0, 255).astype(np.uint8)),
-    )
-    masks, ours = masks_of(kind, changing, SHAPE, 6, rng), Completer(background)
-    error, (blurs, width) = (
-        lost_error(map(ours.step, frames, masks), frames, masks),
-        best_blur(frames, masks, background),
-    )
-    note(f"error {error:.2f}, the blur's {blurs:.2f} at width {width}")
+    frames = list(np.clip(frames, 0, 255).astype(np.uint8))
+    return background.astype(np.float32), frames, masks_of(kind, changing, SHAPE, 6, rng)
+
+
+@pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
+@pytest.mark.parametrize("kind", MASKS)
+def test_frame_against_a_blur(kind, changing, gate, note, request):
+    background, frames, masks = simulated(kind, changing)
+    ours = Completer(background)
+    error = lost_error(map(ours.step, frames, masks), frames, masks)
+    blurs, blur, settings = tuned_blur(changing, frames, masks, background)
+    note(f"error {error:.2f}, the blur's {blurs:.2f} at {settings}")
     pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
-    steps = lambda: ours.step(*next(pairs)), lambda: blurred(*next(theirs), background, width)
-    gate(*steps, 2, baseline_rounds=60)
+    gate(lambda: ours.step(*next(pairs)), lambda: blur(*next(theirs)), 2, baseline_rounds=60)
+    if changing and kind == "stripe":
+        # Marked only here, so that the gate on speed still counts.
+        reason = "in a moving stripe of the simulated scene, the blur with memory has less error"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert error <= blurs
 
 
@@ -106,9 +122,12 @@ def test_public_video_against_a_blur(kind, note):
             lost_error(map(Completer(known).step, frames, masks), frames, masks)
             for known in (background, None)
         )
-        blurs = best_blur(frames, masks, background)[0]
+        blurs, _, settings = tuned_blur(changing, frames, masks, background)
         name = "changing" if changing else "fixed"
-        note(f"{name}: {ours:.2f}, the blur's {blurs:.2f}; with no background {learnt:.2f}")
+        note(
+            f"{name}: {ours:.2f}, the blur's {blurs:.2f} at {settings}; "
+            f"with no background {learnt:.2f}"
+        )
         assert ours <= blurs
 
 

@@ -1,5 +1,7 @@
 """Video scenes that tests, benchmarks and tools share."""
 
+import functools
+
 import numpy as np
 import scipy.ndimage
 
@@ -67,6 +69,45 @@ def best_blur(frames, masks, background):
         return lost_error(estimates, frames, masks)
 
     return min((error(width), width) for width in (0.5, 0.7, 1, 1.5, 2, 3, 4, 6, 8))
+
+
+class BlurWithMemory:
+    """Blurs what differs from a prediction: the last completed frame, faded to the background.
+
+    With a memory of 0 it is the plain blur, and with 1 nothing fades.
+    """
+
+    def __init__(self, background, width, memory):
+        self.background = background.astype(np.float32)
+        self.width = width
+        self.memory = memory
+        self.last = self.background
+
+    def step(self, frame, mask):
+        prediction = self.background + self.memory * (self.last - self.background)
+        self.last = blurred(frame, mask, prediction, self.width)
+        return self.last
+
+
+def best_blur_with_memory(frames, masks, background):
+    """Its error, width and memory, from a walk downhill on a grid of both, with hindsight."""
+    widths = (0.1, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 4, 6, 8, 12)
+    memories = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 1)
+
+    @functools.cache
+    def error(i, j):
+        if not (0 <= i < len(widths) and 0 <= j < len(memories)):
+            return np.inf
+        step = BlurWithMemory(background, widths[i], memories[j]).step
+        return lost_error(map(step, frames, masks), frames, masks)
+
+    i, j = min(((i, len(memories) - 2) for i in range(len(widths))), key=lambda at: error(*at))
+    while True:
+        around = [(i, j), (i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)]
+        best = min(around, key=lambda at: error(*at))
+        if best == (i, j):
+            return error(i, j), widths[i], memories[j]
+        i, j = best
 
 
 def passing_discs(rng, shape, count, noise=2.0):
