@@ -1,5 +1,6 @@
 """A large general model: a field on a grid, read by a few probes."""
 
+import itertools
 import time
 
 import numpy as np
@@ -12,26 +13,46 @@ from tests import reference
 from tests.fields import Field
 
 PROBES, MEMBERS = 40, 40
+# Of the noise's correlation, in cells: about the distance between the probes at 256×256.
+LENGTH = 40.0
+REACHES, INFLATIONS = (30, 45, 70), (1.0, 1.01)
 
 
 class Ensemble:
     """The deterministic ensemble filter of Sakov and Oke, with a Gaussian taper."""
 
-    def __init__(self, field, reach):
-        self.field, self.members = field, np.ascontiguousarray(field.noise(MEMBERS).T)
+    def __init__(self, field, reach, inflation):
+        self.field = field
+        self.inflation = inflation
+        self.rng = np.random.default_rng(1)
+        # Smooth noise has few modes, and drawing only those saves most of a step's time.
+        variances, modes = np.linalg.eigh(field.W)
+        kept = variances > 1e-5 * variances.max()
+        self.root = modes[:, kept] * np.sqrt(variances[kept])
+        self.members = self.noise()
         grid = np.indices((field.size, field.size)).reshape(2, -1, 1)
         self.taper = np.exp(-0.5 * ((grid - grid[:, None, field.places, 0]) ** 2).sum(0) / reach**2)
+
+    def noise(self):
+        """One draw for each member, in columns, with a mean of zero."""
+        modes = self.root.shape[1]
+        white = self.rng.standard_normal((modes, modes, MEMBERS))
+        white -= white.mean(axis=2, keepdims=True)
+        return (self.root @ np.tensordot(self.root, white, 1)).reshape(-1, MEMBERS)
 
     def step(self, y):
         field, mean = self.field, self.members.mean(axis=1)
         spread = self.members - mean[:, None]
+        if self.inflation != 1:
+            spread *= self.inflation
+            self.members = spread + mean[:, None]
         seen = spread[field.places]
         cross = self.taper * (spread @ (seen.T / (MEMBERS - 1)))
         S = cross[field.places] + field.R * np.eye(PROBES)
         self.members += cross @ np.linalg.solve(S, (y - mean[field.places])[:, None] - seen / 2)
         self.members = field.A @ self.members
-        predicted, noise = self.members.mean(axis=1), field.noise(MEMBERS)
-        self.members += (noise - noise.mean(axis=0)).T
+        predicted = self.members.mean(axis=1)
+        self.members += self.noise()
         return predicted
 
 
@@ -39,9 +60,13 @@ def error(running, states, ys):
     return np.mean((reference.run(running, ys)[50:-1] - states[51:]) ** 2)
 
 
+def large_field(size):
+    return Field(size, PROBES, length=LENGTH * size / 256)
+
+
 def compiled(size):
     fastttkf.compile(Field(46, 2, decay=0.1).model(), excess=0)  # Loads the kernels.
-    model, start = Field(size, PROBES).model(), time.perf_counter()
+    model, start = large_field(size).model(), time.perf_counter()
     return fastttkf.compile(model), time.perf_counter() - start
 
 
@@ -58,22 +83,28 @@ def test_compiling_a_field(results, note):
 
 
 def test_field_against_the_same_gain_in_numpy(results, gate):
-    field, plan = Field(256, PROBES), results[256][0][0]
+    field, plan = large_field(256), results[256][0][0]
     running, K, y, x = plan.filter(), plan.gain.to_dense(), np.ones(PROBES), np.zeros(256**2)
     gate(lambda: running.step(y), lambda: field.A @ (x + K @ (y - x[field.places])), 1)
 
 
 def test_field_against_a_localised_ensemble(results, gate, note):
-    field, running = Field(256, PROBES), results[256][0][0].filter()
-    training, record = field.record(70), field.record(120)
-    reach = min((3, 5, 8), key=lambda reach: error(Ensemble(field, reach), *training))
-    ensemble = Ensemble(field, reach)
-    ours, theirs, blind = (
-        error(running, *record),
-        error(ensemble, *record),
-        np.mean(record[0][51:] ** 2),
+    field, running = large_field(256), results[256][0][0].filter()
+    training, record = field.record(110), field.record(250)
+    reach, inflation = min(
+        itertools.product(REACHES, INFLATIONS),
+        key=lambda settings: error(Ensemble(field, *settings), *training),
     )
-    note(f"error {ours:.4f}, the ensemble's {theirs:.4f} (reach {reach}), unmeasured {blind:.4f}")
+    ensemble = Ensemble(field, reach, inflation)
+    ours = error(running, *record)
+    theirs = error(ensemble, *record)
+    blind = np.mean(record[0][51:] ** 2)
+    note(
+        f"error {ours:.4f}, the ensemble's {theirs:.4f} (reach {reach}, inflation {inflation}), "
+        f"with no filter {blind:.4f}"
+    )
+    assert REACHES[0] < reach < REACHES[-1]
+    assert ours <= blind / 2
     assert ours < theirs
     y = record[1][-1]
     gate(lambda: running.step(y), lambda: ensemble.step(y), 30, baseline_rounds=20)
