@@ -8,7 +8,7 @@ from bench.isolation import isolated
 from fastttkf import ao
 from fastttkf.ao.control import loops
 from fastttkf.ao.simulation.scene import Scene
-from tests.telescopes import Night
+from tests.telescopes import Night, small_night
 from tools import closed_loop
 
 GATES = {16: 0.1, 40: by_width(1.5, 1.5, 1), 80: by_width(17, 15, 10)}
@@ -30,16 +30,32 @@ def case(request, tmp_path_factory):
 def test_error_and_learning(case, note):
     night, plan, seconds, peak = case
     (integrator, theirs), ours = night.integrator, night.error(plan.filter().step)
+    fitting = night.fresh.fitting_error
     note(
         f"{ours:.3f} against {theirs:.3f} rad² of {integrator}: {theirs / ours:.2f} times, "
         f"predicted {plan.details()['gain_over_integrator']:.2f}; {plan.nbytes / 1e6:.1f} MB; "
         f"learnt in {seconds:.0f} s and {peak / 1e9:.2f} GB"
+    )
+    note(
+        f"{ours / theirs:.2f} of the integrator's error "
+        f"(predicted {1 / plan.details()['gain_over_integrator']:.2f}), and "
+        f"{(ours + fitting) / (theirs + fitting):.2f} with the mirror's fitting error of "
+        f"{fitting:.2f} rad²"
     )
     assert 0.1 < integrator.gain < 0.85
     assert 1e-3 < integrator.ridge < 10
     assert theirs / ours >= 1.5
     assert seconds <= 300
     assert peak <= 6e9
+
+
+@pytest.mark.parametrize("masks", [["actuators"], []], ids=["without valid", "without either"])
+def test_error_with_fewer_masks(masks, note):
+    night = small_night()
+    ours = night.error(night.learn(masks).filter().step)
+    theirs = night.integrator[1]
+    note(f"{ours:.3f} against {theirs:.3f} rad² at 8x8")
+    assert ours < theirs
 
 
 def test_step_against_the_integrators_product(case, gate):

@@ -32,6 +32,16 @@ def test_accuracy_at_35_metres(pupil, case, note):
     assert ratios.max() <= limit
 
 
+def test_accuracy_under_a_whole_lenslet_of_wind(note):
+    model = telescope(np.ones((19, 19)), wind_x=1)
+    record = ao.simulate(model, 200)
+    plan = fastttkf.compile(model, "spectral")
+    ratios = optics.filtered_and_predicted(model, plan.filter(), *record)
+    ratios /= optics.filtered_and_predicted(model, InformationFilter(model, 30), *record)
+    note(f"filtered {ratios[0]:.3f} and predicted {ratios[1]:.3f} of the dense filter's error")
+    assert ratios[1] <= 1.25
+
+
 def test_step_with_the_wind_in_A_against_the_dense_recursion(gate, note):
     model = telescope(PUPILS["square"], air=THESIS_AIR, **WIND)
     frames = itertools.cycle(ao.simulate(model, 50)[0])

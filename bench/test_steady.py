@@ -66,6 +66,18 @@ def test_accuracy_and_compiling(case, note):
         assert compiling <= 15 * iteration
 
 
+def test_accuracy_under_a_layer_that_the_model_lacks(note):
+    """A third of the turbulence blows across the wind that both gains were made for."""
+    model = telescope(20, 10, **WIND)
+    slopes, phases = ao.simulate(model, 400, layers=[(0.5, 0.25, 2), (-0.25, 0.5, 1)], seed=7)
+    plans = fastttkf.compile(model), fastttkf.compile(model, excess=0)
+    ours, dense = (
+        prediction_error(model, phases, reference.run(plan.filter(), slopes)) for plan in plans
+    )
+    note(f"error {ours / dense:.3f} of the dense gain's")
+    assert ours <= 1.10 * dense
+
+
 def test_step_against_the_dense_product(case, gate, note):
     model, plan, gain, *_ = case
     C, details = model.C.to_sparse(), plan.details()
