@@ -34,6 +34,7 @@ def ideal_error(sky, known):
     return error(sky, lambda slopes: slopes, known)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "scatter"), [(0.3, 0), (1, 0), (0, 0.2), (5, 0.2)])
 def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known, ideal_error):
     offsets, gains = rng.standard_normal((2, MODEL.outputs)) * [[offset * sky[0].std()], [scatter]]
@@ -62,12 +63,14 @@ def test_other_axes_are_named(sky, sense, named):
         ao.identify(sense(sky[0].reshape(4000, 2, -1)).reshape(4000, -1), MODEL.valid)
 
 
+@pytest.mark.slow
 def test_losing_to_the_last_frame_is_said(rng):
     wandering = rng.standard_normal((1500, MODEL.outputs)).cumsum(axis=0)
     with pytest.warns(Caution, match="repeating the last frame"):
         ao.identify(wandering, MODEL.valid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("read", "valid"), [(kapao, ao.pupil(11)), (keck, [[1]])])
 def test_real_records_give_plans_that_beat_the_last_frame(data, read, valid):
     found = ao.identify(read(data), valid).details()

@@ -135,6 +135,7 @@ def test_swap_prepares_the_controller_outside_the_loop_or_is_refused(bench, monk
     assert_array_equal(controller.step(y), fresh.step(y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hcipy")
 def test_closed_loop_in_hcipy_beats_the_best_integrator():
     optics = Telescope(10)

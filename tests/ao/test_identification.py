@@ -42,6 +42,7 @@ def ring():
     return Scene(ao.pupil(19, 0.28), wind_x=-0.2, wind_y=0.15)
 
 
+@pytest.mark.slow
 def test_default_is_near_the_riccati_gain_and_reports_its_held_out_error(square):
     plan = square.identify()
     assert square.error(plan) <= min(1.15 * square.riccati, square.matrix_vector)
@@ -53,6 +54,7 @@ def test_default_is_near_the_riccati_gain_and_reports_its_held_out_error(square)
     assert_allocates_nothing(lambda: running.step(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"method": "juang"}, {"method": "mark"}, {"method": "juang", "gain": "compressed"}],
@@ -64,6 +66,7 @@ def test_full_gain_is_near_the_riccati_gain(square, settings):
     assert bool(plan.details().get("ranks")) == ("gain" in settings)
 
 
+@pytest.mark.slow
 def test_full_gain_has_no_piston_and_reconstructs_better_than_it_predicts(square):
     plan = square.identify(method="juang", **FIXED)
     assert abs(reference.gain_of(plan).mean(axis=0)).max() < 1e-6
@@ -74,6 +77,7 @@ def test_full_gain_has_no_piston_and_reconstructs_better_than_it_predicts(square
     )
 
 
+@pytest.mark.slow
 def test_coarse_stage_recovers_what_a_sparse_gain_misses(square):
     short = {"method": "juang", "gain_distance": 1, **FIXED}
     sparse, both = (
@@ -82,12 +86,14 @@ def test_coarse_stage_recovers_what_a_sparse_gain_misses(square):
     assert both < 0.9 * sparse
 
 
+@pytest.mark.slow
 def test_three_layers_beat_the_riccati_gain_of_one():
     scene = Scene(np.ones((14, 14)), baselines.THREE_LAYERS)
     for method in ("two-stage", "juang"):
         assert scene.error(scene.identify(method=method)) < scene.riccati
 
 
+@pytest.mark.slow
 def test_round_pupil_from_slopes_alone_with_gaps_beats_matrix_vector(ring, rng, tmp_path):
     slopes = reference.with_gaps(rng, ring.slopes, 0.002).astype(np.float32)
     slopes[rng.random(3000) < 0.02], slopes[:, 40], slopes[:, 100] = np.nan, np.nan, 0
@@ -98,6 +104,7 @@ def test_round_pupil_from_slopes_alone_with_gaps_beats_matrix_vector(ring, rng, 
     assert not plan.filter().step(np.eye(plan.outputs)[100]).any()  # The dead one is not heard.
 
 
+@pytest.mark.slow
 def test_lagged_model_predicts_a_slow_wind_better():
     scene = Scene(np.ones((10, 10)), wind_x=0.5)
     plain, lagged = (scene.identify(lag=lag) for lag in (1, 2))
@@ -106,6 +113,7 @@ def test_lagged_model_predicts_a_slow_wind_better():
     assert scene.error(lagged) < scene.matrix_vector
 
 
+@pytest.mark.slow
 def test_short_record_says_how_many_frames_are_enough(square):
     valid = square.model.valid
     with pytest.raises(fastttkf.InputError, match="has 60 frames and at least") as caught:
@@ -114,6 +122,7 @@ def test_short_record_says_how_many_frames_are_enough(square):
     assert ao.identify(square.slopes[:needed], valid).details()["spectral_radius"] < 1
 
 
+@pytest.mark.slow
 def test_unstable_result_is_never_returned(square, monkeypatch):
     monkeypatch.setattr(
         "fastttkf.ao.identification.estimation.spectral_radius", lambda *_, **__: 1.01
@@ -133,3 +142,13 @@ def test_command_line_takes_x_and_y_files_and_names_a_wrong_mask(shell, ring):
     np.save("y.npy", y[1:])
     assert "have 600 and 599 rows" in shell.fails("ao", "identify", "x.npy", "y.npy", *options)
     assert "the mask lights" in shell.fails("ao", "identify", "x.npy", *options)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "juang"}, {"method": "mark", "gain": "sparse"}, {"lag": 2}], ids=str
+)
+def test_every_kind_of_gain_beats_the_last_frame_on_a_small_pupil(settings):
+    model = baselines.thesis_case(np.ones((6, 6)), wind_x=0.5)
+    slopes, phases = ao.simulate(model, 1200)
+    found = ao.identify(slopes, model.valid, phases, **settings, **FIXED).details()
+    assert found["held_out_error"] < found["last_frame_error"]

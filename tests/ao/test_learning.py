@@ -8,6 +8,7 @@ import pytest
 from fastttkf import Caution, ao
 from fastttkf.ao.control import loops
 from fastttkf.ao.simulation.scene import Scene, blowing
+from tests.ao.marks import slow
 from tests.telescopes import ROUTES, Night, kapao, keck, pyramid, small_night, small_plan, taking
 
 
@@ -17,6 +18,7 @@ def reference():
     return night, night.learn()
 
 
+@pytest.mark.slow
 def test_the_reference_scene_has_half_the_error_and_the_report_says_so(reference):
     night, plan = reference
     (integrator, _), gain, found = night.integrator, night.gain(plan.filter().step), plan.details()
@@ -29,27 +31,32 @@ def test_the_reference_scene_has_half_the_error_and_the_report_says_so(reference
     assert found["vibrations"] is None
 
 
+@pytest.mark.slow
 def test_the_reference_scene_with_a_faint_star():
     night = Night(Scene(), noise=2)
     assert night.gain(night.learn().filter().step) > 1.8
 
 
+@pytest.mark.slow
 def test_a_pyramid():
     night = Night(Scene(sense=pyramid(ao.pupil(16, 0.2))), noise=0.1)
     assert night.gain(night.learn(["actuators"]).filter().step) > 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.8, 1.2])
 def test_a_sensor_whose_gain_has_changed(reference, gain):
     night, plan = reference
     assert night.error(plan.filter().step, gain) < 0.6 * night.integrator[1]
 
 
+@pytest.mark.slow
 def test_a_mirror_that_has_moved(reference):
     moved = Night(Scene(shift=(0.09, 0.12)), frames=50)
     assert moved.gain(reference[1].filter().step) > 1.5
 
 
+@pytest.mark.slow
 def test_a_wind_that_has_turned_and_grown(reference):
     layers = [
         blowing(1.3 * v, a + 40, w)
@@ -58,13 +65,14 @@ def test_a_wind_that_has_turned_and_grown(reference):
     assert Night(Scene(), frames=50, layers=layers).gain(reference[1].filter().step) > 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "least"), [(1, 1.3), (1.5, 1.5), (3.3, 2), (6, 2)])
 def test_other_delays(delay, least):
     night = small_night(delay=delay)
     assert night.gain(night.learn().filter().step) > least
 
 
-@pytest.mark.parametrize(("true", "given"), [(3, 2), (2, 3), (1, 2)])
+@pytest.mark.parametrize(("true", "given"), [slow(3, 2), slow(2, 3), (1, 2)])
 def test_a_wrong_delay_is_named(true, given):
     night = small_night(delay=true)
     with pytest.warns(Caution, match=f"a delay of {true} better than {given}"):
@@ -78,6 +86,7 @@ def test_routes_that_know_less(route, name):
     assert small_night().gain(plan.filter().step) > 1.05
 
 
+@pytest.mark.slow
 def test_stencils_for_a_large_mirror(reference):
     with taking("stencils"):
         plan = reference[0].learn()
@@ -85,7 +94,7 @@ def test_stencils_for_a_large_mirror(reference):
     assert reference[0].gain(plan.filter().step) > 1.5
 
 
-@pytest.mark.parametrize("route", ["whole", "grid", "modes"])
+@pytest.mark.parametrize("route", [slow("whole"), "grid", slow("modes")])
 @pytest.mark.parametrize("frequency", [0.048, 0.1234])
 def test_a_vibration_is_found_and_cancelled(route, frequency):
     calm = small_night()
@@ -128,6 +137,7 @@ def test_a_record_of_noise_gives_a_caution_or_a_harmless_plan(rng, recwarn):
     assert commands[300:].var() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastttkf.Caution")
 @pytest.mark.parametrize("read", [kapao, keck])
 def test_real_records_against_an_autoregression(data, read):

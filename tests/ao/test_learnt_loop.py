@@ -11,10 +11,14 @@ from fastttkf.ao import mirror
 from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator
 from tests.allocation import assert_allocates_nothing
+from tests.ao.marks import slow
 from tests.telescopes import ROUTES, small_night, small_plan, taking
 
+# For tests that learn nothing of their own, and so are quick on any route.
+on_every_route = pytest.mark.parametrize("route", ROUTES, indirect=True)
 
-@pytest.fixture(scope="module", params=ROUTES)
+
+@pytest.fixture(scope="module", params=[slow("whole"), slow("stencils"), "grid", slow("modes")])
 def route(request):
     return request.param
 
@@ -95,6 +99,7 @@ def test_a_dead_actuator_is_left_alone(night, masks, rng):
     assert residuals[200:].var() < 1.3 * telemetry[0][200:].var()
 
 
+@on_every_route
 def test_gaps_in_the_loop(night, plan, usual, rng):
     step, count = plan.filter().step, night.interaction.shape[0]
 
@@ -147,7 +152,7 @@ def test_saturation_does_not_wind_up(night, masks, plan):
     np.testing.assert_allclose(commands[310:], free[310:].clip(-limit, limit), atol=0.02 * limit)
 
 
-@pytest.mark.parametrize("newer", ["whole", "grid", "modes"])
+@pytest.mark.parametrize("newer", [slow("whole"), "grid", "modes"])
 def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer):
     if (route, newer) == ("stencils", "whole"):
         newer = "stencils"  # A mirror that is large stays so.
@@ -167,6 +172,7 @@ def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer):
     assert errors[400:440].mean() < 1.5 * max(errors[360:400].mean(), theirs[400:440].mean())
 
 
+@on_every_route
 def test_a_step_allocates_nothing_and_a_checkpoint_goes_on_exactly(night, plan, tmp_path):
     running, frame = plan.filter(), night.fresh.slopes[0]
     flat = np.zeros(plan.inputs, np.float32)
@@ -194,6 +200,7 @@ def test_telemetry_that_does_not_fit_is_named(night, change, message):
         ao.learn(*change(*night.telemetry(), night.measured()))
 
 
+@pytest.mark.slow
 def test_the_command_learns_what_the_call_does(night, shell):
     slopes, commands = night.telemetry()
     files = {"commands": commands, "interaction": night.measured()} | night.masks

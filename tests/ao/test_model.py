@@ -50,6 +50,7 @@ def test_simulator_is_seeded_and_moves_with_the_wind():
     assert noise.std() == pytest.approx(ao.slope_noise(10, **AIR), rel=0.03)
 
 
+@pytest.mark.slow
 def test_layers_add_up_to_the_von_karman_structure_function():
     layers = [(7, 0, 3), (-4, 5, 1)]
     runs = [ao.simulate(telescope(12), 150, layers=layers, seed=seed)[1] for seed in range(6)]

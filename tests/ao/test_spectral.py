@@ -6,6 +6,7 @@ import fastttkf
 from fastttkf import ao
 from tests import optics, reference
 from tests.allocation import assert_allocates_nothing
+from tests.ao.marks import slow
 from tests.optics import AIR, THESIS_AIR, THESIS_NOISE, WIND, InformationFilter, telescope
 
 PUPILS = {"square": np.ones((19, 19)), "round": ao.pupil(22, 0.28)}
@@ -20,6 +21,7 @@ def errors_over_dense(model, record):
     return ours / optics.filtered_and_predicted(model, InformationFilter(model, 30), *record)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pupil", PUPILS)
 @pytest.mark.parametrize(
     ("noise", "limit"),
@@ -32,18 +34,20 @@ def test_spectral_is_near_the_dense_filter(pupil, noise, limit):
 
 
 @pytest.mark.parametrize("pupil", PUPILS)
-@pytest.mark.parametrize(("x", "y"), [(0.5, 0.25), (-0.1, 0.15), (0.6, -1.3)])
+@pytest.mark.parametrize(("x", "y"), [(0.5, 0.25), slow(-0.1, 0.15), slow(0.6, -1.3)])
 def test_spectral_is_near_the_dense_filter_with_wind(pupil, x, y):
     model = telescope(PUPILS[pupil], wind_x=x, wind_y=y)
     assert errors_over_dense(model, ao.simulate(model, 200)).max() <= 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pupil", PUPILS)
 def test_whole_lenslets_of_wind_are_predicted_near_the_dense_filter(pupil):
     model = telescope(PUPILS[pupil], wind_x=1)
     assert errors_over_dense(model, ao.simulate(model, 200))[1] <= 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wind", [{}, WIND], ids=["still", "windy"])
 def test_retuned_filter_follows_a_dense_filter_that_is_told_the_same(rng, wind):
     noise, valid = ao.slope_noise(20, **AIR), ao.pupil(18, 0.28)
@@ -98,6 +102,7 @@ def test_variance_errs_on_the_high_side_and_grows_without_light():
     assert (ours.variance(range(400)) > lit).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wind", [{}, WIND], ids=["still", "windy"])
 def test_second_order_model_is_stationary_and_all_methods_agree(wind):
     model = telescope(12, decay=1.4, decay2=-0.42, **wind)
@@ -114,6 +119,16 @@ def test_second_order_model_is_stationary_and_all_methods_agree(wind):
         for method in ("dense", "steady", "spectral")
     )
     assert steady <= 1.05 * dense
+    assert ours <= 1.25 * dense
+
+
+def test_second_order_model_is_predicted_near_the_dense_filter():
+    model = telescope(8, decay=1.4, decay2=-0.42, **WIND)
+    slopes, phases = ao.simulate(model, 200)
+    ours, dense = (
+        optics.prediction_error(model, phases, reference.run(running, slopes))
+        for running in (spectral(model), InformationFilter(model, 30))
+    )
     assert ours <= 1.25 * dense
 
 

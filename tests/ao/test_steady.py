@@ -26,6 +26,7 @@ def compiled():
     return model, fastttkf.compile(model)
 
 
+@pytest.mark.slow
 def test_compressed_gain_is_within_five_percent_of_the_dense_gain(compiled):
     model, plan = compiled
     assert plan.method == "steady"
@@ -33,6 +34,7 @@ def test_compressed_gain_is_within_five_percent_of_the_dense_gain(compiled):
     assert error_over_dense(model, plan, *ao.simulate(model, 600)) < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dropped", "tolerance"), [("gain_band0", 1e-5), ("one_unit", 1e-4)], ids=["bands", "rounding"]
 )
@@ -49,12 +51,14 @@ def test_quick_forms_of_the_gain_give_what_the_plain_ones_do(
     assert 0 < abs(quick - plain).max() < tolerance * abs(plain).max()
 
 
+@pytest.mark.slow
 def test_missing_slopes_are_left_out_and_the_rest_used(compiled, rng):
     model, plan = compiled
     slopes, phases = ao.simulate(model, 400)
     assert error_over_dense(model, plan, reference.with_gaps(rng, slopes, 0.05), phases) < 1.05
 
 
+@pytest.mark.slow
 def test_slopes_may_come_as_two_rows_but_not_two_columns(compiled, rng):
     plan = compiled[1]
     y = rng.standard_normal((2, plan.outputs // 2))
@@ -63,11 +67,13 @@ def test_slopes_may_come_as_two_rows_but_not_two_columns(compiled, rng):
         plan.filter().step(y.T)
 
 
+@pytest.mark.slow
 def test_steady_step_allocates_nothing(compiled, rng):
     running, y = compiled[1].filter(), rng.standard_normal(compiled[1].outputs)
     assert_allocates_nothing(lambda: running.step(y))
 
 
+@pytest.mark.slow
 def test_keck_pupil_with_turbulence_from_hcipy(data, rng):
     valid = np.loadtxt(data / "keckValidSubapMap.txt") > 0
     # HCIPy's screen is twice as fine as the lenslets, and moves by whole points of its own.
@@ -88,3 +94,9 @@ def test_keck_pupil_with_turbulence_from_hcipy(data, rng):
     assert error_over_dense(model, plan, slopes, phases) < 1.05
     ours = prediction_error(model, phases, reference.run(plan.filter(), slopes))
     assert ours < prediction_error(model, phases, phases) / 2  # A perfect sensor, one frame late.
+
+
+def test_gain_of_a_small_pupil_is_within_five_percent_of_the_dense_gain():
+    model = telescope(8, **WIND)
+    plan = fastttkf.compile(model, "steady")
+    assert error_over_dense(model, plan, *ao.simulate(model, 300)) < 1.05
