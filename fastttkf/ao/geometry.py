@@ -21,7 +21,29 @@ MAX_LENSLETS = 2048
 def pupil(lenslets: int, obscuration: float = 0.0) -> Array:
     """Return the mask of a round pupil: the lenslets whose centres are lit.
 
-    `obscuration` is the diameter of the central shadow over that of the pupil.
+    A lenslet is lit if obscuration ≤ r ≤ 1, where r is the distance of its centre from the middle,
+    over the pupil's radius.
+
+    Parameters
+    ----------
+    lenslets
+        L, the number of lenslets across the pupil.
+    obscuration
+        The diameter of the central shadow over that of the pupil, from 0 to 1.
+
+    Returns
+    -------
+    valid
+        (L, L) booleans, as `model`, `identify` and `learn` take them.
+
+    Examples
+    --------
+    >>> from fastttkf import ao
+    >>> print(ao.pupil(4, obscuration=0.4).astype(int))
+    [[0 1 1 0]
+     [1 0 0 1]
+     [1 0 0 1]
+     [0 1 1 0]]
     """
     lenslets = integer("lenslets", lenslets, 1, MAX_LENSLETS)
     obscuration = number("obscuration", obscuration, 0, 1)
@@ -90,7 +112,33 @@ class Sensor:
 
 
 def residual_variance(phases: ArrayLike, estimates: ArrayLike, valid: ArrayLike) -> float:
-    """Return the mean square error in the pupil, in rad², with each frame's piston removed."""
+    """Return the mean square error in the pupil, with each frame's piston removed.
+
+    With e = phases - estimates at the corners of the lit lenslets, this is the mean over frames and
+    corners of (e - piston)². The piston is a frame's mean of e, which no slope shows.
+
+    Parameters
+    ----------
+    phases, estimates
+        (frames, (L+1)²) or (frames, L+1, L+1), in radians.
+    valid
+        The L×L mask of lit lenslets, as for `model`.
+
+    Returns
+    -------
+    float
+        The variance, in rad².
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastttkf import ao
+    >>> tilt = np.array([[-1.0, 1.0], [-1.0, 1.0]])
+    >>> ao.residual_variance(tilt, np.zeros((2, 2)), valid=[[1]])
+    1.0
+    >>> ao.residual_variance(tilt, tilt + 5, valid=[[1]])
+    0.0
+    """
     in_pupil = Sensor(valid).in_pupil
     truth = real_array("phases", phases)
     guess = real_array("estimates", estimates)

@@ -44,18 +44,43 @@ def simulate(
 ) -> tuple[Array, Array]:
     """Simulate frozen-flow turbulence and the sensor's noisy view of it.
 
+    Each layer is a fixed random screen with von Kármán statistics, which its wind carries along::
+
+        phase[k](x, y) = Σ √share · screen(x - k · wind_x, y - k · wind_y)
+        slopes[k] = C phase[k] + white noise
+
+    A layer's share is its weight over the sum of the weights. The screens never repeat.
+
     Parameters
     ----------
     model
         Gives the sensor, r0, L0, the noise and, unless there are `layers`, the wind.
+    steps
+        The number of frames.
     layers
-        Independent screens, each (wind_x, wind_y, weight). Their variances add up to the model's.
+        Independent screens, each (wind_x, wind_y, weight), with the wind in lenslets per step.
+        Their variances add up to the model's.
+    seed
+        The same seed gives the same record.
 
     Returns
     -------
     slopes, phases
-        (steps, 2 × lit lenslets) and (steps, (L+1)²). Row k of one was measured on row k of
-        the other.
+        (steps, 2 × lit lenslets) in radians per lenslet, and (steps, (L+1)²) in radians. Row k of
+        the slopes was measured on row k of the phases.
+
+    References
+    ----------
+    D. Gedon, "Tensor Network Kalman Filter for Large-Scale MIMO Systems", MSc thesis, TU Delft,
+    2019.
+
+    Examples
+    --------
+    >>> from fastttkf import ao
+    >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3, wind_x=0.5)
+    >>> slopes, phases = ao.simulate(model, 100, layers=[(0.5, 0.0, 3), (0.0, -0.2, 1)])
+    >>> slopes.shape, phases.shape
+    ((100, 24), (100, 25))
     """
     sky = sky_of(model)
     return sky.record(_layers(sky, layers), integer("steps", steps), integer("seed", seed, 0))

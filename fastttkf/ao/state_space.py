@@ -148,7 +148,14 @@ def model(
     """Describe a Shack-Hartmann sensor that looks through von Kármán turbulence.
 
     The state is the phase in radians at the (L+1)×(L+1) lenslet corners, row by row. A
-    measurement holds all x slopes and then all y slopes of the lit lenslets.
+    measurement holds all x slopes and then all y slopes of the lit lenslets::
+
+        phase[k+1] = decay · S phase[k] + w[k]
+        slopes[k] = C phase[k] + v[k]
+
+    S moves the phase with the wind. The x slope of a lenslet is the mean phase of its two right
+    corners less that of its two left ones, and the y slope likewise (Fried's geometry). w is the
+    turbulence that S does not predict, and v is white noise of size `noise_std`.
 
     Parameters
     ----------
@@ -166,13 +173,59 @@ def model(
     decay2
         If not zero, the model is AR-2: phase[k+1] = decay · phase[k] + decay2 · phase[k-1], each
         moved by the wind. The state is then twice as long, and the phase is its first half.
+
+    Returns
+    -------
+    WavefrontModel
+        A `Model` for `fastttkf.compile` and `simulate`. Its `valid` is the mask.
+
+    References
+    ----------
+    D. Gedon, "Tensor Network Kalman Filter for Large-Scale MIMO Systems", MSc thesis, TU Delft,
+    2019.
+
+    Examples
+    --------
+    >>> from fastttkf import ao
+    >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3, wind_x=0.5)
+    >>> model.states, model.outputs  # 5×5 corners, and two slopes for each of 12 lenslets
+    (25, 24)
     """
     conditions = Conditions(pitch, r0, L0, noise_std, wind_x, wind_y, decay, decay2)
     return WavefrontModel(Sensor(valid), conditions)
 
 
 def slope_noise(snr_db: float, *, pitch: float, r0: float, L0: float) -> float:
-    """Return the `noise_std` whose variance lies snr_db decibels below that of a slope."""
+    """Return the `noise_std` that gives a signal-to-noise ratio.
+
+    With c(d) the von Kármán covariance of two phases a distance d apart, a slope has the variance
+    c(0) - c(√2 · pitch). So::
+
+        noise_std² = (c(0) - c(√2 · pitch)) / 10^(snr_db / 10)
+
+    Parameters
+    ----------
+    snr_db
+        The variance of a slope over that of its noise, in decibels.
+    pitch, r0, L0
+        Lenslet pitch, Fried parameter and outer scale, in metres.
+
+    Returns
+    -------
+    float
+        The standard deviation of the noise, in radians per lenslet.
+
+    References
+    ----------
+    D. Gedon, "Tensor Network Kalman Filter for Large-Scale MIMO Systems", MSc thesis, TU Delft,
+    2019.
+
+    Examples
+    --------
+    >>> from fastttkf import ao
+    >>> round(ao.slope_noise(10, pitch=0.5, r0=0.15, L0=25.0), 2)
+    1.58
+    """
     pitch = positive("pitch", pitch)
     turbulence = Turbulence(positive("r0", r0) / pitch, positive("L0", L0) / pitch)
     ratio = 10 ** (number("snr_db", snr_db, -200, 200) / 10)

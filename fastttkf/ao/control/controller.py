@@ -30,8 +30,12 @@ class Controller:
     """Takes each frame's residual slopes, and returns the mirror's next commands.
 
     It subtracts the mirror's share to rebuild open-loop slopes, steps the filter, predicts over
-    the delay, and fits the mirror to that prediction. A step allocates nothing, and one that raises
-    leaves the controller as it was.
+    the delay, and fits the mirror to that prediction::
+
+        phase[k+1] = filter.step(scale · (slopes[k] - interaction @ commands[k - delay]))
+        commands[k] = clip(fit @ A^(delay - 1) @ phase[k+1], ±limit)
+
+    A step allocates nothing, and one that raises leaves the controller as it was.
 
     Parameters
     ----------
@@ -42,7 +46,7 @@ class Controller:
         (slopes, actuators), dense or sparse: how the sensor's slopes change with each command,
         in the sensor's own units, signs and order.
     delay
-        1 to 3: commands that come from frame k are on the mirror during frame k + delay.
+        1 to 3 frames: commands that come from frame k are on the mirror during frame k + delay.
     scale
         The radians per lenslet in one of the sensor's units; a pair gives x and y their own,
         and a negative value flips a sign.
@@ -55,7 +59,26 @@ class Controller:
         That default leaves out the mirror's modes whose singular value in `interaction` is below
         this share of the largest, once mirrors in other units have been scaled alike.
     limit
-        Commands are clipped to this size.
+        Commands are clipped to this size, in the mirror's own units.
+
+    Examples
+    --------
+    A mirror with an actuator under each corner removes most of a static aberration:
+
+    >>> import numpy as np
+    >>> import fastttkf
+    >>> from fastttkf import ao
+    >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3)
+    >>> plan = fastttkf.compile(model, "spectral")
+    >>> interaction = model.C.to_dense()
+    >>> controller = ao.Controller(plan, interaction, delay=1)
+    >>> aberration = interaction @ np.arange(25.0)
+    >>> commands = np.zeros(25)
+    >>> for _ in range(20):
+    ...     residual = aberration + interaction @ commands
+    ...     commands = controller.step(residual)
+    >>> bool(residual.std() < 0.1 * aberration.std())
+    True
     """
 
     def __init__(
@@ -115,6 +138,17 @@ class Controller:
 
         Its checkpoint holds the commands that are on their way. Set this to a restored filter, and
         the loop goes on bit for bit.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> from fastttkf import ao
+        >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3)
+        >>> plan = fastttkf.compile(model, "spectral")
+        >>> controller = ao.Controller(plan, model.C.to_dense())
+        >>> controller.filter.retune(r0=0.1)
+        >>> controller.filter.plan is plan
+        False
         """
         return self._filter
 
@@ -167,10 +201,33 @@ class Controller:
         return move
 
     def step(self, slopes: ArrayLike | None, applied: ArrayLike | None = None) -> Array:
-        """Return the next commands, as a read-only view that the next call overwrites.
+        """Take one frame's residual slopes, and return the next commands.
 
-        NaN marks a missing slope. `applied` are the commands that were on the mirror while these
-        slopes were measured, if they were not those that this controller returned `delay` ago.
+        The filter is stepped on scale · (slopes - interaction @ applied), the open-loop slopes.
+
+        Parameters
+        ----------
+        slopes
+            In the sensor's own units and order. NaN marks a missing slope, and None a lost frame.
+        applied
+            The commands that were on the mirror while these slopes were measured. By default
+            those that this controller returned `delay` frames ago.
+
+        Returns
+        -------
+        commands
+            (actuators,), as a read-only view that the next call overwrites.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> from fastttkf import ao
+        >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3)
+        >>> plan = fastttkf.compile(model, "spectral")
+        >>> controller = ao.Controller(plan, model.C.to_dense(), limit=2.0)
+        >>> commands = controller.step(ao.simulate(model, 1)[0][0])
+        >>> commands.shape, float(abs(commands).max())
+        ((25,), 2.0)
         """
         runner = self._runner
         with runner.lock:

@@ -57,6 +57,13 @@ def identify(
 ) -> Plan:
     """Learn a stable predictor from open-loop slopes. No Q, R or wind is needed.
 
+    The predictor is a Kalman filter with a fixed gain K::
+
+        phase[k+1] = A phase[k] + K (slopes[k] - C phase[k])
+
+    C follows from the mask, and a sparse A is fitted to the phases. Each slope is regressed on its
+    neighbours' past. That gives the Markov parameters C K and C A K, which are solved for K.
+
     The last 15% of the record is held out. It chooses the order and the distances that are not
     given, and the plan's report has the error on it. Static offsets and unequal gains are found,
     and the plan takes them out of the slopes that it is given.
@@ -64,11 +71,13 @@ def identify(
     Parameters
     ----------
     slopes
-        (frames, 2 × lit lenslets), perhaps a memory map. NaN marks any gap.
+        (frames, 2 × lit lenslets) in radians per lenslet, perhaps a memory map.
+        NaN marks any gap.
     valid
         The mask of lit lenslets, as for `model`.
     phases
-        The true phase of each frame. Without it, A is fitted to reconstructed phases and refined.
+        (frames, (L+1)²): the true phase of each frame, in radians.
+        Without it, A is fitted to reconstructed phases and refined.
     method
         "two-stage": a sparse gain on the lenslets plus a dense one on a coarse grid, whose cost is
         linear in the slopes. "juang" or "mark": one gain, by that estimator.
@@ -77,12 +86,35 @@ def identify(
     order, distance
         The lags of the slopes' autoregression, and how many lenslets the first of them reaches.
     transition_distance, gain_distance
-        How far a row of A reaches, and how far past its own corners a lenslet's sparse gain does.
+        In lenslets: how far a row of A reaches, and how far past its own corners a lenslet's sparse
+        gain does.
     cells
         The coarse grid's cells across. They need not divide the lenslets.
     lag
         Fit A over this many frames, for a wind that takes that long to cross one lenslet. The state
         is then the next `lag` phases, and the prediction is the first of them.
+    progress
+        Called with one line of text for each stage of the work.
+
+    Returns
+    -------
+    Plan
+        Of method `steady`. Its filter takes a frame's slopes and returns the next frame's phase.
+
+    References
+    ----------
+    P. Cerqueira, "Data-Driven Filtering for Large-Scale Adaptive Optics", MSc thesis, TU Delft,
+    2020.
+
+    Examples
+    --------
+    >>> from fastttkf import ao
+    >>> model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3, wind_x=0.5)
+    >>> slopes, phases = ao.simulate(model, 1000)
+    >>> plan = ao.identify(slopes, model.valid, order=2, distance=1.5, transition_distance=1.5)
+    >>> found = plan.details()
+    >>> found["held_out_error"] < found["last_frame_error"]
+    True
     """
     sensor = Sensor(valid)
     progress = progress or silent

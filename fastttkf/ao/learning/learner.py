@@ -35,6 +35,16 @@ def learn(
 ) -> Plan:
     """Learn a controller from telemetry. Its filter takes residual slopes and returns commands.
 
+    Each step rebuilds the slopes s that a flat mirror would have left, updates a few running
+    averages z of them, and maps those to the commands that will be best `delay` frames later::
+
+        s[k] = slopes[k] - reference - interaction @ commands[k - delay]
+        z[j] ← pole[j] · z[j] + (1 - pole[j]) · s[k]
+        commands[k] = clip(Σ map[j] @ z[j], ±limit)
+
+    The map is what is learnt. With `valid` and `actuators` it is the Wiener filter for the winds
+    and the noise that the record shows. Otherwise it is a regression on the record.
+
     The last 15% of the record is held out. The report says how the controller did there against
     the best integrator, and one that did not beat it comes with a `Caution`.
 
@@ -43,8 +53,8 @@ def learn(
     slopes
         (frames, p): what the sensor measured, in its own units. NaN marks a gap.
     commands
-        (frames, m): row k was sent after frame k, and is on the mirror during frame k + delay.
-        None for an open loop.
+        (frames, m), in the mirror's own units: row k was sent after frame k, and is on the mirror
+        during frame k + delay. None for an open loop.
     interaction
         (p, m), dense or sparse, as measured: slopes = turbulence + interaction @ commands.
     valid
@@ -53,13 +63,32 @@ def learn(
         A mask whose true cells, row by row, are the first columns of `interaction`. Further columns
         are other mirrors.
     delay
-        In frames, at least 1. It may be fractional.
+        In frames, from 1 to 32. It may be fractional.
     reference
         The slopes to steer toward, zero by default.
     limit
         Commands are clipped to this size: one number, or one for each command.
     progress
         Called with one line of text for each stage of the work.
+
+    Returns
+    -------
+    Plan
+        Of method `controller`. `plan.filter().step(residual)` returns the next m commands.
+
+    Examples
+    --------
+    Two signals that drift slowly, recorded in open loop, with one actuator for each:
+
+    >>> import numpy as np
+    >>> from fastttkf import ao
+    >>> drift = np.sin(np.outer(np.arange(1000), [0.03, 0.05]))
+    >>> slopes = drift + np.random.default_rng(0).normal(0, 0.01, drift.shape)
+    >>> plan = ao.learn(slopes, None, np.eye(2), delay=2)
+    >>> plan.details()["gain_over_integrator"] > 2
+    True
+    >>> plan.filter().step(slopes[0]).shape
+    (2,)
     """
     progress = progress or silent
     sensor = None if valid is None else Sensor(valid)
