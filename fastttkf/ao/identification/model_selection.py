@@ -59,10 +59,10 @@ def identify(
 
     The predictor is a Kalman filter with a fixed gain K::
 
-        phase[k+1] = A phase[k] + K (slopes[k] - C phase[k])
+        phase[k+1] = A (phase[k] + K (slopes[k] - C phase[k]))
 
     C follows from the mask, and a sparse A is fitted to the phases. Each slope is regressed on its
-    neighbours' past. That gives the Markov parameters C K and C A K, which are solved for K.
+    neighbours' past. That gives the Markov parameters C A K and C A² K, which are solved for K.
 
     The last 15% of the record is held out. It chooses the order and the distances that are not
     given, and the plan's report has the error on it. Static offsets and unequal gains are found,
