@@ -6,6 +6,7 @@ import pytest
 import fastttkf
 from fastttkf import Caution, InputError, ao
 from tests import reference
+from tests.ao.marks import slow
 from tests.optics import prediction_error, telescope
 from tests.telescopes import kapao, keck
 
@@ -42,8 +43,11 @@ def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known,
     assert faulty < 1.25 * ideal_error
 
 
-def test_the_calibration_is_stored_with_the_plan(sky, tmp_path):
-    plan = ao.identify(sky[0] + np.arange(MODEL.outputs), MODEL.valid)
+@pytest.mark.parametrize(
+    "settings", [slow({}), {"order": 1, "distance": 1.5, "transition_distance": 1.5}], ids=str
+)
+def test_the_calibration_is_stored_with_the_plan(sky, settings, tmp_path):
+    plan = ao.identify(sky[0] + np.arange(MODEL.outputs), MODEL.valid, **settings)
     plan.save(tmp_path / "plan.ttkf")
     loaded = fastttkf.load(tmp_path / "plan.ttkf")
     np.testing.assert_array_equal(*(each.filter().step(sky[2][0]) for each in (plan, loaded)))

@@ -9,6 +9,7 @@ import fastttkf
 from fastttkf import ao
 from tests import reference
 from tests.allocation import assert_allocates_nothing
+from tests.ao.marks import slow
 from tests.optics import WIND, drift, telescope
 from tools import closed_loop
 from tools.optical_bench import L0, PITCH, PIXELS, R0, Telescope
@@ -110,7 +111,7 @@ def test_checkpoint_holds_the_commands_on_their_way(bench, how, tmp_path):
     assert_array_equal(reference.run(second, slopes[8:]), reference.run(first, slopes[8:]))
 
 
-@pytest.mark.parametrize("method", ["dense", "steady", "spectral"])
+@pytest.mark.parametrize("method", [slow("dense"), slow("steady"), "spectral"])
 def test_step_whose_commands_overflow_leaves_the_controller_as_it_was(bench, method):
     model, _, mirror = bench
     plan, y = fastttkf.compile(model, method, dtype="float32"), ao.simulate(model, 2)[0]
@@ -123,6 +124,7 @@ def test_step_whose_commands_overflow_leaves_the_controller_as_it_was(bench, met
     assert_array_equal(hit.filter.mean, spared.filter.mean)
 
 
+@pytest.mark.slow
 def test_swap_prepares_the_controller_outside_the_loop_or_is_refused(bench, monkeypatch):
     model, plan, mirror = bench
     controller, y = ao.Controller(plan, mirror), np.ones(model.outputs)

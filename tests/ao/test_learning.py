@@ -72,7 +72,14 @@ def test_other_delays(delay, least):
     assert night.gain(night.learn().filter().step) > least
 
 
-@pytest.mark.parametrize(("true", "given"), [slow(3, 2), slow(2, 3), (1, 2)])
+def test_a_wrong_delay_is_named_without_masks():
+    night = small_night()
+    with pytest.warns(Caution, match="a delay of 2 better than 3"):
+        ao.learn(*night.telemetry(), night.measured(), delay=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("true", "given"), [(3, 2), (2, 3), (1, 2)])
 def test_a_wrong_delay_is_named(true, given):
     night = small_night(delay=true)
     with pytest.warns(Caution, match=f"a delay of {true} better than {given}"):
@@ -95,7 +102,7 @@ def test_stencils_for_a_large_mirror(reference):
 
 
 @pytest.mark.parametrize("route", [slow("whole"), "grid", slow("modes")])
-@pytest.mark.parametrize("frequency", [0.048, 0.1234])
+@pytest.mark.parametrize("frequency", [0.048, slow(0.1234)])
 def test_a_vibration_is_found_and_cancelled(route, frequency):
     calm = small_night()
     night, places = copy.copy(calm), np.argwhere(calm.scene.actuators)
@@ -113,6 +120,7 @@ def test_a_vibration_is_found_and_cancelled(route, frequency):
     assert added < 1.5**2 / 5
 
 
+@pytest.mark.slow
 def test_a_mirror_of_other_shapes_takes_the_next_route():
     scene = Scene(8)
     ringing = np.eye(scene.shapes.shape[1]) - 0.2 * (

@@ -14,6 +14,7 @@ from tests.allocation import assert_allocates_nothing
 from tests.ao.marks import slow
 from tests.telescopes import ROUTES, small_night, small_plan, taking
 
+FAINTER = {"noise": 0.5}
 # For tests that learn nothing of their own, and so are quick on any route.
 on_every_route = pytest.mark.parametrize("route", ROUTES, indirect=True)
 
@@ -66,6 +67,7 @@ def test_a_reference_is_steered_toward(night, masks, usual, rng):
     assert night.error(lambda residual: step(residual + offsets)) == pytest.approx(usual, rel=0.02)
 
 
+@pytest.mark.slow
 def test_offsets_that_the_mirror_cannot_make_do_no_harm(night, masks, usual, rng):
     (slopes, commands), matrix = night.telemetry(), night.interaction.toarray()
     offsets = 3 * rng.standard_normal(len(matrix))
@@ -109,7 +111,7 @@ def test_gaps_in_the_loop(night, plan, usual, rng):
     assert night.error(gappy) < 1.3 * usual
 
 
-@pytest.mark.parametrize("share", [0.2, 1])
+@pytest.mark.parametrize("share", [slow(0.2), 1])
 def test_the_loop_recovers_from_a_long_darkness(night, plan, usual, share):
     step, dark = plan.filter().step, night.fresh.slopes[:500].copy()
     dark[100:].reshape(400, 2, -1)[..., : round(share * dark.shape[1] / 2)] = np.nan
@@ -119,7 +121,7 @@ def test_the_loop_recovers_from_a_long_darkness(night, plan, usual, share):
     assert residuals[400:].var() < 0.3 * night.fresh.slopes.var()
 
 
-@pytest.mark.parametrize("unit", [300, 1 / 300])
+@pytest.mark.parametrize("unit", [300, slow(1 / 300)])
 def test_a_tip_tilt_mirror_in_other_units(night, masks, plan, unit):
     slopes, commands = night.telemetry()
     tilts = np.kron(np.eye(2), np.ones((slopes.shape[1] // 2, 1)))
@@ -152,11 +154,15 @@ def test_saturation_does_not_wind_up(night, masks, plan):
     np.testing.assert_allclose(commands[310:], free[310:].clip(-limit, limit), atol=0.02 * limit)
 
 
-@pytest.mark.parametrize("newer", [slow("whole"), "grid", "modes"])
-def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer):
+@pytest.mark.parametrize(
+    ("newer", "star"),
+    [slow("whole", FAINTER), slow("grid", FAINTER), slow("modes", FAINTER), ("modes", {})],
+    ids=str,
+)
+def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer, star):
     if (route, newer) == ("stencils", "whole"):
         newer = "stencils"  # A mirror that is large stays so.
-    other = small_plan(newer, noise=0.5)
+    other = small_plan(newer, **star)
     running = plan.filter()
     frames = iter(range(700))
 
@@ -200,18 +206,19 @@ def test_telemetry_that_does_not_fit_is_named(night, change, message):
         ao.learn(*change(*night.telemetry(), night.measured()))
 
 
-@pytest.mark.slow
-def test_the_command_learns_what_the_call_does(night, shell):
+@pytest.mark.parametrize(("kind", "reported"), [slow("whole", "winds"), ("grid", "any sensor")])
+def test_the_command_learns_what_the_call_does(night, shell, kind, reported):
     slopes, commands = night.telemetry()
-    files = {"commands": commands, "interaction": night.measured()} | night.masks
+    files = {"commands": commands, "interaction": night.measured()}
+    files |= {name: night.masks[name] for name in ROUTES[kind]}
     for name, array in (files | {"slopes": slopes}).items():
         np.save(name, array)
     flags = [word for name in files for word in (f"--{name}", f"{name}.npy")]
-    assert "winds" in shell("ao", "learn", "slopes.npy", *flags, "-o", "loop.ttkf")
+    assert reported in shell("ao", "learn", "slopes.npy", *flags, "-o", "loop.ttkf")
     assert "gain over integrator" in shell("inspect", "loop.ttkf")
     np.save("few.npy", slopes[:20])
     shell("run", "loop.ttkf", "few.npy", "-o", "sent.npy")
     assert not shell.notes
-    running = small_plan("whole").filter()
+    running = small_plan(kind).filter()
     expected = [running.step(frame).copy() for frame in slopes[:20]]
     np.testing.assert_allclose(np.load("sent.npy"), expected, atol=1e-3)

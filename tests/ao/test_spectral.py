@@ -33,7 +33,7 @@ def test_spectral_is_near_the_dense_filter(pupil, noise, limit):
     assert errors_over_dense(model, ao.simulate(model, 200, layers=[(1, 0)])).max() <= limit
 
 
-@pytest.mark.parametrize("pupil", PUPILS)
+@pytest.mark.parametrize("pupil", ["square", slow("round")])
 @pytest.mark.parametrize(("x", "y"), [(0.5, 0.25), slow(-0.1, 0.15), slow(0.6, -1.3)])
 def test_spectral_is_near_the_dense_filter_with_wind(pupil, x, y):
     model = telescope(PUPILS[pupil], wind_x=x, wind_y=y)
