@@ -4,8 +4,10 @@ A delay line is (frames, commands), with the newest commands first. They are cli
 so a loop knows what its mirror really did, and saturation cannot wind it up.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array
 from fastttkf.kernels.arrays import copy
@@ -14,9 +16,9 @@ from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
 
 
-def finite_limit(limit: ArrayLike, dtype: DTypeLike) -> Array:
+def finite_limit(limit: ArrayLike, dtype: Any) -> Array:
     """Return the limits, with the type's largest number for any that lie beyond it."""
-    return np.minimum(limit, float(np.finfo(np.dtype(dtype)).max), dtype=np.float64)
+    return np.minimum(limit, float(np.finfo(dtype).max), dtype=np.float64)
 
 
 @vectorised
