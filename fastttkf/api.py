@@ -11,6 +11,7 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
+from fastttkf.model.systems import state_space
 from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.loading import opened
@@ -48,7 +49,7 @@ def load_model(
     >>> fastttkf.load_model("model.npz", Q=0.1, R=4.0)
     <Model: 2 states, 1 output, 0 inputs>
     """
-    from fastttkf.ao import state_space
+    from fastttkf.ao.state_space import from_file, is_description
     from fastttkf.readers import models
 
     if system := state_space(path):
@@ -56,10 +57,10 @@ def load_model(
     model: Model
     with about(path):
         found = models.model_entries(path)
-        if not state_space.is_description(found):
+        if not is_description(found):
             model, unused = models.general_model(found, Q, R, dt)
         elif Q is None and R is None and dt is None:
-            model, unused = state_space.from_file(found)
+            model, unused = from_file(found)
         else:
             raise InputError("describes adaptive optics, to which Q, R and dt do not apply")
     models.note_unused(path, unused)
