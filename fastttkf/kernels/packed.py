@@ -42,27 +42,41 @@ def present(matrix: Packed) -> bool:
 
 
 @spliced
-def _apply_train(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
+def apply_train(
+    matrix: Packed, x: Floats, width: int, wanted: int, work: Floats, out: Floats
+) -> None:
+    """Write at least the first `wanted` rows of matrix @ x to out, which has room for all.
+
+    x has `width` columns, and work is that many times as long as for one.
+    """
     table = matrix.table
     cores = matrix.table[3]
-    source = x
+    source = view(x, 0, (x.size,))
     done = 1
-    rest = np.int64(table[2])
+    rest = np.int64(table[2]) * width
     at = 0
     for k in range(cores):
         rank, rows, columns, next_rank = view(table, HEADER + 4 * k, (4,))
         tall = rows * next_rank
         wide = rank * columns
         rest //= columns
-        if k == cores - 1:
+        last = k == cores - 1
+        if last and width == 1:
             core = view(matrix.values, at, (wide, tall))
             multiply(view(source, 0, (done, wide)), core, view(out, 0, (done, tall)))
             break
-        target = view(work, k % 2 * (work.size // 2), (done * tall * rest,))
-        core = view(matrix.values, at, (tall, wide))
+        if k == 0 and not last:
+            rows = (np.int64(wanted) * rows + table[1] - 1) // table[1]
+        needed = rows * next_rank
+        size = (done * needed * rest,)
+        target = view(out, 0, size) if last else view(work, k % 2 * (work.size // 2), size)
         for i in range(done):
             slab = view(source, i * wide * rest, (wide, rest))
-            multiply(core, slab, view(target, i * tall * rest, (tall, rest)))
+            product = view(target, i * needed * rest, (needed, rest))
+            if last:
+                multiply(view(matrix.values, at, (wide, tall)).T, slab, product)
+            else:
+                multiply(view(matrix.values, at, (needed, wide)), slab, product)
         source = target
         done *= rows
         at += tall * wide
@@ -76,7 +90,7 @@ def apply(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     if kind == SPARSE:
         sparse.multiply(view(matrix.table, HEADER, (0,)), values, x, view(out, 0, (rows,)))
     elif kind == TRAIN:
-        _apply_train(matrix, x, work, out)
+        apply_train(matrix, x, 1, rows, work, out)
     elif kind == DIAGONAL:
         times(values, x, out)
     else:

@@ -16,6 +16,7 @@ from fastttkf.kernels.simd import (
     Tile,
     accumulate,
     cover,
+    cover_in_groups,
     either,
     loop,
     tile,
@@ -24,7 +25,7 @@ from fastttkf.kernels.simd import (
     when,
 )
 from fastttkf.kernels.target import AVX2, AVX512, NEON, SSE, TARGET
-from fastttkf.kernels.values import Index, Lanes, Real, Reals
+from fastttkf.kernels.values import Index, Lanes, Real, Reals, Sum
 
 #: The rows of a tile that is one, two or three vectors wide. Its sums, one row of the panel and
 #: one entry of a fill the registers. SSE needs another for the product, having no multiply-add.
@@ -34,6 +35,7 @@ _WIDEST = len(_HEIGHTS)
 _DEPTH = 168
 #: The rows that meet a vector together, so that it is read once for them all.
 _ROWS = 4
+_TOGETHER = 8  # vectors, whose sums hide one another's latency
 
 
 class _Update(NamedTuple):
@@ -101,15 +103,24 @@ def _whole_vectors(update: _Update, b: Reals, strides: Any, places: list[Lanes])
     """Update the columns under these vectors."""
     _copy_panel(update, b, strides, places)
     height = _HEIGHTS[len(places) - 1]
-    for top in loop(0, update.rows, height):
-        rows = update.clamped(top, height)
-        update.finish(
-            [
-                (lanes.moved(row * update.out_stride), value)
-                for row, own in zip(rows, _tile(update, rows, len(places)), strict=True)
-                for lanes, value in zip(places, own, strict=True)
-            ]
-        )
+    # A tall tile on the last few rows would be mostly waste, so the widest panels have a low one.
+    low = height // 2 if len(places) == _WIDEST and height >= 8 else 0
+    for top in loop(0, update.rows - low, height):
+        _update_tile(update, update.clamped(top, height), places)
+    if low:
+        covered = (update.rows - low + height - 1) // height * height
+        with when(covered < update.rows):
+            _update_tile(update, update.clamped(covered, low), places)
+
+
+def _update_tile(update: _Update, rows: list[Index], places: list[Lanes]) -> None:
+    update.finish(
+        [
+            (lanes.moved(row * update.out_stride), value)
+            for row, own in zip(rows, _tile(update, rows, len(places)), strict=True)
+            for lanes, value in zip(places, own, strict=True)
+        ]
+    )
 
 
 def _one_vector(update: _Update, b: Reals, strides: Any, columns: Index) -> None:
@@ -203,6 +214,18 @@ def multiply_vector(matrix: Reals, x: Reals, out: Reals) -> None:
         values = inner_products(x, [matrix.after(row * stride) for row in places], x.size)
         for row, value in zip(places, values, strict=True):
             out[row] = value
+
+
+@vectorised
+def add_mixture(weights: Reals, rows: Reals, factor: Real, out: Reals) -> None:
+    """Add factor * weights @ rows to out, which may be narrower than the rows."""
+    for group in cover_in_groups(out, out.size, _TOGETHER):
+        sums = [Sum(out.zeros(lanes.width)) for lanes in group]
+        for k in loop(0, weights.size):
+            for j, lanes in enumerate(group):
+                sums[j] += weights[k] * rows[lanes.moved(k * rows.shape[1])]
+        for lanes, total in zip(group, sums, strict=True):
+            out[lanes] += factor * total
 
 
 @typed_at_compile_time

@@ -135,6 +135,16 @@ class Real:
     def where(self, truth: Truth, otherwise: "Real | float") -> "Real":
         return Real(BUILDER.get().select(truth.code, *self._alike(otherwise)))
 
+    def interleaved(self, other: "Real") -> tuple["Real", "Real"]:
+        """Return the lanes of two vectors in turns, as two vectors."""
+        width = self.code.type.count
+        order = [lane // 2 + lane % 2 * width for lane in range(2 * width)]
+        first, second = (
+            Real(BUILDER.get().shuffle_vector(self.code, other.code, positions(half)))
+            for half in (order[:width], order[width:])
+        )
+        return first, second
+
     def total(self) -> "Real":
         """Return the sum of the lanes."""
         vector = self.code
