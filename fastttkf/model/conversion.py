@@ -7,11 +7,15 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.model.operators import Diagonal, Operator, Sparse, Train
+from fastttkf.model.start import Stationary, no_stationary_state
 from fastttkf.tt import TT, TTMatrix, cores, kron
 from fastttkf.tt.matrix import selection
 
 _LARGEST_EXPANDED = 2**24
 _NOISE = 1e-14
+_DOUBLINGS = 24
+_SUMMED = 1e-8  # the relative error of a stationary covariance
+_MOST_RANK = 512  # of its products
 
 
 def identity(modes: tuple[int, ...]) -> TTMatrix:
@@ -29,6 +33,9 @@ def as_train(
             return train
         if math.prod(operator.shape) > _LARGEST_EXPANDED:
             return _outputs_first(name, train, rows, columns)
+    if isinstance(operator, Stationary):
+        terms = (as_train(name, part, rows, columns) for part in (operator.A, operator.Q))
+        return _stationary_train(*terms)
     if isinstance(operator, Diagonal) and rows == columns:
         if operator.values.ndim == 0:
             return identity(rows) * float(operator.values)
@@ -36,6 +43,21 @@ def as_train(
     if isinstance(operator, Diagonal | Sparse):
         return TTMatrix.from_sparse(operator.to_sparse(), rows, columns)
     return TTMatrix.from_dense(operator.to_dense(), rows, columns, tol=_NOISE)
+
+
+def _stationary_train(power: TTMatrix, total: TTMatrix) -> TTMatrix:
+    """Return Σ Aᵏ Q Aᵏᵀ for these A and Q, summed 1, 2, 4, ... terms at a time."""
+    for _ in range(_DOUBLINGS):
+        if max(power.ranks) * max(total.ranks) > _MOST_RANK:
+            raise InputError("P0='stationary' has no low TT rank for this model; give a matrix")
+        added = power.multiply(total, tol=_SUMMED).multiply(power.T, tol=_SUMMED)
+        total = (total + added).round(tol=_SUMMED)
+        if not total.norm() < 1e100:
+            break
+        if added.norm() <= _SUMMED * total.norm():
+            return total
+        power = power.multiply(power, tol=_SUMMED)
+    raise no_stationary_state()
 
 
 def _outputs_first(

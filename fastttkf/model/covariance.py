@@ -125,6 +125,10 @@ def root(covariance: Operator) -> Operator:
 
 def diagonal_of(covariance: Operator) -> Array:
     """Return the variances."""
+    if isinstance(covariance, Diagonal):
+        return covariance.entries()
+    if isinstance(covariance, Dense):
+        return covariance.matrix.diagonal()
     if (
         isinstance(covariance, Train)
         and covariance.train.row_modes == covariance.train.column_modes
@@ -135,11 +139,11 @@ def diagonal_of(covariance: Operator) -> Array:
 
 def coloured(covariance: Operator) -> Callable[[Array], Array]:
     """Return a function that gives columns of white noise this covariance."""
-    if isinstance(covariance, Diagonal | Dense):
-        return root(covariance).T.__matmul__
     if isinstance(covariance, Train) and max((train := covariance.train).ranks) == 1:
         factors = (core[0, :, :, 0] for core in train.cores)
         return kron(*(upper_root(m * (np.sign(np.trace(m)) or 1)).T for m in factors)).__matmul__
+    if not isinstance(covariance, Sparse | Train) or covariance.shape[0] <= _LARGEST_EXPANDED:
+        return root(covariance).T.__matmul__
     return functools.partial(_polynomial_root, covariance)
 
 

@@ -52,3 +52,5 @@ class Hints(NamedTuple):
     start_given: bool = False
     #: Whether a step must take the same time when measurements are missing.
     fixed_pace: bool = False
+    #: The name that was given for P0, if any: "stationary" or "diffuse".
+    start: str | None = None

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, mode_sizes, size_text
+from fastttkf.checks import Array, choice, counted, finite_array, mode_sizes, size_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
+from fastttkf.model import start as starts
 from fastttkf.model.covariance import check_covariance
 from fastttkf.model.hints import Hints
 from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse, scalar_of
@@ -18,7 +19,8 @@ from fastttkf.model.storage import encode, encode_cores
 from fastttkf.model.systems import StateSpace, state_space
 from fastttkf.tt import TT
 
-FORMAT_VERSION = 1
+#: Version 2 may hold a word for P0. Other models are still written as version 1.
+FORMAT_VERSION = 2
 
 
 class Model:
@@ -37,7 +39,8 @@ class Model:
         How known inputs enter, in the same forms.
     x0, P0
         Mean and covariance just before the first measurement: by default zero and the identity.
-        x0 may be a `TT`.
+        x0 may be a `TT`. P0 may be "stationary", the solution of P0 = A P0 Aᵀ + Q, or "diffuse",
+        for no knowledge of the start.
     modes, output_modes
         Sizes that multiply to the number of states and of outputs. They tell the compiler where
         to cut a tensor train, and default to those of an operator that is one.
@@ -70,7 +73,7 @@ class Model:
         B: MatrixLike | None = None,
         D: MatrixLike | None = None,
         x0: ArrayLike | TT | None = None,
-        P0: MatrixLike | None = None,
+        P0: MatrixLike | str | None = None,
         modes: ArrayLike | None = None,
         output_modes: ArrayLike | None = None,
     ) -> None:
@@ -79,7 +82,9 @@ class Model:
                 Q, R = C, Q
                 C = None
             A, B, C, D = _from_system(system, B, C, D)
-        required: dict[str, Any] = {"A": A, "C": C, "Q": Q, "R": R, "P0": 1.0 if P0 is None else P0}
+        named = choice("P0, as a word,", P0, starts.NAMES) if isinstance(P0, str) else None
+        required: dict[str, Any] = {"A": A, "C": C, "Q": Q, "R": R}
+        required["P0"] = 1.0 if P0 is None or named else P0
         if absent := [name for name, value in required.items() if value is None]:
             raise InputError(f"the model has no {' and no '.join(absent)}")
         given = {name: parse(name, value) for name, value in required.items()}
@@ -99,6 +104,10 @@ class Model:
         with _explaining_vectors(B=B, C=C):
             self.B, self.D = _input_operators(B, D, n, p, because)
         self.x0 = _start(start, n, because)
+        if named == "stationary":
+            self.P0 = starts.stationary(self.A, self.Q)
+        elif named == "diffuse":
+            self.P0 = starts.diffuse(self.A, self.C, self.Q, self.R)
 
         self.states, self.outputs = n, p
         self.inputs = next((m.shape[1] for m in (self.B, self.D) if m is not None), 0)
@@ -108,7 +117,9 @@ class Model:
         self.modes = _modes("modes", modes, n, state_trains)
         self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
         #: A field's own kind of model replaces these.
-        self.hints = Hints(measurement_shape=self.output_modes, start_given=P0 is not None)
+        self.hints = Hints(
+            measurement_shape=self.output_modes, start_given=P0 is not None, start=named
+        )
 
     def __repr__(self) -> str:
         sizes = f"{counted(self.states, 'state')}, {counted(self.outputs, 'output')}"
@@ -117,7 +128,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the model as an .npz file that `load_model` reads."""
         arrays: dict[str, Any] = {
-            "version": FORMAT_VERSION,
+            "version": FORMAT_VERSION if self.hints.start else 1,
             **(self.hints.description or self._arrays()),
         }
         with replacing(path) as draft, draft.open("wb") as file:
@@ -127,7 +138,9 @@ class Model:
         arrays: dict[str, Any] = {}
         for name in ("A", "C", "Q", "R", "B", "D"):
             arrays |= encode(name, getattr(self, name))
-        if self.hints.start_given:
+        if self.hints.start:
+            arrays["P0"] = np.array(self.hints.start)
+        elif self.hints.start_given:
             # Some files hold the default as the scalar 1, so one that was given is 1x1.
             arrays |= {"P0": np.ones((1, 1))} if scalar_of(self.P0) == 1 else encode("P0", self.P0)
         if self.modes:

@@ -28,6 +28,7 @@ _BEST_COMPRESSION = 1100  # of deflate, which .npz and .mat use
 _MATLAB = re.compile(rb"MATLAB (\d\.\d MAT-file|.{119}(IM|MI))", re.DOTALL)
 _OCTAVE = re.compile(rb"# (Created by Octave|name: )")
 _NUMERIC_CLASS = re.compile(rb"double|single|logical|u?int\d+")
+_LONGEST_WORD = 256  # bytes
 
 
 class Entry(NamedTuple):
@@ -41,6 +42,8 @@ class Entry(NamedTuple):
     map: Callable[[], Array] | None = None
     #: False for a string, a date or another object, which `load` refuses.
     numeric: bool = True
+    #: The text, if it is one short string.
+    word: str | None = None
 
     def read(self, name: str) -> Array | SparseMatrix:
         """Return the whole array, or sparse matrix."""
@@ -123,6 +126,10 @@ def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, 
     with opener() as file:
         shape, fortran, dtype = _npy_header(name, file, size)
         offset = file.tell()
+        word = None
+        if dtype.kind == "U" and not shape and 0 < dtype.itemsize < _LONGEST_WORD:
+            word = file.read(dtype.itemsize).decode("utf-32-le", "replace").rstrip("\0")
+            _finish(file)
 
     def stream(rows: int) -> Iterator[Array]:
         real_array(name, np.empty(0, dtype))
@@ -144,7 +151,7 @@ def _npy_entry(name: str, opener: Callable[[], Any], size: int) -> tuple[Entry, 
         return array
 
     layout = {"dtype": dtype, "offset": offset, "shape": shape, "order": "F" if fortran else "C"}
-    return Entry(shape, load, None if fortran else stream), layout
+    return Entry(shape, load, None if fortran else stream, word=word), layout
 
 
 def _npy(path: PathLike) -> Entry:

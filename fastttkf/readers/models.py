@@ -30,7 +30,8 @@ def model_entries(path: PathLike) -> dict[str, Entry]:
         version = integer("version", found.pop("version").read("version"))
         if version > FORMAT_VERSION:
             raise InputError(f"has format version {version}, which needs a newer fastttkf")
-        if "P0" in found and not found["P0"].shape and found["P0"].read("P0") == 1:
+        start = found.get("P0")
+        if start and not start.shape and start.word is None and start.read("P0") == 1:
             del found["P0"]  # The default, which `Model.save` once wrote out.
     return found
 
@@ -71,6 +72,8 @@ def general_model(
     """Return the model in a file, with Q and R replaced where they are given."""
     replaced = {name: value for name, value in (("Q", Q), ("R", R)) if value is not None}
     kept = {key: entry for key, entry in found.items() if key.split("_")[0] not in replaced}
+    # A named start depends on A and Q, so it waits until those are final.
+    named = kept.pop("P0").word if "P0" in kept and kept["P0"].word is not None else None
     arrays, unused = read_known(kept, [key for key in _KEYS if key not in replaced])
     mass, unused = _mass(found, unused)
     given = {
@@ -93,13 +96,14 @@ def general_model(
         given |= without_mass(model, mass)
         model = Model(**given)
     if dt is not None:
-        model = Model(**(given | discretised(model, positive("dt", dt))))
+        given |= discretised(model, positive("dt", dt))
+        model = Model(**given)
     elif looks_continuous(model):
         caution(
             "A looks like that of a model in continuous time, but is used as one step; "
             "if it is, give the time step with --dt, or dt= in Python"
         )
-    return model, unused
+    return model if named is None else Model(**(given | {"P0": named})), unused
 
 
 def _stem(key: str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from fastttkf.checks import Array, refuse_dense
+from fastttkf.host import require_memory
 from fastttkf.tt.sizes import Shape
 
 Cores = Sequence[Array]
@@ -174,6 +175,8 @@ def from_entries(
         used, digit = np.unique(row * m + column, return_inverse=True)
         (i, j), tail = np.unique([i, j], axis=1, return_inverse=True)
         refuse_dense("an unfolding of the sparse matrix", (len(rest) * len(used), len(i)))
+        needed = 48 * len(rest) * len(used) * len(i)
+        require_memory("the sparse matrix as a train", needed, "it has no low rank on these modes")
         unfolded = np.zeros((len(rest), len(used), len(i)))
         np.add.at(unfolded.transpose(1, 2, 0), (digit, tail.ravel()), rest.T)
         rank = len(rest)
