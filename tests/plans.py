@@ -16,8 +16,8 @@ from tests.scenes import triangle
 from tests.telescopes import Night
 
 
-def _general(method, outputs=2, **options):
-    system = reference.random_system(np.random.default_rng(0), 4, outputs, inputs=1)
+def _general(method, states=4, outputs=2, **options):
+    system = reference.random_system(np.random.default_rng(0), states, outputs, inputs=1)
     system |= {"P0": None} if method == "steady" else {}
     return fastttkf.compile(fastttkf.Model(**system), method, **options)
 
@@ -59,6 +59,7 @@ def _stencils():
 
 _MAKERS = {
     "dense": lambda: _general("dense"),
+    "dense-covariance": lambda: _general("dense", states=12),
     "steady": lambda: _general("steady"),
     "steady-gaps": lambda: _general("steady", gap_rank=3),
     "steady-compressed": lambda: fastttkf.compile(telescope(9, **WIND)),

@@ -6,5 +6,5 @@ STEP = UPDATE | PREDICT
 
 OK, BAD_INPUT, NOT_FINITE, NOT_POSITIVE, NO_SVD, GROWING = range(6)
 #: The step would be less good than it claims. Nothing was changed, and the same call will go
-#: through if it is repeated. A filter gives this answer once.
+#: through if it is repeated. A filter gives this answer once for each doubt (monitor.py).
 DOUBTFUL = 6

@@ -14,7 +14,9 @@ from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.host import require_memory
 
-FORMAT_VERSION = 1
+#: In version 2 a checkpoint holds its monitor, and that of `dense` may hold P instead of its root.
+#: Each engine's `resume` fills in what version 1 lacks.
+FORMAT_VERSION = 2
 
 _MAGIC = b"\x89TTKF\r\n\x1a"
 _PREAMBLE = struct.Struct("<8sIIQ")  # magic, version, bytes of header, bytes of arrays
@@ -52,9 +54,9 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
         if len(preamble) < _PREAMBLE.size:
             raise damaged("it is cut short")
         _, version, header_bytes, array_bytes = _PREAMBLE.unpack(preamble)
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise InputError(
-                f"has format version {version} and this release reads {FORMAT_VERSION}; "
+                f"has format version {version} and this release reads up to {FORMAT_VERSION}; "
                 "it is damaged, or needs a newer fastttkf"
             )
         claimed = _PREAMBLE.size + header_bytes + array_bytes + _CHECKSUM_BYTES

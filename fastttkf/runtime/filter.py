@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, cast
 from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, flat_indices
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike
 from fastttkf.kernels.status import PREDICT, STEP, UPDATE
+from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Stored
 from fastttkf.runtime.interfaces import Estimate
 from fastttkf.runtime.runner import Runner
@@ -103,13 +104,16 @@ class Filter:
         with runner.lock:
             # A small filter's step takes three microseconds, so the usual call has a short way.
             engine, take = runner.engine, runner.y.take
+            doubt = None
             if u is None and not self._driven and take(y):
                 run = engine.run
-                if outcome := run(STEP):
-                    runner.answer(outcome, STEP, y, None)
-                runner.updated = False
-                return engine.mean
-        return self._runner.advance(STEP, y, u)
+                outcome = run(STEP)
+                if not outcome:
+                    return engine.mean
+                doubt = runner.doubt(outcome, y)
+        if doubt:
+            caution(doubt)
+        return runner.advance(STEP, y, u)
 
     @property
     def plan(self) -> "Plan":
@@ -122,10 +126,57 @@ class Filter:
         return self._runner.engine.mean
 
     @property
+    def innovation(self) -> Array:
+        """A copy of the last update's y − C x − D u, with x from before that update.
+
+        It is NaN where y was missing, and everywhere before the first update.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0, x0=[5, 5])).filter()
+        >>> _ = kf.step([7.0, None])
+        >>> kf.innovation
+        array([ 2., nan])
+        """
+        with self._runner.lock:
+            monitor = self._runner.engine.monitor
+            if monitor is None:
+                raise InputError(f"method {self.plan.method!r} has no model, so no innovation")
+            return monitor.innovation.copy()
+
+    @property
+    def innovation_ratio(self) -> float:
+        """The running mean of innovation² over its claimed variance, over about 200 updates.
+
+        It is near 1 while the model fits the data, and 1 before the first update. Above 1 the
+        filter is surer than it should be: Q, R or P0 is too small, or A or C is wrong. A filter
+        issues one `Caution` when the ratio of the latest updates stays well above 4.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> kf = fastttkf.compile(fastttkf.Model(A=0.0, C=1.0, Q=1.0, R=1.0)).filter()
+        >>> for y in [2.0, -2.0, 2.0]:
+        ...     _ = kf.step(y)
+        >>> round(kf.innovation_ratio, 3)
+        2.0
+        """
+        with self._runner.lock:
+            engine = self._runner.engine
+            if engine.monitor is None or not engine.rates_innovations:
+                raise InputError(
+                    "this plan holds no variances of its innovations; compile a new one from "
+                    "a model with Q and R"
+                )
+            return monitoring.running_ratio(engine.monitor)
+
+    @property
     def log_likelihood(self) -> float:
         """The log-density of all measurements so far. Method `dense` keeps it.
 
         It is the sum over updates of −½ (log det 2πS + eᵀ S⁻¹ e), with e = y − C x − D u.
+        Data that the model rules out make it −∞.
         """
         kept = self._runner.engine.state.get("log_likelihood")
         if kept is None:
@@ -150,9 +201,7 @@ class Filter:
 
     def variance(self, indices: ArrayLike) -> Array:
         """Return the variances P[i, i] of the states at these flat indices."""
-        runner = self._runner
-        with runner.lock:
-            return runner.engine.variance(flat_indices(indices, self.plan.states), runner.updated)
+        return self._runner.variance(flat_indices(indices, self.plan.states))
 
     def retune(self, **parameters: Any) -> None:
         """Use new parameters from the next step on.
@@ -175,6 +224,7 @@ class Filter:
 
         Another thread may call this while the loop runs. That thread takes the new buffers and
         loads the code, and the loop waits only while the estimate is copied, between two steps.
+        A plan that keeps a covariance takes over the old one, and cautions if there is none.
         """
         self._runner.swap(plan)
 

@@ -8,16 +8,24 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
+from fastttkf.kernels.monitor import LAST, Monitor
+from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.system import System
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.tt import TTMatrix
 
 #: A mean: an array, or for the methods that keep no dense one a TT, or a TTMatrix of several.
 Estimate = Any
 Progress = Callable[[str], None]
 Findings = dict[str, Any]
+
+COVARIANCE_IS_LOST = (
+    "the old plan has no covariance that the new one can take over, so the new one starts from its "
+    "own P0, and its first gains and variances may be wrong"
+)
 
 
 def silent(_: str) -> None:
@@ -32,6 +40,8 @@ class Request:
     rank: int | None = None
     state_rank: int | None = None
     progress: Progress = silent
+    #: Takes what the user must be told of the plan, if it is the one that is kept.
+    caution: Callable[[str], None] = caution
 
 
 class Layout(ABC):
@@ -40,6 +50,11 @@ class Layout(ABC):
     states: int
     outputs: int
     inputs: int
+    #: Roughly the nanoseconds of a step, without and with gaps. They bound the plan's trial.
+    step_cost: float = 1e4
+    gap_cost: float = 0.0
+    #: The settings of its filters' monitors, if they have any.
+    vigilance: Vigilance
 
     @abstractmethod
     def __init__(self, contents: Contents) -> None:
@@ -51,7 +66,7 @@ class Layout(ABC):
 
     def gain(self) -> Operator:
         """Return the fixed gain K."""
-        raise InputError("only a plan of method 'steady' has a fixed gain")
+        raise InputError("only a plan of method 'steady' or 'dense' has a fixed gain")
 
 
 class Engine(ABC):
@@ -66,28 +81,42 @@ class Engine(ABC):
     mean: Estimate
     #: The live arrays from which the filter continues, by name.
     state: dict[str, Array]
+    #: What watches the innovations, if the method has any.
+    monitor: Monitor | None = None
+    #: Whether the plan knows the variances of its innovations, and of its states.
+    rates_innovations = True
+    rates_states = True
+    #: Whether the covariance is the plan's own, whatever has happened to the filter.
+    fixed_gain: ClassVar[bool] = False
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
     run: Callable[[int], int]
     #: What stands in u when no input is given.
     absent_input: ClassVar[float] = 0.0
     #: What to change when the filter diverges.
     advice: ClassVar[str] = "check that the model fits the data, or compile with dtype float64"
+    #: What else than the model may be to blame when the data seem to have left it.
+    other_misfit: ClassVar[str] = ""
 
-    def doubt(self) -> str:
-        """Return what the user is told when `run` has answered DOUBTFUL."""
-        raise NotImplementedError
+    @property
+    def updated(self) -> bool:
+        """Whether the last stage was an update."""
+        return self.monitor is not None and bool(self.monitor.flags[LAST] == UPDATE)
 
     def values(self, indices: Array) -> Array:
         """Return entries of the mean."""
         return np.asarray(self.mean[indices])
 
     @abstractmethod
-    def variance(self, indices: Array, updated: bool) -> Array:
-        """Return entries of the covariance's diagonal, after an update or after a prediction."""
+    def variance(self, indices: Array) -> Array:
+        """Return entries of the covariance's diagonal."""
 
     def covariance(self) -> Array | TTMatrix:
         """Return a copy of the whole covariance."""
         raise InputError("this plan's method keeps no covariance; variance() gives its diagonal")
+
+    def dense_covariance(self) -> Array | None:
+        """Return the whole covariance as an array if it can be had, for a plan that keeps one."""
+        return None
 
     def discarded(self) -> dict[str, float]:
         """Return the relative error of each rounding of the last update and prediction."""
@@ -97,6 +126,9 @@ class Engine(ABC):
         """Continue from the `state` of another engine of the same plan."""
         for name, live in self.state.items():
             live[...] = checked_array(state, name, live.shape, live.dtype)
+
+    def prepare_to_adopt(self, other: "Engine") -> None:  # noqa: B027
+        """Do the slow part of `adopt` while the other engine runs, and caution of what is lost."""
 
     def adopt(self, other: "Engine") -> None:
         """Continue from an engine of another plan, with as much of its state as applies."""

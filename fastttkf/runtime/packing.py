@@ -139,6 +139,7 @@ class Matrices:
         if q and found[1] is None and found[3] is None:
             raise InputError("it has inputs, but neither B nor D")
         self._packed = [pack(operator, self.dtype) for operator in found]
+        self.kind_of_A = int(self._packed[0].table[0])
 
     def system(self, *others: Packed) -> System:
         """Return the matrices with new buffers, whose work space serves the others too."""

@@ -3,6 +3,9 @@
 It keeps three promises for them all. A checkpoint is the state between two calls, whichever thread
 takes it. A change of plan is prepared outside the loop, and none is lost to another. And a call
 that raises can put everything back.
+
+A Caution is issued outside the lock, since its handler may use the filter, and before the call has
+changed anything, since its handler may raise.
 """
 
 import importlib
@@ -11,12 +14,15 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array, size_text
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.copying import copier
+from fastttkf.kernels.monitor import DOUBT, GAP, MISFIT, ROUGH, SLACK, TOLD
+from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Compiled, Stored, advice_on_size, parts_of
 from fastttkf.runtime.interfaces import Engine, Estimate
 
@@ -26,6 +32,8 @@ _FAILURES = {
     status.NO_SVD: "a singular value decomposition did not converge",
     status.GROWING: "with these measurements missing, the estimate keeps growing",
 }
+
+_COMPARED = 1024  # states, whose variances a swap compares
 
 #: Does the slow part of moving to a new engine, or refuses it, and returns the quick part.
 Follower = Callable[[Engine], Callable[[], None]]
@@ -98,8 +106,6 @@ class Runner:
         self.lock = threading.Lock()
         self.plan = plan
         self.engine, self.y, self.u = _ready(plan)
-        #: Whether the last stage was an update.
-        self.updated = False
         #: The live arrays of the owner's own state, which a checkpoint holds too.
         self.extra: dict[str, Array] = {}
         self.followers: list[Follower] = []
@@ -110,42 +116,67 @@ class Runner:
     def resumed(cls, stored: Stored) -> Self:
         """Return the runner that goes on from a `snapshot`. The owner must check `extra`."""
         runner = cls(stored.plan)
-        runner.engine.resume(stored.state)
-        runner.updated = bool(stored.header.get("updated"))
-        own = runner.engine.state
+        engine = runner.engine
+        engine.resume(stored.state)
+        if engine.monitor is not None:
+            last = status.UPDATE if stored.header.get("updated") else status.PREDICT
+            monitoring.resume(engine.monitor, stored.state, last)
+        own = live_state(engine)
         runner.extra = {name: a.copy() for name, a in stored.state.items() if name not in own}
         return runner
 
     def snapshot(self, kind: str) -> Stored:
         """Return a copy of all the state."""
         with self.lock:
-            state = {name: a.copy() for name, a in (self.engine.state | self.extra).items()}
-            return Stored(self.plan, {"kind": kind, "updated": self.updated}, state)
+            state = {name: a.copy() for name, a in (live_state(self.engine) | self.extra).items()}
+            return Stored(self.plan, {"kind": kind}, state)
 
     def advance(self, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> Estimate:
         """Take the lock, fill the buffers, run the stages, and return the mean."""
-        with self.lock:
-            if u is not None:
-                self.u.fill(u)
-            elif self.engine.u.size:
-                self.engine.u.fill(self.engine.absent_input)
-            if stages & status.UPDATE:
-                self.y.fill(y)
-            self.run(stages, y, u)
-            return self.engine.mean
+        while True:
+            with self.lock:
+                if u is not None:
+                    self.u.fill(u)
+                elif self.engine.u.size:
+                    self.engine.u.fill(self.engine.absent_input)
+                if stages & status.UPDATE:
+                    self.y.fill(y)
+                outcome = self.engine.run(stages)
+                if not outcome:
+                    return self.engine.mean
+                doubt = self.doubt(outcome, y, u)
+            caution(doubt)
 
-    def run(self, stages: int, y: ArrayLike | None = None, u: ArrayLike | None = None) -> None:
-        """Run the stages, under the lock, on buffers that were filled from y and u."""
-        if outcome := self.engine.run(stages):
-            self.answer(outcome, stages, y, u)
-        self.updated = stages == status.UPDATE
+    def run(self, stages: int) -> None:
+        """Run the stages on buffers that the owner has filled, under a lock of its own."""
+        while outcome := self.engine.run(stages):
+            caution(self.doubt(outcome))
 
-    def answer(self, outcome: int, stages: int, y: ArrayLike | None, u: ArrayLike | None) -> None:
-        """Raise the error for a status that is not OK, or caution the user and go on."""
-        if outcome != status.DOUBTFUL:
+    def doubt(self, outcome: int, y: ArrayLike | None = None, u: ArrayLike | None = None) -> str:
+        """Return the Caution to issue before a call is repeated, or raise the call's error."""
+        monitor = self.engine.monitor
+        if outcome != status.DOUBTFUL or monitor is None:
             raise self.failure(outcome, y, u)
-        caution(self.engine.doubt())
-        self.run(stages, y, u)
+        doubt = int(monitor.flags[DOUBT])
+        return monitoring.DOUBTS[doubt] + (self.engine.other_misfit if doubt == MISFIT else "")
+
+    def use_without_model(self) -> None:
+        """Say nothing of gaps or misfit, for an owner whose model only sets a gain."""
+        if self.engine.monitor is not None:
+            self.engine.monitor.flags[TOLD] |= MISFIT | GAP
+
+    def variance(self, indices: Array) -> Array:
+        """Return entries of the covariance's diagonal, with a Caution if they are too low."""
+        with self.lock:
+            variances = self.engine.variance(indices)
+            monitor = self.engine.monitor
+            if monitor is None or monitor.levels[SLACK] <= monitoring.ROUGH_FROM:
+                return variances
+            told = monitor.flags[TOLD] & (ROUGH | GAP)
+            monitor.flags[TOLD] |= ROUGH
+        if not told:
+            caution(monitoring.DOUBTS[ROUGH])
+        return variances
 
     def failure(
         self, outcome: int, y: ArrayLike | None = None, u: ArrayLike | None = None
@@ -166,7 +197,7 @@ class Runner:
         """Use new parameters from the next step on."""
         with self.changing:
             if tuner := parts_of(self.plan).method.tuner:
-                self.swap(importlib.import_module(tuner).retuned(self.plan, parameters))
+                self._turn_to(importlib.import_module(tuner).retuned(self.plan, parameters))
                 return
             with self.lock:
                 engine, system = self.engine, self.engine.system
@@ -183,15 +214,53 @@ class Runner:
             if (new := getattr(plan, name)) != (old := getattr(self.plan, name)):
                 raise InputError(f"the new plan has {new} {name} but the filter has {old}")
         with self.changing:
-            engine, y, u = _ready(plan)
-            moves = [follower(engine) for follower in self.followers]
-            with self.lock:
-                engine.adopt(self.engine)
-                # The old buffers are freed on return, when the loop is running again.
-                _retired = self.engine
-                self.plan, self.engine, self.y, self.u = plan, engine, y, u
-                for move in moves:
-                    move()
+            self._turn_to(plan, anew=True)
+
+    def _turn_to(self, plan: Compiled, anew: bool = False) -> None:
+        """Replace the engine. If the plan is `anew`, it may repeat the old one's cautions."""
+        engine, y, u = _ready(plan)
+        moves = [follower(engine) for follower in self.followers]
+        engine.prepare_to_adopt(self.engine)
+        slack = self._slack_under(engine)
+        with self.lock:
+            # The old buffers are freed on return, when the loop is running again.
+            retired = self.engine
+            engine.adopt(retired)
+            if engine.monitor is not None and retired.monitor is not None:
+                monitoring.hand_over(retired.monitor, engine.monitor, slack)
+                if anew:
+                    engine.monitor.flags[TOLD] = 0
+            self.plan, self.engine, self.y, self.u = plan, engine, y, u
+            for move in moves:
+                move()
+
+    def _slack_under(self, new: Engine) -> float:
+        """Return the share by which a new fixed gain would understate the present variances."""
+        old = self.engine
+        if not new.fixed_gain or new.monitor is None or old.monitor is None:
+            return 0.0
+        inherited = float(old.monitor.levels[SLACK])
+        if not (old.rates_states and new.rates_states):
+            return inherited
+        indices = np.linspace(0, self.plan.states - 1, _COMPARED).astype(np.int64)
+        with self.lock:
+            present = old.variance(indices)
+            new.monitor.flags[:] = old.monitor.flags
+            new.adopt(old)
+        claimed = new.variance(indices)
+        floor = 1e-12 * claimed.max() + 1e-300
+        ratio = float(np.mean((present + floor) / (claimed + floor)))
+        if ratio - 1 > monitoring.ROUGH_FROM and not old.fixed_gain:
+            caution(
+                f"the estimate's variances are {ratio:.3g} times those that the new plan's fixed "
+                "gain is for, so it will be slow to correct; swap once the filter has settled"
+            )
+        return min(max(ratio * (1 + inherited) - 1, 0.0), monitoring.MOST_SLACK)
+
+
+def live_state(engine: Engine) -> dict[str, Array]:
+    """Return the arrays from which an engine and its monitor continue."""
+    return engine.state | monitoring.state_of(engine.monitor)
 
 
 def _ready(plan: Compiled) -> tuple[Engine, Port, Port]:

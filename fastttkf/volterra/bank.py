@@ -44,7 +44,7 @@ class FilterBank:
     ) -> None:
         self.structure, self.settings, self._online = structure, settings, online
         #: Held by whoever reads or changes the state.
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()  # The handler of a Caution may read the model.
         outputs = structure.outputs
         self.lags = lags = Lags(
             parts[0].scaling.rest.copy(),

@@ -54,6 +54,7 @@ class Learner(ABC):
         learns_noise: bool,
     ) -> None:
         self.structure, self.settings, self.runner = structure, settings, runner
+        runner.use_without_model()
         self.scaling, self.outputs = scaling, outputs
         count = outputs.stop - outputs.start
         self.units = Units(

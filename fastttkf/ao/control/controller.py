@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fastttkf.ao.control.kernels import Mirror, control
 from fastttkf.ao.mirror import is_global
 from fastttkf.checks import Array, choice, finite_array, integer, number, positive, size_text
-from fastttkf.errors import Diverged, InputError
+from fastttkf.errors import Diverged, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.controller.delay_line import finite_limit
@@ -20,7 +20,7 @@ from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.interfaces import Engine, read_only
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 from fastttkf.runtime.plan import Plan
-from fastttkf.runtime.runner import MeasurementPort, Port, Undo
+from fastttkf.runtime.runner import MeasurementPort, Port, Undo, live_state
 
 _PENDING = "controller/pending"
 _OTHER_UNITS = 2.0  # times the usual norm of a column
@@ -192,7 +192,7 @@ class Controller:
         if (engine.y.size, engine.mean.size) != (mirror.residual.size, mirror.phases.shape[1]):
             raise InputError("the filter's plan is for another sensor than the controller's")
         run = bind(control, engine.system, mirror, engine.state["mean"])
-        undo = Undo(engine.state.values())
+        undo = Undo(live_state(engine).values())
 
         def move() -> None:
             self._run = run
@@ -237,12 +237,14 @@ class Controller:
                 finite_array("applied", applied)
                 raise InputError(f"applied is too large for {self._commands.dtype}")
             with self._undo:
-                if outcome := runner.engine.run(status.STEP):
-                    runner.answer(outcome, status.STEP, slopes, None)
-                if self._run(status.PREDICT):
-                    raise Diverged("the commands stopped being finite; check scale and fit")
-            runner.updated = False
-        return self._commands
+                outcome = runner.engine.run(status.STEP)
+                if not outcome:
+                    if self._run(status.PREDICT):
+                        raise Diverged("the commands stopped being finite; check scale and fit")
+                    return self._commands
+                doubt = runner.doubt(outcome, slopes)
+        caution(doubt)
+        return self.step(slopes, applied)
 
 
 def _matrix(name: str, value: MatrixLike, rows: int, columns: int | None) -> Operator:

@@ -172,7 +172,7 @@ class ControllerEngine(Engine):
         self.state = {name: part for name, part in self.now._asdict().items() if name != "whole"}
         self.run = bind(kernels.step, law, self.now, _new_state(layout), work)
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         raise InputError("a controller keeps no variances")
 
     def adopt(self, other: Engine) -> None:

@@ -3,37 +3,57 @@
 import numpy as np
 
 from fastttkf.checks import counted
+from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.methods.common import system
+from fastttkf.model import start
 from fastttkf.model.covariance import root_entries
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Request
 
-#: States up to which a step takes some milliseconds, and up to which it takes under a second.
-QUICK_UP_TO, AFFORDABLE_UP_TO = 512, 2000
+#: The states and outputs for which compressing cannot pay, whatever rank was asked for.
+SMALL_UP_TO = 512
+#: The states up to which `auto` takes this method first, and up to which it falls back on it. A
+#: step that has not settled takes some hundredths of a second at the one, and tenths at the other.
+FIRST_UP_TO = 2000
+FALLBACK_UP_TO = 5000
 
 
 def suits(model: Model, request: Request) -> str | None:
-    states = counted(model.states, "state")
-    if request.rank and model.states + model.outputs > QUICK_UP_TO:
+    if request.rank and model.states + model.outputs > SMALL_UP_TO:
         return None
-    if model.states <= QUICK_UP_TO:
-        return f"with {states} the exact filter is affordable"
-    if model.states <= AFFORDABLE_UP_TO and model.hints.start_given:
-        return f"only the exact filter starts from P0, and with {states} it is affordable"
-    return None
+    return serves_as_fallback(model) if model.states <= FIRST_UP_TO else None
+
+
+def serves_as_fallback(model: Model) -> str | None:
+    """Say why `auto` takes this method once a cheaper one has failed, or return None."""
+    if model.states > FALLBACK_UP_TO:
+        return None
+    return f"with {counted(model.states, 'state')} the exact filter is affordable"
 
 
 def build(model: Model, request: Request) -> tuple[Contents, Findings]:
     """Return the contents of a `dense` plan."""
     n, p = model.states, model.outputs
-    together = n if isinstance(model.R, Diagonal) else p
-    needed = 2 * (n + together) ** 2 + 2 * n * p + 6 * n * n
+    together = n // 4 if isinstance(model.R, Diagonal) else p
+    needed = 2 * (n + together) ** 2 + 3 * n * p + 7 * n * n
     require_memory("method 'dense'", 8 * needed, "use method 'steady' or 'tt'")
     contents = system(model, request.dtype)
     for name in ("Q", "R", "P0"):
         entries = root_entries(getattr(model, name))
         contents.arrays[f"{name}_root"] = np.array(entries, request.dtype, order="C")
-    return contents, {"covariance": "a dense square root", "expected_excess_error": 0.0}
+    if model.hints.start == "diffuse":
+        if request.dtype != np.float64:
+            raise InputError("P0='diffuse' needs the digits of float64; give a number for float32")
+        # Halfway, in decades, from an ordinary innovation to one that meets the diffuse start.
+        noise = start.output_noise(model.C, model.Q, model.R)
+        contents.arrays["wide"] = np.sqrt(noise * np.sqrt(start.DIFFUSE))
+    return contents, {
+        "covariance": "dense",
+        "gain": "exact, and fixed once the covariance has settled",
+        "gaps": "are exact",
+        "expected_excess_error": 0.0,
+        "trial": "not needed, since the filter is exact",
+    }

@@ -1,31 +1,46 @@
 """Method `dense`: the exact time-varying filter."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fastttkf.checks import Array
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.kernels.binding import bind
 from fastttkf.kernels.copying import copier
+from fastttkf.kernels.monitor import Monitor
+from fastttkf.kernels.packed import DIAGONAL, SPARSE
 from fastttkf.kernels.system import System
 from fastttkf.methods.batches import Batched
 from fastttkf.methods.dense import kernels, retuning
+from fastttkf.methods.dense import workspace as slots
 from fastttkf.methods.dense.retuning import Drafts
-from fastttkf.model.covariance import root_entries
-from fastttkf.model.model import replacement
-from fastttkf.model.operators import Dense
+from fastttkf.methods.dense.root_form import LAPACK_FROM
+from fastttkf.methods.dense.workspace import Exact, Gain, Noise, State
+from fastttkf.model.covariance import root_entries, upper_root
+from fastttkf.model.model import Model, replacement
+from fastttkf.model.operators import Dense, Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import Engine, Layout, read_only
-from fastttkf.runtime.packing import Matrices, buffer, pack
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, Request, read_only
+from fastttkf.runtime.monitoring import Vigilance
+from fastttkf.runtime.packing import Matrices, buffer, pack, work_size
 
+#: States up to which the root form is as quick as the covariance form, and so is kept.
+ROOT_UP_TO = 8
 # A diagonal Q or R up to this size gets the room of a full one when it is first retuned.
 _ROOMY_UP_TO = 512
+_SMALL_BLOCK, _LARGE_BLOCK = 24, 160  # outputs
+_STRIP = 48  # rows of P, which become the columns of two tiles of a product
+_NO_VARIANCE = 1e-12  # as a share of the least process noise
 
 
 class DenseLayout(Layout):
     def __init__(self, contents: Contents) -> None:
+        self._contents = contents
         self.matrices = Matrices(contents)
         self.states, self.outputs, self.inputs = n, p, q = contents.sizes()
         sizes = {"Q": n, "R": p, "P0": n}
@@ -35,6 +50,46 @@ class DenseLayout(Layout):
         shapes = {"A": (n, n), "B": (n, q), "C": (p, n), "D": (p, q), "Q": (n, n), "R": (p, p)}
         #: Of the matrices that `retune` can replace.
         self.shapes = {name: shape for name, shape in shapes.items() if all(shape)}
+        self.wide = np.empty(0, contents.dtype)
+        if "wide" in contents.arrays:
+            self.wide = contents.array("wide", (p,))
+        self.may_square = contents.dtype == np.float64 and n > ROOT_UP_TO
+        self.vigilance = Vigilance(contents)
+
+    @functools.cached_property
+    def C(self) -> Array:
+        """With every entry stored."""
+        C = self._contents.operator("C", self.outputs, self.states)
+        entries = C.matrix if isinstance(C, Dense) else C.to_dense()
+        return np.ascontiguousarray(entries, self.matrices.dtype)
+
+    @functools.cached_property
+    def sparse_A(self) -> tuple[Array, Array, Array]:
+        """The rows' starts, the columns and the entries of A, or of none if it is not sparse."""
+        A = scipy.sparse.csr_array((1, 1))
+        if self.may_square and self.matrices.kind_of_A in (DIAGONAL, SPARSE):
+            A = self._contents.operator("A", self.states, self.states).to_sparse()
+        starts, columns = (part.astype(np.int64) for part in (A.indptr, A.indices))
+        return starts, columns, A.data.astype(self.matrices.dtype)
+
+    @functools.cached_property
+    def floors(self) -> Array:
+        """The variances at which states that no noise drives count as known."""
+        process, start = (_variances(self.roots[name]) for name in ("Q", "P0"))
+        least = process[process > 0].min(initial=np.inf) if process.any() else 0.0
+        return np.where(process > 0, 0.0, _NO_VARIANCE * np.minimum(start, least))
+
+    def gain(self) -> Operator:
+        return self._settled_gain
+
+    @functools.cached_property
+    def _settled_gain(self) -> Operator:
+        from fastttkf.methods.steady import solution
+
+        n, p = self.states, self.outputs
+        Q, R = (_squared(self.roots[name]) for name in "QR")
+        model = Model(self._contents.operator("A", n, n), self._contents.operator("C", p, n), Q, R)
+        return Dense(read_only(solution.stable_gain(model, Request(np.dtype(float))).gain))
 
     def engine(self) -> Engine:
         return DenseEngine(self)
@@ -46,6 +101,16 @@ def _root(arrays: Mapping[str, Array], name: str, size: int, dtype: np.dtype[Any
     return checked_array(arrays, f"{name}_root", (size,) if diagonal else (size, size), dtype)
 
 
+def _squared(root: Array) -> Array:
+    """Return the covariance of a root, which for a diagonal is a vector."""
+    root = root.astype(np.float64)
+    return root * root if root.ndim == 1 else root.T @ root
+
+
+def _variances(root: Array) -> Array:
+    return np.square(np.atleast_2d(root), dtype=np.float64).sum(axis=0)
+
+
 def layout(contents: Contents) -> Layout:
     return DenseLayout(contents)
 
@@ -54,75 +119,164 @@ class DenseEngine(Engine):
     """It shares its plan's matrices. One that is retuned becomes its own, and part of its state."""
 
     system: System
+    monitor: Monitor
 
     def __init__(self, layout: DenseLayout) -> None:
         self._layout = layout
         n = layout.states
-        self._dtype = layout.matrices.dtype
+        self._dtype = dtype = layout.matrices.dtype
         self.system = layout.matrices.system()
-        self._roots = {
-            name: kernels.Root(layout.roots[name].ravel(), np.array([layout.roots[name].ndim - 1]))
-            for name in "QR"
-        }
-        self._estimate = buffer((n + 1, n), self._dtype)
-        start = layout.roots["P0"]
-        mean, root = self._estimate[0], self._estimate[1:]
-        mean[:] = layout.matrices.start
-        root[:] = np.diag(start) if start.ndim == 1 else start
+        self._noises = {name: self._noise(layout.roots[name]) for name in "QR"}
+        self._state = State(
+            mean=buffer(n, dtype),
+            matrix=buffer((n, n), dtype),
+            mode=np.zeros(slots.CALM + 1, np.int64),
+            signature=np.zeros((2, n)),
+            finest=np.zeros(n),
+            log_likelihood=np.zeros(1),
+        )
+        self._flags = np.zeros(slots.MAY_SETTLE + 1, np.int64)
+        self._flags[slots.MAY_SQUARE] = layout.may_square
+        self._flags[slots.MAY_SETTLE] = True
+        self._start()
         self.y, self.u = self.system.y, self.system.u
-        self.mean = read_only(mean)
-        self.state = {"mean": mean, "root": root, "log_likelihood": np.zeros(1)}
+        self.mean = read_only(self._state.mean)
+        self.state = self._state._asdict()
+        self.monitor = layout.vigilance.monitor(self.y)
         #: For each retuned matrix, its bit for `retuning.accept` and the short way to its draft.
         self._copiers: dict[str, tuple[int, Callable[[object], bool]]] = {}
-        self._drafts = Drafts(*[np.empty((0, 0), self._dtype)] * len(Drafts._fields))
+        self._drafts = Drafts(*[np.empty((0, 0), dtype)] * len(Drafts._fields))
         self._bind()
+
+    def _start(self) -> None:
+        state, root = self._state, self._layout.roots["P0"]
+        state.mean[:] = self._layout.matrices.start
+        state.mode[slots.CHANGES] = 2
+        if root.ndim == 2:
+            state.matrix[:] = root
+        else:
+            state.mode[slots.SQUARED] = self._layout.may_square
+            np.fill_diagonal(state.matrix, root * root if self._layout.may_square else root)
+
+    def _noise(self, root: Array) -> Noise:
+        room = root.size if root.ndim == 2 and self._layout.may_square else 0
+        return Noise(root.reshape(-1), np.array([root.ndim - 1]), buffer(room, self._dtype))
 
     def _bind(self) -> None:
         n, p = len(self.mean), len(self.y)
-        dtype = self._dtype
-        noise = self._roots["R"]
-        block = kernels.block_size(n)
-        together = min(p, block) if noise.values.size == p else p
-        exact = kernels.Exact(
-            self._roots["Q"],
-            noise,
-            block,
-            stack=buffer(max((n + together) ** 2, 2 * n * n), dtype),
-            products=buffer((n, p), dtype),
-            chosen=buffer((n + 1) * together, dtype),
-            white=buffer((n + 1, n), dtype),
-            draft=buffer((n + 1, n), dtype),
-            innovation=buffer(p, dtype),
+        dtype, layout = self._dtype, self._layout
+        block = _SMALL_BLOCK if n + _SMALL_BLOCK < LAPACK_FROM else min(n // 4, _LARGE_BLOCK)
+        together = min(p, block) if self._noises["R"].root.size == p else p
+        gain = Gain(
             seen=buffer(p, np.int64),
+            factors=buffer((p, together), dtype),
+            rows=buffer((p, n), dtype),
+            inverses=buffer(p, dtype),
+            counted=buffer(p, dtype),
+            totals=np.zeros(3),
+        )
+        self._exact = exact = Exact(
+            self.state.get("C", layout.C),
+            layout.sparse_A,
+            buffer((p, 2), np.int64),
+            self._noises["Q"],
+            self._noises["R"],
+            block,
+            layout.wide,
+            np.cos(np.arange(n) ** 2.0).astype(dtype),
+            layout.floors,
+            self._flags,
+            gain,
+            draft=buffer((n, n), dtype),
+            stack=buffer(max((n + together) ** 2, 2 * n * n), dtype),
+            chosen=buffer(n * together, dtype),
+            strips=buffer((2, n * _STRIP), dtype),
+            train_work=buffer(work_size(self.system.A) * _STRIP, dtype),
+            white=buffer((n, n), dtype),
+            white_gains=buffer((p, n), dtype),
+            innovation=buffer(p, dtype),
+            units=buffer(p, dtype),
+            vectors=buffer((3, n), dtype),
+            variances=buffer((3, n), np.float64),
             work=buffer(65 * (n + together), dtype),
         )
-        #: What the last update found: z, and then the rows of T (kernels.py).
-        self.white = exact.white
-        likelihood = self.state["log_likelihood"]
-        self.run = bind(kernels.step, self.system, exact, self._estimate, likelihood)
+        self._forget_drafts()
+        self.run = bind(kernels.step, self.system, exact, self.monitor, self._state)
         if self._copiers:
-            self._accept = bind(retuning.accept, self._drafts, self.system, exact)
+            self._accept = bind(retuning.accept, self._drafts, self.system, exact, self._state)
 
-    def variance(self, indices: Array, updated: bool) -> Array:
-        return np.asarray(np.square(self.state["root"][:, indices], dtype=np.float64).sum(axis=0))
+    def _forget_drafts(self) -> None:
+        self._flags[slots.STALE] = slots.C_BIT | slots.Q_BIT | slots.R_BIT
+        self._flags[slots.READY] = False
+
+    def _present(self) -> tuple[Array, bool]:
+        """Return the live P or its root, and whether it is P."""
+        if self._state.mode[slots.SETTLED] and self.updated:
+            self.run(0)
+            return self._exact.draft, bool(self._flags[slots.DRAFT_SQUARED])
+        return self._state.matrix, bool(self._state.mode[slots.SQUARED])
+
+    def _set_covariance(self, matrix: Array, squared: bool) -> None:
+        """Go on from this P, or from this root of it, as a filter that has not settled."""
+        if squared and not self._flags[slots.MAY_SQUARE]:
+            matrix = upper_root(matrix.astype(np.float64))
+            squared = False
+        self._state.matrix[:] = matrix
+        self._state.mode[:] = squared, False, 2, 0
+
+    def variance(self, indices: Array) -> Array:
+        matrix, squared = self._present()
+        if squared:
+            return np.maximum(matrix[indices, indices], 0.0)
+        return np.asarray(np.square(matrix[:, indices], dtype=np.float64).sum(axis=0))
 
     def covariance(self) -> Array:
-        root = self.state["root"].astype(np.float64)
-        return root.T @ root
+        matrix, squared = self._present()
+        return (matrix + matrix.T) / 2 if squared else _squared(matrix)
+
+    def dense_covariance(self) -> Array:
+        return self.covariance()
+
+    @contextlib.contextmanager
+    def in_root_form(self) -> Iterator[None]:
+        """Keep the state's matrix a root of the present P, as the smoother needs it."""
+        present = self._present()
+        self._flags[[slots.MAY_SQUARE, slots.MAY_SETTLE]] = False
+        try:
+            self._set_covariance(*present)
+            yield
+        finally:
+            self._flags[[slots.MAY_SQUARE, slots.MAY_SETTLE]] = self._layout.may_square, True
+            self._forget_drafts()
+
+    def white_update(self) -> Array:
+        """Return the mean of z above the rows of T (root_form.py), after an update in that form."""
+        n, exact = len(self.mean), self._exact
+        count = np.count_nonzero(~np.isnan(self.monitor.innovation))
+        if not count:
+            return np.eye(n + 1, n, -1)
+        shift = exact.units[:count] @ exact.white_gains[:count]
+        return np.vstack([shift, exact.white], dtype=np.float64)
 
     def prediction_rows(self) -> Array:
         """Return the root of Q above U Aᵀ: the rows that a prediction makes triangular."""
-        values, full = self._roots["Q"]
-        root = self.state["root"]
+        root, full, _ = self._noises["Q"]
         n = len(self.mean)
-        noise = values.reshape(n, n) if full[0] else np.diag(values[:n])
-        return np.vstack([noise, Batched(self.system.A)(root)], dtype=np.float64)
+        noise = root.reshape(n, n) if full[0] else np.diag(root[:n])
+        return np.vstack([noise, Batched(self.system.A)(self._state.matrix)], dtype=np.float64)
+
+    def prepare_to_adopt(self, other: Engine) -> None:
+        if not isinstance(other, DenseEngine) and other.dense_covariance() is None:
+            caution(COVARIANCE_IS_LOST)
 
     def adopt(self, other: Engine) -> None:
         super().adopt(other)
         if isinstance(other, DenseEngine):
-            for name in ("root", "log_likelihood"):
-                self.state[name][...] = other.state[name]
+            self._set_covariance(*other._present())  # noqa: SLF001
+            self._state.log_likelihood[:] = other.state["log_likelihood"]
+            np.maximum(self._state.finest, other.state["finest"], out=self._state.finest)
+        elif (covariance := other.dense_covariance()) is not None:
+            self._set_covariance(covariance, squared=True)
 
     def resume(self, state: Mapping[str, Array]) -> None:
         for name, shape in self._layout.shapes.items():
@@ -133,7 +287,17 @@ class DenseEngine(Engine):
                 full = checked_array(state, f"{name}_full", (1,), np.int64)
                 if full[0] and state[f"{name}_root"].ndim == 1:
                     raise InputError(f"{name}_root is a diagonal, and {name}_full denies it")
-        super().resume(state)
+        if "matrix" not in state and "root" in state:  # as from a filter that only had that form
+            self._state.mode[slots.SQUARED] = False
+            state = {**self.state, **state, "matrix": state["root"]}
+        likelihood = checked_array(state, "log_likelihood", (1,), np.float64, finite=False)
+        if not likelihood[0] < np.inf:
+            raise InputError("log_likelihood is NaN or infinity")
+        super().resume({**state, "log_likelihood": np.zeros(1)})
+        self._state.log_likelihood[:] = likelihood
+        if self._state.mode[slots.SQUARED] and not self._layout.may_square:
+            self._set_covariance(self._state.matrix, squared=True)
+        self._forget_drafts()
 
     def retune(self, arrays: Mapping[str, Any]) -> None:
         given = 0
@@ -146,6 +310,7 @@ class DenseEngine(Engine):
             if not given or self._accept(given):
                 return
         checked = {name: self._checked(name, value) for name, value in arrays.items()}
+        self._set_covariance(*self._present())
         for name, entries in checked.items():
             self._replace(name, entries)
 
@@ -156,7 +321,7 @@ class DenseEngine(Engine):
             raise InputError(f"this filter retunes {', '.join(shapes)}, not {name}")
         operator = replacement(name, value, shapes[name])
         with np.errstate(over="ignore"):
-            entries = root_entries(operator) if name in self._roots else operator.to_dense()
+            entries = root_entries(operator) if name in self._noises else operator.to_dense()
             return checked_array(
                 {name: entries.astype(self._dtype)}, name, entries.shape, self._dtype
             )
@@ -164,19 +329,20 @@ class DenseEngine(Engine):
     def _replace(self, name: str, entries: Array) -> None:
         shape = self._layout.shapes[name]
         roomy = entries.ndim == 2 or shape[0] <= _ROOMY_UP_TO
-        key = f"{name}_root" if name in self._roots else name
+        key = f"{name}_root" if name in self._noises else name
         if key not in self.state or (roomy and name not in self._copiers):
             self._own(name, key, shape if roomy else shape[:1])
         self.state[key].reshape(-1)[: entries.size] = entries.ravel()
-        if name in self._roots:
-            self._roots[name].full[0] = entries.ndim == 2
+        if name in self._noises:
+            self._noises[name].full[0] = entries.ndim == 2
+        self._flags[slots.STALE] |= 1 << Drafts._fields.index(name)
 
     def _own(self, name: str, key: str, shape: tuple[int, ...]) -> None:
         """Give a matrix memory of its own."""
         self.state[key] = values = buffer(shape, self._dtype)
-        if name in self._roots:
-            self.state[f"{name}_full"] = full = np.zeros(1, np.int64)
-            self._roots[name] = kernels.Root(values.reshape(-1), full)
+        if name in self._noises:
+            self._noises[name] = self._noise(values)
+            self.state[f"{name}_full"] = self._noises[name].full
         else:
             own: dict[str, Any] = {name: pack(Dense(values), self._dtype)}
             self.system = self.system._replace(**own)

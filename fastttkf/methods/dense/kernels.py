@@ -1,260 +1,366 @@
-"""The exact Kalman filter in square-root form.
+"""The step of the exact Kalman filter.
 
-The covariance is Uᵀ U, and the state is x = mean + Uᵀ z for a z of unit variance. Both halves of a
-step stack some rows and make them triangular by reflections, so the covariance is symmetric and
-positive semidefinite in any precision.
+The covariance does not depend on the measurements. So each update first finds its gain, in one of
+two forms, and then applies that to the mean. The covariance form is the quicker. The root form
+takes over while that would lose half of the digits: when an output's noise is tiny beside the
+variance of the states that it sees, or a wide state flows into a narrow one.
 
-The update estimates z, from Z = U Cᵀ and the innovation v = y - C mean - D u. It starts from z = 0
-and a root T = I of z's covariance. With R = Rᵣᵀ Rᵣ and Q = Qᵣᵀ Qᵣ:
-
-    update:   [ Rᵣ   0 ]     [ Sᵣ  G ]         predict:  [ Qᵣ   ]     [ U ]
-              [ T Z  T ]  →  [ 0   T ]                   [ U Aᵀ ]  →  [ 0 ]
-
-and z gains Gᵀ Sᵣ⁻ᵀ (v - Zᵀ z). If R is diagonal, that is done for one block of outputs after
-another, at a cost linear in their number. At the end the mean gains Uᵀ z, and U becomes T U.
+When a whole update and a prediction leave P as it was, it has settled. Steps then apply the same
+gain again, until a gap, a second update or a retuned matrix takes P up where it stood. The test
+compares a signature of P: its diagonal, and the product of its correlations with a fixed vector.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels import lapack
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, view
+from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
-from fastttkf.kernels.packed import apply_to_rows
-from fastttkf.kernels.product import multiply
-from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
-from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
+from fastttkf.kernels.factor import column_energies
+from fastttkf.kernels.jit import Floats, entry, inline, kernel, spliced
+from fastttkf.kernels.monitor import DIGITS, LAST, Monitor, count_seen, is_news, judge
+from fastttkf.kernels.product import add_mixture, multiply, multiply_vector
+from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
-from fastttkf.kernels.values import Real, Reals, Sum
+from fastttkf.methods.dense import covariance_form, root_form
+from fastttkf.methods.dense.workspace import (
+    C_BIT,
+    CALM,
+    CHANGES,
+    DRAFT_SQUARED,
+    MAY_SETTLE,
+    MAY_SQUARE,
+    NOISE_FREE,
+    Q_BIT,
+    R_BIT,
+    READY,
+    SETTLED,
+    SPARSE,
+    SQUARED,
+    STALE,
+    Exact,
+    Noise,
+    State,
+)
 
-_LAPACK_FROM = 240  # columns, where the stack outgrows the cache and blocking starts to pay
-_BLOCK = 24
-_TOGETHER = 8  # vectors of columns, whose sums hide one another's latency
-
-
-class Root(NamedTuple):
-    """The root of a noise's covariance."""
-
-    values: Floats  # its diagonal, or an upper triangle by rows
-    full: Ints  # (1,): 1 for the triangle
-
-
-class Exact(NamedTuple):
-    """The noises, and the buffers of a step."""
-
-    process: Root
-    noise: Root
-    block: int  # the outputs that are taken together if R is diagonal
-    stack: Floats  # (n + outputs taken together)² numbers, and at least 2 n²
-    products: Floats  # Z, (n, p)
-    chosen: Floats  # (n + 1) · outputs taken together
-    white: Floats  # (n + 1, n): z, and then T
-    draft: Floats  # like the state
-    innovation: Floats
-    seen: Ints
-    work: Floats  # 65 (n + outputs taken together) numbers
-
-
-def block_size(states: int) -> int:
-    """Return the number of outputs to take together."""
-    return _BLOCK if states + _BLOCK < _LAPACK_FROM else states
+_MOST_LOST = 1e8  # the factor by which the covariance form may lose precision
+# P has settled when its relative change in a step is next to nothing, or has long been tiny.
+_STILL = 1e-13
+_TINY = 1e-10
+_CALM_STEPS = 100
+_STREAMS = 8  # rows of the gain that are read together, so that the cache can fetch ahead
+_SPARSE_BELOW = 1 / 8  # of C's entries
 
 
-@vectorised
-def _reflect_columns(vector: Reals, tau: Real, top: Reals, below: Reals) -> None:
-    """Add tau v vᵀ, with v = (1, vector), times the columns under top, to those columns."""
-    rows, stride = below.shape
-    for group in cover_in_groups(top, top.size, _TOGETHER):
-        sums = [Sum(top[lanes]) for lanes in group]
-        for i in loop(0, rows):
-            for j, lanes in enumerate(group):
-                sums[j] += vector[i] * below[lanes.moved(i * stride)]
-        changes = [tau * total for total in sums]
-        for i in loop(0, rows):
-            weight = vector[i]
-            for lanes, change in zip(group, changes, strict=True):
-                below[lanes.moved(i * stride)] += weight * change
-        for lanes, change in zip(group, changes, strict=True):
-            top[lanes] += change
+@spliced
+def _square(noise: Noise, size: int) -> None:
+    if noise.full[0]:
+        root = view(noise.root, 0, (size, size))
+        multiply(root.T, root, view(noise.covariance, 0, (size, size)))
 
 
 @kernel
-def triangularise(a: Floats, leading: int, work: Floats) -> None:
-    """Reflect the rows of a until at least its leading columns are triangular.
-
-    Rows past the number of columns are left in ruins.
-    """
-    rows, columns = a.shape
-    if columns >= _LAPACK_FROM:
-        lapack.gelqf((columns, rows, a, columns, work, work[columns:], work.size - columns))
-        for j in range(1, columns):
-            clear(view(a, j * columns, (j,)))
-        return
-    for j in range(leading):
-        # Rows that are zero in this column are untouched, and most of a triangular block's are.
-        first = j + 1
-        while first < rows and a[first, j] == 0:
-            first += 1
-        count = rows - first
-        below = 0.0
-        if not count:
-            continue
-        reflector = view(work, 0, (count,))
-        for i in range(count):
-            reflector[i] = a[first + i, j]
-            below += np.float64(reflector[i]) ** 2
-        pivot = -math.copysign(math.sqrt(np.float64(a[j, j]) ** 2 + below), a[j, j])
-        head = a[j, j] - pivot
-        if pivot == 0:
-            continue
-        for i in range(count):
-            reflector[i] *= 1 / head
-        top = view(a, j * columns + j + 1, (columns - j - 1,))
-        rest = first * columns + j + 1
-        _reflect_columns(reflector, head / pivot, top, view(a, rest, (count, columns)))
-        a[j, j] = pivot
-        for i in range(first, rows):
-            a[i, j] = 0
+def _prepare(exact: Exact, finest: Floats) -> None:
+    """Work out what the forms need to know of new matrices."""
+    p, n = exact.C.shape
+    flags = exact.flags
+    if flags[STALE] & (C_BIT | R_BIT):
+        filled = 0
+        flags[NOISE_FREE] = 0
+        for i in range(p):
+            row = exact.C[i]
+            first, stop, count = n, 0, 0
+            for j in range(n):
+                if row[j] != 0:
+                    first = min(first, j)
+                    stop = j + 1
+                    count += 1
+            exact.spans[i, 0] = min(first, stop)
+            exact.spans[i, 1] = stop
+            filled += count
+            deviation = np.float64(exact.noise.root[i * (p + 1 if exact.noise.full[0] else 1)])
+            flags[NOISE_FREE] |= deviation == 0
+            for j in range(first, stop if deviation else 0):
+                finest[j] = max(finest[j], min(count * (row[j] / deviation) ** 2, 1e300))
+        flags[SPARSE] = filled < _SPARSE_BELOW * n * p
+    if flags[MAY_SQUARE] and flags[STALE] & Q_BIT:
+        _square(exact.process, n)
+    if flags[MAY_SQUARE] and flags[STALE] & R_BIT:
+        _square(exact.noise, p)
+    flags[STALE] = 0
 
 
-@spliced
-def _stack_block(exact: Exact, seen: Ints, rows: int) -> None:
-    """Lay out [[root of R, 0], [T Z, T]], for these outputs and with `rows` rows for R."""
-    n, p = exact.products.shape
-    m = seen.size
-    noise = exact.noise.values
-    stack = view(exact.stack, 0, (rows + n, m + n))
-    chosen = view(exact.chosen, 0, (n, m))
-    clear(view(stack, 0, (rows, m + n)))
-    for k in range(m):
-        if exact.noise.full[0]:
-            for i in range(seen[k] + 1):
-                stack[i, k] = noise[i * p + seen[k]]
+@kernel
+def _write_variances(exact: Exact, matrix: Floats, squared: int, out: Floats) -> None:
+    if not squared:
+        column_energies(matrix, exact.vectors[1])
+    for j in range(len(matrix)):
+        out[j] = max(matrix[j, j], 0.0) if squared else exact.vectors[1, j]
+
+
+@inline
+def _bears_update(exact: Exact, finest: Floats, variances: Floats) -> bool:
+    """Tell whether the covariance form could update these variances."""
+    bears = exact.flags[NOISE_FREE] == 0
+    for j in range(len(finest)):
+        bears &= variances[j] * finest[j] <= _MOST_LOST
+    return bool(bears)
+
+
+@inline
+def _floods(exact: Exact, before: Floats, after: Floats) -> bool:
+    """Tell whether a prediction has buried some state's variance under a far larger one."""
+    n = len(before)
+    floods = False
+    for j in range(n):
+        if exact.process.full[0]:
+            noise = np.float64(exact.process.covariance[j * (n + 1)])
         else:
-            stack[k, k] = noise[seen[k]]
-    for i in range(n):
-        for k in range(m):
-            chosen[i, k] = exact.products[i, seen[k]]
-        copy(exact.white[1 + i], view(stack, (rows + i) * (m + n) + m, (n,)))
-    multiply(view(exact.white, n, (n, n)), chosen, stack[rows:, :m])
+            noise = np.float64(exact.process.root[j]) ** 2
+        floods |= after[j] > _MOST_LOST * (before[j] + noise) > 0
+    return floods
+
+
+@inline
+def _turn_to_root(exact: Exact) -> None:
+    root_form.take_root(exact.draft, exact.work)
+    exact.flags[DRAFT_SQUARED] = 0
+
+
+@inline
+def _together(exact: Exact) -> int:
+    return len(exact.C) if exact.noise.full[0] else exact.block
+
+
+@kernel
+def _find_gain(system: System, exact: Exact, finest: Floats, count: int) -> None:
+    """Condition the draft on the first `count` seen outputs, and write all of their gain."""
+    gain, variances = exact.gain, exact.variances[2]
+    together = _together(exact)
+    if exact.flags[DRAFT_SQUARED]:
+        _write_variances(exact, exact.draft, 1, variances)
+        if not _bears_update(exact, finest, variances):
+            _turn_to_root(exact)
+    if exact.flags[DRAFT_SQUARED]:
+        covariance_form.update(exact, count, together)
+    else:
+        root_form.update(system, exact, count, together)
+    clear(gain.totals)
+    for k in range(count):
+        deviation = gain.factors[k, k % together]
+        diffuse = len(exact.wide) > 0 and abs(deviation) > exact.wide[gain.seen[k]]
+        gain.inverses[k] = 1 / deviation if deviation else 0.0
+        gain.counted[k] = deviation != 0 and not diffuse
+        if gain.counted[k]:
+            gain.totals[0] += 1
+            gain.totals[1] += math.log(2 * math.pi) + 2 * math.log(abs(np.float64(deviation)))
+        gain.totals[2] += deviation == 0
+
+
+@inline
+def _along_row(exact: Exact, output: int, x: Floats) -> float:
+    first, stop = exact.spans[output, 0], exact.spans[output, 1]
+    if stop == first + 1:
+        return exact.C[output, first] * x[first]
+    return dot(view(exact.C, output * len(x) + first, (stop - first,)), view(x, first, (0,)))
 
 
 @spliced
-def _repeated(exact: Exact, seen: Ints, stack: Floats) -> int:
-    """Return the first noise-free output that only repeats what is known, or -1."""
-    n, p = exact.products.shape
-    tiny = (64 * np.finfo(stack.dtype).eps) ** 2
-    found = -1
-    for k in range(seen.size - 1, -1, -1):
-        if exact.noise.values[seen[k] * (p + 1 if exact.noise.full[0] else 1)] == 0:
-            before = 0.0
-            for i in range(n):
-                before += np.float64(exact.products[i, seen[k]]) ** 2
-            for i in range(k):
-                before += np.float64(stack[i, k]) ** 2
-            if np.float64(stack[k, k]) ** 2 <= tiny * before:
-                found = k
+def _contradicts(system: System, exact: Exact, count: int, mean: Floats, change: Floats) -> bool:
+    """Tell whether an output that was known exactly has another value, beyond rounding."""
+    allowed = math.sqrt(np.finfo(mean.dtype).eps)
+    found = False
+    for k in range(count):
+        output = exact.gain.seen[k]
+        if exact.gain.inverses[k] == 0:
+            size = abs(system.y[output])
+            for j in range(exact.spans[output, 0], exact.spans[output, 1]):
+                size += abs(exact.C[output, j]) * (abs(mean[j]) + abs(change[j]))
+            left = exact.innovation[output] - _along_row(exact, output, change)
+            found |= abs(left) > allowed * size
     return found
 
 
 @spliced
-def _take_block(exact: Exact, seen: Ints) -> float:
-    """Condition z and T on these outputs, and return their log-likelihood."""
-    n, p = exact.products.shape
-    m = seen.size
-    z = exact.white[0]
-    while True:
-        rows = p if exact.noise.full[0] else m
-        stack = view(exact.stack, 0, (rows + n, m + n))
-        _stack_block(exact, view(seen, 0, (m,)), rows)
-        triangularise(stack, m if rows == m else m + n, exact.work)
-        repeated = _repeated(exact, view(seen, 0, (m,)), stack)
-        if repeated < 0:
-            break
-        m -= 1
-        for k in range(repeated, m):
-            seen[k] = seen[k + 1]
+def _correct(system: System, exact: Exact, count: int, mean: Floats) -> float:
+    """Apply the gain to the mean, and return vᵀ S⁻¹ v, which is infinite for impossible data."""
+    gain, change = exact.gain, exact.vectors[1]
+    n = len(mean)
+    together = _together(exact)
+    stride = gain.factors.shape[1]
+    energy = 0.0
+    innovate(system, mean, exact.innovation)
+    clear(change)
+    for first in range(0, count, together):
+        m = min(together, count - first)
+        units = view(exact.units, first, (m,))
+        for k in range(m):
+            output = gain.seen[first + k]
+            units[k] = exact.innovation[output]
+            if first:
+                units[k] -= _along_row(exact, output, change)
+        for k in range(m):
+            unit = units[k] = units[k] * gain.inverses[first + k]
+            later = view(gain.factors, (first + k) * stride + k + 1, (m - k - 1,))
+            add(-unit, later, view(units, k + 1, (0,)))
+            energy += gain.counted[first + k] * np.float64(unit) ** 2
+        for k in range(0, m, _STREAMS):
+            some = view(units, k, (min(_STREAMS, m - k),))
+            add_mixture(some, view(gain.rows, (first + k) * n, (len(some), n)), 1.0, change)
+    if gain.totals[2] and _contradicts(system, exact, count, mean, change):
+        energy = math.inf
+    add(1.0, change, mean)
+    return energy
 
-    surprise = view(exact.chosen, n * m, (m,))
-    cost = m * math.log(2 * math.pi)
-    for k in range(m):
-        surprise[k] = exact.innovation[seen[k]]
-    for i in range(n):
-        add(-z[i], view(exact.chosen, i * m, (m,)), surprise)
-    for k in range(m):
-        unit = surprise[k] / stack[k, k]
-        add(-unit, view(stack, k * (m + n), (m,)), surprise)
-        add(unit, view(stack, k * (m + n) + m, (n,)), z)
-        cost += np.float64(unit) ** 2 + 2 * math.log(abs(stack[k, k]))
-    for i in range(n):
-        copy(view(stack, (m + i) * (m + n) + m, (n,)), exact.white[1 + i])
-    return -cost / 2
+
+@kernel
+def _predict_covariance(system: System, exact: Exact, finest: Floats) -> int:
+    """Write the draft's prediction to the stack with its variances, and return if it is squared."""
+    n = len(finest)
+    result = view(exact.stack, 0, (n, n))
+    before, after = exact.variances[2], exact.variances[0]
+    _write_variances(exact, exact.draft, exact.flags[DRAFT_SQUARED], before)
+    if exact.flags[DRAFT_SQUARED]:
+        covariance_form.predict(system, exact)
+        _write_variances(exact, result, 1, after)
+        if not _floods(exact, before, after):
+            return 1
+        _turn_to_root(exact)
+    root_form.predict(system, exact)
+    _write_variances(exact, result, 0, after)
+    may = exact.flags[MAY_SQUARE] and _bears_update(exact, finest, after)
+    if not may or _floods(exact, before, after):
+        return 0
+    root = view(exact.stack, n * n, (n, n))
+    copy(result, root)
+    multiply(root.T, root, result)
+    return 1
+
+
+@kernel
+def _change(exact: Exact, squared: int, signature: Floats) -> float:
+    """Complete the signature of the prediction, and return how far it is from the last one."""
+    n = len(exact.probe)
+    result = view(exact.stack, 0, (n, n))
+    variances, products = exact.variances[0], exact.variances[1]
+    scaled, image = exact.vectors[1], exact.vectors[2]
+    for j in range(n):
+        size = variances[j] + exact.floors[j]
+        products[j] = 1 / math.sqrt(size) if size > 0 else 0.0
+        scaled[j] = products[j] * exact.probe[j]
+    multiply_vector(result, scaled, image)
+    if not squared:
+        copy(image, scaled)
+        clear(image)
+        add_mixture(scaled, result, 1.0, image)
+    change = 0.0
+    for j in range(n):
+        if variances[j] != signature[0, j]:
+            size = max(variances[j], signature[0, j]) + exact.floors[j]
+            change = max(change, abs(variances[j] - signature[0, j]) / size)
+        products[j] *= image[j]
+        change = max(change, abs(products[j] - signature[1, j]) / (4 + abs(products[j])))
+    return change
 
 
 @spliced
-def _update(system: System, exact: Exact, mean: Floats, root: Floats) -> float:
-    """Condition mean and root on the measurement, and return its log-likelihood."""
-    n = mean.size
-    p = system.y.size
-    m, gained = 0, 0.0
-    for i in range(p):
-        exact.seen[m] = i
-        m += system.y[i] == system.y[i]
-    clear(exact.white)
-    for i in range(n):
-        exact.white[1 + i, i] = 1
-    if m:
-        innovate(system, mean, exact.innovation)
-        apply_to_rows(system.C, root, system.work, exact.products)
-        together = p if exact.noise.full[0] else exact.block
-        for first in range(0, m, together):
-            gained += _take_block(exact, view(exact.seen, first, (min(together, m - first),)))
-        moved = view(exact.stack, 0, (n + 1, n))
-        multiply(exact.white, root, moved)
-        add(1.0, moved[0], mean)
-        copy(view(moved, n, (n, n)), root)
-    return gained
+def _note_prediction(exact: Exact, state: State) -> None:
+    """Keep the signature of the new P, and decide whether it has settled."""
+    mode = state.mode
+    change = _change(exact, mode[SQUARED], state.signature)
+    tiny = max(_TINY, 32 * float(np.finfo(state.mean.dtype).eps))
+    calm = exact.flags[MAY_SETTLE] and mode[CHANGES] == 1 and change <= tiny
+    mode[CALM] = mode[CALM] + 1 if calm else 0
+    mode[SETTLED] = mode[CALM] >= (1 if change <= _STILL else _CALM_STEPS)
+    mode[CHANGES] = 0
+    copy(view(exact.variances, 0, state.signature.shape), state.signature)
+
+
+@inline
+def _lacks_digits(mean: Floats, variances: Floats) -> bool:
+    """Tell whether rounding the mean adds more than its variance."""
+    eps = np.float64(np.finfo(mean.dtype).eps)
+    lacks = False
+    for j in range(len(mean)):
+        lacks |= (eps * mean[j]) ** 2 > variances[j] > 0
+    return lacks
 
 
 @spliced
-def _predict(system: System, exact: Exact, mean: Floats, root: Floats) -> None:
-    n = mean.size
-    moved = view(exact.work, 0, (n,))
-    propagate(system, mean, moved)
-    copy(moved, mean)
-    stack = view(exact.stack, 0, (2 * n, n))
-    if exact.process.full[0]:
-        copy(exact.process.values, stack)
-    else:
-        clear(view(stack, 0, (n, n)))
-        for i in range(n):
-            stack[i, i] = exact.process.values[i]
-    apply_to_rows(system.A, root, system.work, view(stack, n * n, (n, n)))
-    triangularise(stack, n, exact.work)
-    copy(view(stack, 0, (n, n)), root)
+def _take_up(system: System, exact: Exact, state: State, whole: bool) -> int:
+    """Copy the covariance to the draft, and list the seen outputs, or all. Return how many."""
+    copy(state.matrix, exact.draft)
+    exact.flags[DRAFT_SQUARED] = state.mode[SQUARED]
+    count = 0
+    for i in range(system.y.size):
+        exact.gain.seen[count] = i
+        count += whole or system.y[i] == system.y[i]
+    return count
 
 
 @entry("method 'dense'")
-def step(bound: Bound[System, Exact, Floats, Floats], stages: int) -> int:
-    """Update, predict, or both. Row 0 of state is the mean, and the other rows are U."""
-    system, exact, state, likelihood = arguments(bound)
+def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
+    """Update, predict, or both. The estimate is left as it was unless the status is OK."""
+    system, exact, monitor, state = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
-    draft = exact.draft
-    n = state.shape[1]
-    gained = 0.0
-    copy(state, draft)
-    mean = draft[0]
-    root = view(draft, n, (n, n))
-    if stages & UPDATE:
-        gained = _update(system, exact, mean, root)
+    flags, mode = exact.flags, state.mode
+    p, n = exact.C.shape
+    if flags[STALE]:
+        _prepare(exact, state.finest)
+    if mode[SETTLED] and not flags[READY]:
+        _find_gain(system, exact, state.finest, _take_up(system, exact, state, True))
+        flags[READY] = 1
+    if not stages:
+        return OK
+
+    count = count_seen(system.y) if stages & UPDATE else 0
+    updated = monitor.flags[LAST] == UPDATE
+    if mode[SETTLED] and not (count == p and not updated if stages & UPDATE else updated):
+        if updated:
+            copy(exact.draft, state.matrix)
+            mode[SQUARED] = flags[DRAFT_SQUARED]
+        mode[SETTLED] = 0
+        mode[CHANGES] = updated
+    moving = not mode[SETTLED]
+    if moving:
+        flags[READY] = 0
+        _take_up(system, exact, state, False)
+        if count:
+            _find_gain(system, exact, state.finest, count)
+
+    mean = exact.vectors[0]
+    copy(state.mean, mean)
+    energy = _correct(system, exact, count, mean) if count else 0.0
+    result, squared = exact.draft, flags[DRAFT_SQUARED]
     if stages & PREDICT:
-        _predict(system, exact, mean, root)
-    if not (all_finite(draft) and math.isfinite(gained)):
+        propagate(system, mean, exact.vectors[1])
+        copy(exact.vectors[1], mean)
+        if moving:
+            squared = _predict_covariance(system, exact, state.finest)
+            result = view(exact.stack, 0, (n, n))
+    if not (all_finite(mean) and energy == energy and (not moving or all_finite(result))):
         return NOT_FINITE
-    copy(draft, state)
-    likelihood[0] += gained
+
+    if mean.itemsize < 8:
+        if moving:
+            _write_variances(exact, result, squared, exact.variances[2])
+        variances = exact.variances[2] if moving else state.signature[0]
+        if _lacks_digits(mean, variances) and is_news(monitor, DIGITS):
+            return DOUBTFUL
+    terms = max(int(exact.gain.totals[0]), int(energy == math.inf)) if count else 0
+    outcome = judge(monitor, stages, system.y, exact.innovation, energy, terms)
+    if outcome != OK:
+        return outcome
+
+    copy(mean, state.mean)
+    if count:
+        state.log_likelihood[0] -= (exact.gain.totals[1] + energy) / 2
+    if moving:
+        copy(result, state.matrix)
+        mode[SQUARED] = squared
+        if count:
+            mode[CHANGES] += 1 if count == p else 2
+        if stages & PREDICT:
+            _note_prediction(exact, state)
     return OK

@@ -1,15 +1,24 @@
 """Giving a running exact filter new matrices, in about a microsecond."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, scale, view
+from fastttkf.kernels.arrays import all_finite, copy
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, entry, inline, kernel
+from fastttkf.kernels.jit import Floats, entry, inline
 from fastttkf.kernels.system import System
-from fastttkf.methods.dense.kernels import Exact, Root
+from fastttkf.methods.dense.root_form import take_root
+from fastttkf.methods.dense.workspace import (
+    B_BIT,
+    CHANGES,
+    D_BIT,
+    SETTLED,
+    STALE,
+    Exact,
+    Noise,
+    State,
+)
 
 
 class Drafts(NamedTuple):
@@ -23,62 +32,53 @@ class Drafts(NamedTuple):
     R: Floats
 
 
-@kernel
-def _take_root(a: Floats, variances: Floats) -> bool:
-    """Overwrite a covariance with its upper root. False unless it plainly is a covariance."""
-    n = len(a)
+@inline
+def _is_symmetric(a: Floats) -> bool:
     noise = 8 * len(a) * np.finfo(a.dtype).eps
-    for i in range(n):
-        variances[i] = a[i, i]
+    symmetric = True
+    for i in range(len(a)):
         for j in range(i):
-            if not (a[i, j] - a[j, i]) ** 2 <= noise**2 * a[i, i] * a[j, j]:
-                return False
-    for i in range(n):
-        row = view(a, i * (n + 1), (n - i,))
-        if row[0] > noise * variances[i] >= 0:
-            scale(1 / math.sqrt(row[0]), row, row)
-            for j in range(1, n - i):
-                add(-row[j], view(row, j, (n - i - j,)), view(a, (i + j) * (n + 1), (0,)))
-        else:
-            # A singular covariance leaves nothing of this row.
-            for j in range(n - i):
-                if not abs(row[j]) <= noise * math.sqrt(variances[i] * variances[i + j]):
-                    return False
-            clear(row)
-        clear(view(a, i * n, (i,)))
-    return True
+            symmetric &= (a[i, j] - a[j, i]) ** 2 <= noise**2 * a[i, i] * a[j, j]
+    return symmetric
 
 
 @inline
-def _set_root(draft: Floats, root: Root) -> None:
+def _set_root(draft: Floats, noise: Noise) -> None:
     n = len(draft)
     beside = 0
     for i in range(n):
         for j in range(i + 1, n):
             beside += draft[i, j] != 0
-    root.full[0] = beside > 0
+    noise.full[0] = beside > 0
     if beside:
-        copy(draft, root.values)
+        copy(draft, noise.root)
     else:
         for i in range(n):
-            root.values[i] = draft[i, i]
+            noise.root[i] = draft[i, i]
 
 
 @entry("method 'dense'", frees_gil=False)
-def accept(bound: Bound[Drafts, System, Exact], given: int) -> bool:
-    """Put all the given drafts in place, or none if one needs a closer look."""
-    drafts, system, exact = arguments(bound)
+def accept(bound: Bound[Drafts, System, Exact, State], given: int) -> bool:
+    """Put all the given drafts in place, or none if one, or the filter, needs a closer look."""
+    drafts, system, exact, state = arguments(bound)
+    shapes_covariance = given & ~(B_BIT | D_BIT)
+    if shapes_covariance and state.mode[SETTLED]:
+        return False
     for k in range(6):
-        if given >> k & 1 and not (
-            all_finite(drafts[k]) and (k < 4 or _take_root(drafts[k], exact.work))
-        ):
-            return False
-    matrices = (system.A, system.B, system.C, system.D)
-    roots = (exact.process, exact.noise)
+        if given >> k & 1:
+            if not all_finite(drafts[k]):
+                return False
+            if k >= 4 and not (_is_symmetric(drafts[k]) and take_root(drafts[k], exact.work)):
+                return False
+    matrices = system.A, system.B, system.C, system.D
+    noises = exact.process, exact.noise
     for k in range(6):
         if given >> k & 1:
             if k < 4:
                 copy(drafts[k], matrices[k].values)
             else:
-                _set_root(drafts[k], roots[k - 4])
+                _set_root(drafts[k], noises[k - 4])
+    if shapes_covariance:
+        exact.flags[STALE] |= given
+        state.mode[CHANGES] = 2
     return True

@@ -13,6 +13,10 @@ from fastttkf.runtime.interfaces import Findings, Request
 DEFAULT_RANK = 256
 
 
+def remedy(model: Model, settles: bool) -> str:
+    return "give a P0 that is not so much wider than R"
+
+
 def build(model: Model, request: Request, *, vectors: int = 1) -> tuple[Contents, Findings]:
     """Return the contents of a `dictionary` plan."""
     a, drift, prior = map(scalar_of, (model.A, model.Q, model.P0))

@@ -17,6 +17,7 @@ from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import access
 
@@ -38,6 +39,7 @@ class DictionaryLayout(Layout):
         self.row = contents.array("row", (sum(self.pieces.tolist()),))
         self.variances = contents.array("variances", (3,))
         _check_variances(self.variances)
+        self.vigilance = Vigilance(contents)
 
     def engine(self) -> Engine:
         return DictionaryEngine(self)
@@ -100,14 +102,16 @@ class DictionaryEngine(Engine):
         )
         self.state = {name: getattr(book, name) for name in kept} | {"row": row}
         self.mean = access.following(lambda: Span(book).train(), vectors)
-        self.run = bind(kernels.step, book, row, self.y)
+        self.monitor = layout.vigilance.monitor(self.y)
+        innovation = buffer(vectors, np.float64)
+        self.run = bind(kernels.step, book, self.monitor, row, self.y, innovation)
 
     def values(self, indices: Array) -> Array:
         span = Span(self.book)
         found = span.entries(indices).T @ span.weights()
         return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         span = Span(self.book)
         variances = span.variance_along(span.entries(indices), np.ones(indices.size))
         return variances.reshape(indices.shape)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
+from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.rotations import rotate, rotation
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
@@ -199,22 +200,26 @@ def _remove(book: Dictionary, index: int) -> None:
     book.inverse_diagonal[index] = _inverse_column(book, index, column)
 
 
-@kernel
-def observe(book: Dictionary, row: Floats, y: Floats, settled: int) -> int:
-    """Update with y = row · state + noise. Nothing changes unless the status is OK.
-
-    When the rows are `settled`, as for a record from which they were chosen, none is replaced,
-    and what they do not span counts as part of the given noise.
-    """
-    length, outside = project(book, row)
-    seen = False
-    size = length
+@inline
+def _squared_innovation(book: Dictionary, y: Floats) -> float:
+    total = 0.0
     for j in range(len(book.mean)):
         if y[j] == y[j]:
-            seen = True
-            size += (y[j] - book.forecast[j]) ** 2
-    if not (all_finite(book.forecast) and size < 1e300):
-        return NOT_FINITE
+            total += (y[j] - book.forecast[j]) ** 2
+    return total
+
+
+@inline
+def _in_range(book: Dictionary, y: Floats, length: float) -> bool:
+    return bool(all_finite(book.forecast) and length + _squared_innovation(book, y) < 1e300)
+
+
+@kernel
+def _absorb(
+    book: Dictionary, row: Floats, y: Floats, length: float, outside: float, settled: int
+) -> None:
+    """Update with the projected row."""
+    seen = count_seen(y) > 0
     full = book.counters[COUNT] == len(book.rows) - 1
     wanted = (seen or settled != 0) and outside > _RESOLVED * length
     if wanted and full:
@@ -225,6 +230,19 @@ def observe(book: Dictionary, row: Floats, y: Floats, settled: int) -> int:
         _condition(book, y, book.variances[NOISE] + outside * _prior(book))
     if book.counters[COUNT] == len(book.rows):
         _remove(book, _weakest(book)[0])
+
+
+@kernel
+def observe(book: Dictionary, row: Floats, y: Floats, settled: int) -> int:
+    """Update with y = row · state + noise. Nothing changes unless the status is OK.
+
+    When the rows are `settled`, as for a record from which they were chosen, none is replaced,
+    and what they do not span counts as part of the given noise.
+    """
+    length, outside = project(book, row)
+    if not _in_range(book, y, length):
+        return NOT_FINITE
+    _absorb(book, row, y, length, outside, settled)
     return OK
 
 
@@ -254,12 +272,23 @@ def observe_bound(bound: Bound[Dictionary, Floats, Floats], settled: int) -> int
 
 
 @entry("method 'dictionary'")
-def step(bound: Bound[Dictionary, Floats, Floats], stages: int) -> int:
+def step(bound: Bound[Dictionary, Monitor, Floats, Floats, Floats], stages: int) -> int:
     """Update with the present row of C, predict, or both."""
-    book, row, y = arguments(bound)
+    book, monitor, row, y, innovation = arguments(bound)
     if not inputs_usable(y, row):
         return BAD_INPUT
-    outcome = observe(book, row, y, 0) if stages & UPDATE else OK
+    length = outside = energy = 0.0
+    if stages & UPDATE:
+        length, outside = project(book, row)
+        if not _in_range(book, y, length):
+            return NOT_FINITE
+        copy(y, innovation)
+        add(-1.0, view(book.forecast, 0, y.shape), innovation)
+        variance = book.forecast[-1] + book.variances[NOISE]
+        energy = _squared_innovation(book, y) / variance if variance > 0 else 0.0
+    outcome = judge(monitor, stages, y, innovation, energy, count_seen(y))
+    if outcome == OK and stages & UPDATE:
+        _absorb(book, row, y, length, outside, 0)
     if outcome == OK and stages & PREDICT:
         advance(book)
     return outcome

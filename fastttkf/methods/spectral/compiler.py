@@ -28,6 +28,10 @@ def suits(model: Model, request: Request) -> str | None:
     return f"{counted(model.states, 'state')} are too many for a dense covariance"
 
 
+def remedy(model: Model, settles: bool) -> str:
+    return "give up speed with more iterations, or with method 'steady' and excess=0"
+
+
 def build(
     model: Model, request: Request, *, iterations: int | None = None
 ) -> tuple[Contents, Findings]:

@@ -9,6 +9,7 @@ from fastttkf.methods.spectral import kernels
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import Matrices, aligned, buffer, pack
 
 MOST_ITERATIONS = 10_000
@@ -32,20 +33,27 @@ class SpectralLayout(Layout):
         diagonals = contents.array("diagonals", (3, *grid), np.float64)
         process, passed, information = diagonals.reshape(3, -1)
         self.start = contents.array("start", (3, *grid), np.float64).reshape(3, -1)
+        rim_spectrum = contents.array("rim_spectrum", rim_grid, np.float64).ravel()
+        rim_signal = 0.0
+        if rim.size:
+            rim_signal = float(np.mean(rim.astype(np.float64) ** 2) * rim_spectrum @ information)
         self.model = kernels.Spectral(
             pack(transposed, contents.dtype),
             aligned(basis, contents.dtype),
             aligned(basis.T, contents.dtype),
             rim,
-            contents.array("rim_spectrum", rim_grid, np.float64).ravel(),
+            rim_spectrum,
             _rim_weight(Contents(_UNSTATED | contents.settings, {}), rim, transposed),
             process,
             passed,
             information,
             np.append(coefficients, 0.0)[:2],
             contents.number("noise", 1e-30, 1e30),
+            rim_signal,
             contents.integer("iterations", 1, MOST_ITERATIONS),
         )
+        self.step_cost = self.model.iterations * (0.4 * width + 10) * states
+        self.vigilance = Vigilance(contents)
 
     def engine(self) -> Engine:
         return SpectralEngine(self)
@@ -73,6 +81,7 @@ class SpectralEngine(Engine):
             correction=buffer(n, dtype),
             rim_phase=buffer(n, dtype),
             half_transformed=buffer(n, dtype),
+            innovation=buffer(layout.outputs, dtype),
             slopes=buffer(layout.outputs, dtype),
             estimate=buffer(layout.states, dtype),
             phase=buffer(layout.states, dtype),
@@ -83,10 +92,11 @@ class SpectralEngine(Engine):
         self.y, self.u = self.system.y, self.system.u
         self.mean = read_only(mean)
         self.state = {"mean": mean, "variances": variances}
-        self.run = bind(kernels.step, self.system, model, solver, work, mean, variances)
+        self.monitor = monitor = layout.vigilance.monitor(self.y)
+        self.run = bind(kernels.step, self.system, model, solver, work, monitor, mean, variances)
         self._squares = model.basis.astype(np.float64) ** 2
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         own = self.state["variances"][[kernels.NOW, kernels.BEFORE]]
         grids = own.reshape(2, *self._squares.shape)
         return (self._squares.T @ grids @ self._squares).ravel()[indices]

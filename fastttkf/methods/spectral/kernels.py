@@ -15,6 +15,7 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale_and_add, times, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, kernel, spliced
+from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.packed import Packed, apply
 from fastttkf.kernels.product import multiply
 from fastttkf.kernels.simd import cover, vectorised
@@ -42,6 +43,7 @@ class Spectral(NamedTuple):
     information: Floats  # (n,), the diagonal of CᵀC
     coefficients: Floats  # (2,), of the phase one and two steps back
     noise: float
+    rim_signal: float  # the trace of C P Cᵀ for the second field
     iterations: int
 
 
@@ -62,6 +64,7 @@ class Buffers(NamedTuple):
     correction: Floats  # (n,)
     rim_phase: Floats  # (n,)
     half_transformed: Floats  # (n,)
+    innovation: Floats
     slopes: Floats
     estimate: Floats  # (states,)
     phase: Floats  # (states,): of a direction, and in the end the prediction
@@ -160,12 +163,11 @@ def _predict_variances(variances: Floats, model: Spectral) -> None:
 
 
 @spliced
-def _update(system: System, model: Spectral, solver: Solver, work: Buffers) -> None:
+def _update(system: System, model: Spectral, solver: Solver, work: Buffers, seen: int) -> float:
+    """Update the drafts, and return the innovation's energy over its mean variance."""
     variances = work.variances
     n = len(model.information)
-    seen = 0
-    for value in system.y:
-        seen += value == value
+    signal = dot(variances[NOW], model.information) + model.rim_signal
     share = seen / system.y.size
     for k in range(len(solver.solution)):
         prior, weight = (model.rim_spectrum, model.rim_weight) if k else (variances[NOW], 1.0)
@@ -174,7 +176,8 @@ def _update(system: System, model: Spectral, solver: Solver, work: Buffers) -> N
         for i in range(n):
             stiffness[i] = model.noise / prior[i]
             preconditioner[i] = 1 / (stiffness[i] + share * weight * model.information[i])
-    innovate(system, work.estimate, work.slopes)
+    innovate(system, work.estimate, work.innovation)
+    copy(work.innovation, work.slopes)
     _solve(system, model, solver, work)
     for start in range(0, work.estimate.size, n):
         if start:  # The earlier phase follows as far as it is correlated with the present one.
@@ -183,25 +186,31 @@ def _update(system: System, model: Spectral, solver: Solver, work: Buffers) -> N
         _to_grid(model, work, solver.solution, work.correction)
         add(1.0, work.correction, work.estimate[start:])
     _update_variances(variances, model.information, share / model.noise)
+    return float(dot(work.innovation, work.innovation) / (model.noise + signal / system.y.size))
 
 
 @entry("method 'spectral'")
-def step(bound: Bound[System, Spectral, Solver, Buffers, Floats, Floats], stages: int) -> int:
+def step(
+    bound: Bound[System, Spectral, Solver, Buffers, Monitor, Floats, Floats], stages: int
+) -> int:
     """Update, predict, or both. The state is left as it was unless the status is OK."""
-    system, model, solver, work, mean, variances = arguments(bound)
+    system, model, solver, work, monitor, mean, variances = arguments(bound)
     if not inputs_usable(system.y, system.u):
         return BAD_INPUT
     estimate = work.estimate
     copy(mean, estimate)
     copy(variances, work.variances)
-    if stages & UPDATE:
-        _update(system, model, solver, work)
+    seen = count_seen(system.y)
+    energy = _update(system, model, solver, work, seen) if stages & UPDATE else 0.0
     if stages & PREDICT:
         propagate(system, estimate, work.phase)
         estimate = work.phase
         _predict_variances(work.variances, model)
     if not (all_finite(estimate) and all_finite(work.variances)):
         return NOT_FINITE
+    outcome = judge(monitor, stages, system.y, work.innovation, energy, seen)
+    if outcome != OK:
+        return outcome
     copy(estimate, mean)
     copy(work.variances, variances)
     return OK

@@ -9,44 +9,42 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.kernels.jit import Floats, kernel
-from fastttkf.kernels.status import DOUBTFUL, GROWING, OK
+from fastttkf.kernels.status import GROWING, OK
 
 # In energy: how far innovations must stand above measurements, and how often they must double.
 _WILD, _DOUBLINGS = 25.0, 6
 _FADING = 0.95  # of the largest recent energy, in each step
 
 #: The entries of `Watch.levels`.
-MEASURED, INNOVATED, RECORD, RECORDS, WARY = range(5)
-LEVELS = 5
+MEASURED, INNOVATED, RECORD, RECORDS = range(4)
+LEVELS = 4
 
 
 class Watch(NamedTuple):
-    """What steps with gaps have seen. If levels[WARY] is set, the next one is DOUBTFUL."""
+    """What steps with gaps have seen."""
 
-    weights: Floats  # 1 over the expected size of each innovation, or empty
     levels: Floats  # float64
     draft: Floats
 
 
 @kernel
-def observe(watch: Watch, y: Floats, innovation: Floats) -> int:
-    """Write the levels after this step to the draft, and return whether it may go on."""
+def observe(watch: Watch, weights: Floats, y: Floats, innovation: Floats) -> int:
+    """Write the levels after this step to the draft, and return whether it may go on.
+
+    The weights are 1 over the deviation of each innovation, or empty.
+    """
     levels, draft = watch.levels, watch.draft
-    known = len(watch.weights) > 0
-    if levels[WARY]:
-        levels[WARY] = 0.0
-        return DOUBTFUL
-    measured = np.float64(len(watch.weights))
+    known = len(weights) > 0
+    measured = np.float64(len(weights))
     innovated = 0.0
     for i in range(len(y)):
         if y[i] == y[i]:
-            weight = np.float64(watch.weights[i]) if known else 1.0
+            weight = np.float64(weights[i]) if known else 1.0
             measured += (weight * y[i]) ** 2
             innovated += (weight * innovation[i]) ** 2
     draft[MEASURED] = max(measured, _FADING * levels[MEASURED])
     draft[INNOVATED] = max(innovated, _FADING * levels[INNOVATED])
     draft[RECORD], draft[RECORDS] = levels[RECORD], levels[RECORDS]
-    draft[WARY] = 0.0
     if not draft[INNOVATED] > _WILD * draft[MEASURED] > 0:
         draft[RECORD] = draft[RECORDS] = 0.0
     elif innovated > 2 * levels[RECORD]:

@@ -1,5 +1,6 @@
 """Method `steady`: a fixed gain, dense or compressed."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,22 +9,16 @@ import numpy as np
 from fastttkf.checks import Array, choice, integer
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
+from fastttkf.kernels.monitor import REPEAT
 from fastttkf.methods.steady import banded, divergence, gaps, kernels, low_rank
-from fastttkf.methods.steady.gap_memory import GapLayout, added_variance
+from fastttkf.methods.steady.gap_memory import GapLayout, added_covariance, added_variance
 from fastttkf.methods.steady.stored_gain import stored_gain
+from fastttkf.model.model import Model
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import Engine, Layout, read_only
+from fastttkf.runtime.interfaces import Engine, Layout, read_only, silent
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
-
-_UNFOLLOWED = (
-    "measurements are missing, and this plan does not follow what that costs: its variances will "
-    "be too low, and its gain not the best; method 'dense' is exact"
-)
-_OUTRUN = (
-    "more is missing than this plan can follow, so its estimate and variances are now rough; "
-    "compile with a higher gap_rank, or with method 'dense'"
-)
 
 
 class SteadyLayout(Layout):
@@ -54,14 +49,29 @@ class SteadyLayout(Layout):
         self.variances = contents.array("variances", (2, n), np.float64) if known else None
         sized = "innovation_weights" in contents.arrays
         self.weights = contents.array("innovation_weights", (p,)) if sized else self.piston[:0]
-        self.wary = contents.settings.get("wary_of_gaps") is True
         self.gaps = None
         if "precision" in contents.arrays and self.variances is not None:
             self.gaps = GapLayout(contents, self.variances[0])
+            self.gap_cost = self.gaps.cost
+        self.step_cost = 10.0 * n + 0.05 * sum(a.nbytes for a in contents.arrays.values())
+        self.vigilance = Vigilance(contents, REPEAT, blind=self.gaps is None)
         self._contents = contents
 
     def gain(self) -> Operator:
         return stored_gain(self._contents)
+
+    @functools.cached_property
+    def steady_covariances(self) -> tuple[Array, Array] | None:
+        """P before and after an update, if the plan holds enough of its model to find them."""
+        n, p, contents = self.states, self.outputs, self._contents
+        Q, R = contents.optional_operator("Q", n, n), contents.optional_operator("R", p, p)
+        if Q is None or R is None:
+            return None
+        from fastttkf.methods.steady import riccati
+
+        model = Model(contents.operator("A", n, n), contents.operator("C", p, n), Q, R)
+        prior, _, gain, _ = riccati.solve(model, silent)
+        return prior, prior - gain @ (model.C @ prior)
 
     def engine(self) -> Engine:
         return SteadyEngine(self)
@@ -107,6 +117,7 @@ def _low_rank(contents: Contents, rows: int, columns: int) -> low_rank.LowRank:
 
 class SteadyEngine(Engine):
     advice = "check that the model fits the data, or use method 'dense' or 'spectral'"
+    fixed_gain = True
 
     def __init__(self, layout: SteadyLayout) -> None:
         n, dtype = layout.states, layout.matrices.dtype
@@ -128,6 +139,7 @@ class SteadyEngine(Engine):
             coarse_innovation=buffer(coarse.columns, dtype),
             coarse_correction=buffer(coarse.rows, dtype),
             piston=layout.piston,
+            weights=layout.weights,
             innovation=buffer(layout.outputs, dtype),
             projected=buffer(layout.width, dtype),
             posterior=buffer(n, dtype),
@@ -136,26 +148,27 @@ class SteadyEngine(Engine):
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u = system.y, system.u
         self.mean = read_only(mean)
-        watch = divergence.Watch(layout.weights, *np.zeros((2, divergence.LEVELS)))
-        watch.levels[divergence.WARY] = layout.wary
+        watch = divergence.Watch(*np.zeros((2, divergence.LEVELS)))
+        self.monitor = monitor = layout.vigilance.monitor(self.y)
+        self.rates_innovations = len(layout.weights) > 0
+        self.rates_states = layout.variances is not None
         self.state = {"mean": mean, "growth": watch.levels}
+        self._layout = layout
         self._variances = layout.variances
         self._gaps = layout.gaps.gaps() if layout.gaps else None
         if self._gaps is None:
-            self.run = bind(kernels.step, system, gain, watch, mean)
+            self.run = bind(kernels.step, system, gain, watch, monitor, mean)
         else:
-            self.run = bind(gaps.step, system, gain, watch, self._gaps, mean)
+            self.run = bind(gaps.step, system, gain, watch, monitor, self._gaps, mean)
             self.state |= {f"gap_{name}": part for name, part in self._gaps.kept._asdict().items()}
-            self.state["told"] = self._gaps.told
-
-    def doubt(self) -> str:
-        return _UNFOLLOWED if self._gaps is None else _OUTRUN
 
     def resume(self, state: Mapping[str, Array]) -> None:
         if self._gaps is not None:
             count = checked_array(state, "gap_rank", (1,), np.int64)[0]
             integer("gap_rank", count, 0, len(self._gaps.kept.rows))
-        super().resume({"growth": self.state["growth"], **state})  # Not every file has it.
+        # Some files have no levels of growth, and some one more, which is now the monitor's.
+        growth = np.ravel(state.get("growth", self.state["growth"]))[: divergence.LEVELS]
+        super().resume({**state, "growth": growth})
 
     def adopt(self, other: Engine) -> None:
         super().adopt(other)
@@ -168,8 +181,17 @@ class SteadyEngine(Engine):
             kept.forgotten[:] = other.state["gap_forgotten"]
             kept.active[:] = other.state["gap_active"]
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         if self._variances is None:
             raise InputError("an identified gain comes with no variances")
-        added = 0.0 if self._gaps is None else added_variance(self._gaps, indices)
-        return np.asarray(self._variances[int(updated), indices] + added)
+        steady = np.asarray(self._variances[int(self.updated), indices])
+        return (
+            steady if self._gaps is None else steady + added_variance(self._gaps, indices, steady)
+        )
+
+    def dense_covariance(self) -> Array | None:
+        steady = self._layout.steady_covariances
+        if steady is None or self._gaps is None:
+            return None
+        own = steady[int(self.updated)]
+        return own + added_covariance(self._gaps, own)

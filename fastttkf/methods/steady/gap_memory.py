@@ -25,13 +25,17 @@ class GapLayout:
         deviations = np.sqrt(np.maximum(variances, 0))
         inverses = np.divide(1, deviations, out=np.zeros_like(deviations), where=deviations > 1e-35)
         self._deviations = aligned(np.stack([deviations, inverses]), self._dtype)
+        self._width = self._rank + min(p, max(self._rank, _FEWEST_ADDED))
+        n, width = len(variances), self._width
+        #: Roughly the nanoseconds of a step with a gap.
+        self.cost = 0.2 * width * (n * (3 * width + p) + 40 * width**2) * max(p / width, 1)
 
     def gaps(self) -> Gaps:
         """Take the memory of one filter."""
         n = self._deviations.shape[1]
         p = len(self.precision)
         dtype = self._dtype
-        width = self._rank + min(p, max(self._rank, _FEWEST_ADDED))
+        width = self._width
 
         def surplus(rows: int) -> Surplus:
             rank, active = np.zeros((2, 1), np.int64)
@@ -43,9 +47,9 @@ class GapLayout:
             self._fading,
             kept=surplus(self._rank),
             draft=surplus(width),
-            told=np.zeros(1, np.int64),
             spare=buffer((width, n), dtype),
             mean=buffer(n, dtype),
+            innovation=buffer(p, dtype),
             missing=buffer(p, np.int64),
             narrow=buffer(width * max(width, p), dtype),
             vectors=buffer((width + 1, p), np.float64),
@@ -55,9 +59,19 @@ class GapLayout:
         )
 
 
-def added_variance(gaps: Gaps, indices: Array) -> Array:
-    """Return what gaps have added to the variances of these states."""
+def added_variance(gaps: Gaps, indices: Array, steady: Array) -> Array:
+    """Return what gaps have added to these states' steady variances, which are of this stage."""
     L = gaps.kept.rows[: gaps.kept.rank[0]]
-    deviations = gaps.deviations[0, indices]
-    forgotten = gaps.kept.forgotten[indices] * np.square(deviations, dtype=np.float64)
-    return np.square(L[:, indices], dtype=np.float64).sum(axis=0) + forgotten
+    known = np.square(L[:, indices], dtype=np.float64).sum(axis=0)
+    before = np.square(gaps.deviations[0, indices], dtype=np.float64)
+    # An update lowers what was forgotten by the same share as the rest.
+    left = (steady + known) / (before + known + 1e-300)
+    return known + gaps.kept.forgotten[indices] * before * left
+
+
+def added_covariance(gaps: Gaps, steady: Array) -> Array:
+    """Return what gaps have added to the whole steady covariance of this stage."""
+    L = gaps.kept.rows[: gaps.kept.rank[0]].astype(np.float64)
+    added = L.T @ L
+    np.fill_diagonal(added, added_variance(gaps, np.arange(len(added)), steady.diagonal()))
+    return added

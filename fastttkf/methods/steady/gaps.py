@@ -16,11 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, scale, times, view
+from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale, times, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.factor import cholesky, column_energies, solve_triangular
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
+from fastttkf.kernels.monitor import LAST, OUTRUN, Monitor, count_seen, is_news, judge
 from fastttkf.kernels.packed import DENSE, apply_to_rows, present
 from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import (
@@ -57,9 +58,9 @@ class Gaps(NamedTuple):
     fading: float  # of what was forgotten, in each step
     kept: Surplus
     draft: Surplus
-    told: Ints  # (1,): whether the user knows that much was forgotten
     spare: Floats  # like draft.rows
     mean: Floats
+    innovation: Floats
     missing: Ints
     narrow: Floats  # width · max(width, p) numbers in the filter's precision
     vectors: Floats  # (width + 1, p) in float64, as are the rest
@@ -115,8 +116,11 @@ def _fill(gaps: Gaps, missing: Ints, vectors: Floats) -> bool:
 
 
 @spliced
-def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> bool:
-    """Update the mean and the rows that L has, from the filled v and H."""
+def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> float:
+    """Update the mean and the rows that L has, from the filled v and H.
+
+    Return the energy of v under its covariance, or -1 if that is not positive.
+    """
     k = len(vectors) - 1
     n = len(gaps.mean)
     corrections = view(gaps.spare, 0, (k + 1, n))
@@ -125,6 +129,7 @@ def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> boo
     weighted = view(gaps.small[0], 0, vectors.shape)
     M = view(gaps.small[1], 0, (k, k + 1))
     multiply(vectors, gaps.precision, weighted)
+    energy = dot(weighted[0], vectors[0])
     multiply(weighted[1:], vectors.T, M)
     N = view(gaps.small[0], 0, (k, k))
     for i in range(k):
@@ -140,7 +145,8 @@ def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> boo
     multiply_add(-1.0, mixing[:, 1:], corrections[1:], 0.0, L)
     for i in range(k):
         add(mixing[i, 0], L[i], gaps.mean)
-    return positive
+        energy -= M[i, 0] ** 2
+    return float(max(energy, 0.0)) if positive else -1.0
 
 
 @kernel
@@ -199,8 +205,8 @@ def _add_missing(system: System, gain: Steady, gaps: Gaps, missing: Ints, count:
 
 
 @spliced
-def _update(system: System, gain: Steady, gaps: Gaps) -> int:
-    """Update the drafts, from the innovation."""
+def _update(system: System, gain: Steady, gaps: Gaps) -> tuple[int, float]:
+    """Update the drafts from the innovation, and return a status and the innovation's energy."""
     k = gaps.kept.rank[0]
     n, p = len(gaps.mean), len(system.y)
     m = 0
@@ -209,14 +215,15 @@ def _update(system: System, gain: Steady, gaps: Gaps) -> int:
         m += system.y[i] != system.y[i]
     missing = view(gaps.missing, 0, (m,))
     vectors = view(gaps.vectors, 0, (k + 1, p))
-    _convert(gain.innovation, vectors)
+    _convert(gaps.innovation, vectors)
     seen = view(gaps.narrow, 0, (k, p))
     apply_to_rows(system.C, view(gaps.kept.rows, 0, (k, n)), system.work, seen)
     _convert(seen, view(vectors, p, (k, p)))
-    if not (_fill(gaps, missing, vectors) and _condition(system, gain, gaps, vectors)):
-        return NOT_POSITIVE
+    energy = _condition(system, gain, gaps, vectors) if _fill(gaps, missing, vectors) else -1.0
+    if energy < 0:
+        return NOT_POSITIVE, energy
     gaps.draft.rank[0] = _add_missing(system, gain, gaps, missing, k)
-    return OK if gaps.draft.rank[0] >= 0 else NOT_FINITE
+    return OK if gaps.draft.rank[0] >= 0 else NOT_FINITE, energy
 
 
 @spliced
@@ -231,9 +238,21 @@ def _review(gaps: Gaps, L: Floats) -> tuple[bool, bool]:
     return some, much
 
 
+@inline
+def _skips_update(monitor: Monitor, stages: int) -> bool:
+    """Tell whether this prediction follows another, which is a gap in all outputs."""
+    return bool(stages == PREDICT and monitor.flags[LAST] == PREDICT)
+
+
 @kernel
 def _advance(
-    system: System, gain: Steady, watch: Watch, gaps: Gaps, mean: Floats, stages: int
+    system: System,
+    gain: Steady,
+    watch: Watch,
+    monitor: Monitor,
+    gaps: Gaps,
+    mean: Floats,
+    stages: int,
 ) -> int:
     """Take a step with a gap, or one that still feels the last."""
     if not inputs_usable(system.y, system.u):
@@ -244,11 +263,14 @@ def _advance(
     copy(watch.levels, watch.draft)
     scale(gaps.fading if stages & PREDICT else 1.0, kept.forgotten, draft.forgotten)
     L = view(kept.rows, 0, (kept.rank[0], n))
-    if stages & UPDATE:
-        innovate(system, mean, gain.innovation)
-        outcome = observe(watch, system.y, gain.innovation)
+    energy = 0.0
+    if _skips_update(monitor, stages):
+        system.y[:] = np.nan
+    if stages & UPDATE or _skips_update(monitor, stages):
+        innovate(system, mean, gaps.innovation)
+        outcome = observe(watch, gain.weights, system.y, gaps.innovation)
         if outcome == OK:
-            outcome = _update(system, gain, gaps)
+            outcome, energy = _update(system, gain, gaps)
         if outcome != OK:
             return outcome
         L = view(draft.rows, 0, (draft.rank[0], n))
@@ -261,9 +283,11 @@ def _advance(
     if not (all_finite(gain.prior) and all_finite(L)):
         return NOT_FINITE
     some, much = _review(gaps, L)
-    if much and not gaps.told[0]:
-        gaps.told[0] = 1
+    if much and is_news(monitor, OUTRUN):
         return DOUBTFUL
+    outcome = judge(monitor, stages, system.y, gaps.innovation, energy, count_seen(system.y))
+    if outcome != OK:
+        return outcome
     copy(gain.prior, mean)
     copy(L, kept.rows)
     kept.rank[0] = len(L)
@@ -274,9 +298,10 @@ def _advance(
 
 
 @entry("method 'steady'")
-def step(bound: Bound[System, Steady, Watch, Gaps, Floats], stages: int) -> int:
+def step(bound: Bound[System, Steady, Watch, Monitor, Gaps, Floats], stages: int) -> int:
     """Update, predict, or both. All is left as it was unless the status is OK."""
-    system, gain, watch, gaps, mean = arguments(bound)
-    if gaps.kept.active[0] or (stages & UPDATE and not all_finite(system.y)):
-        return _advance(system, gain, watch, gaps, mean, stages) if stages else OK
-    return plain_step(system, gain, watch, mean, stages)
+    system, gain, watch, monitor, gaps, mean = arguments(bound)
+    gap = not all_finite(system.y) if stages & UPDATE else _skips_update(monitor, stages)
+    if gap or gaps.kept.active[0]:
+        return _advance(system, gain, watch, monitor, gaps, mean, stages) if stages else OK
+    return plain_step(system, gain, watch, monitor, mean, stages)

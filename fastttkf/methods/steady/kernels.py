@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from fastttkf.kernels.arrays import add, all_finite, copy, dot
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, spliced
+from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.packed import Packed, add_input, apply, present
 from fastttkf.kernels.product import multiply_vector
-from fastttkf.kernels.simd import vectorised
+from fastttkf.kernels.simd import cover_in_groups, vectorised
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
-from fastttkf.kernels.values import Reals
+from fastttkf.kernels.values import Real, Reals, Sum
 from fastttkf.methods.steady import banded, low_rank
 from fastttkf.methods.steady.banded import Banded
 from fastttkf.methods.steady.divergence import Watch, observe
@@ -42,6 +43,7 @@ class Steady(NamedTuple):
     coarse_innovation: Floats
     coarse_correction: Floats
     piston: Floats  # a unit vector that predictions are kept clear of, or empty
+    weights: Floats  # 1 over the deviation of each innovation, or empty
     innovation: Floats
     projected: Floats
     posterior: Floats
@@ -51,6 +53,16 @@ class Steady(NamedTuple):
 @vectorised
 def _multiply_narrow(x: Reals, matrix: Reals, out: Reals) -> None:
     multiply_vector.write(matrix, x, out)
+
+
+@vectorised
+def _energy(weights: Reals, innovation: Reals) -> Real:
+    sums = [Sum(weights.zeros()) for _ in range(2)]
+    for group in cover_in_groups(weights, weights.size, len(sums)):
+        for chain, lanes in enumerate(group):
+            unit = weights[lanes] * innovation[lanes]
+            sums[chain] += unit * unit
+    return (sums[0] + sums[1]).total()
 
 
 @spliced
@@ -74,7 +86,9 @@ def apply_gain(system: System, gain: Steady) -> None:
 
 
 @spliced
-def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages: int) -> int:
+def plain_step(
+    system: System, gain: Steady, watch: Watch, monitor: Monitor, mean: Floats, stages: int
+) -> int:
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
     whole = all_finite(system.y)
     if not (all_finite(system.u) if whole else inputs_usable(system.y, system.u)):
@@ -83,7 +97,7 @@ def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages:
     watched = stages & UPDATE and not whole
     if stages & UPDATE:
         innovate(system, mean, gain.innovation)
-        outcome = observe(watch, system.y, gain.innovation) if watched else OK
+        outcome = observe(watch, gain.weights, system.y, gain.innovation) if watched else OK
         if outcome != OK:
             return outcome
         apply_gain(system, gain)
@@ -95,6 +109,11 @@ def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages:
         add(-dot(gain.piston, estimate), gain.piston, estimate)
     if not all_finite(estimate):
         return NOT_FINITE
+    energy = np.float64(_energy(gain.weights, gain.innovation))
+    terms = len(gain.weights) if whole or not len(gain.weights) else count_seen(system.y)
+    outcome = judge(monitor, stages, system.y, gain.innovation, energy, terms)
+    if outcome != OK:
+        return outcome
     copy(estimate, mean)
     if watched:
         copy(watch.draft, watch.levels)
@@ -102,7 +121,7 @@ def plain_step(system: System, gain: Steady, watch: Watch, mean: Floats, stages:
 
 
 @entry("method 'steady'")
-def step(bound: Bound[System, Steady, Watch, Floats], stages: int) -> int:
+def step(bound: Bound[System, Steady, Watch, Monitor, Floats], stages: int) -> int:
     """Take a `plain_step`."""
-    system, gain, watch, mean = arguments(bound)
-    return plain_step(system, gain, watch, mean, stages)
+    system, gain, watch, monitor, mean = arguments(bound)
+    return plain_step(system, gain, watch, monitor, mean, stages)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastttkf.checks import choice, counted, integer, number
-from fastttkf.errors import InputError, caution
+from fastttkf.errors import InputError
 from fastttkf.methods.common import basic_settings
 from fastttkf.methods.tt.engine import TrainLayout, noise_table, row_rank
 from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS, checked_modes
@@ -20,6 +20,7 @@ from fastttkf.tt import TTMatrix, sizes
 from fastttkf.tt.sizes import UNCAPPED, Shape, in_first_core
 
 _EXACT_UP_TO = 128  # states, for which ranks are uncapped unless they are given
+_WHOLE_MEAN_BYTES = 2**30  # of a filter, up to which its mean is not rounded unless that is asked
 _RANK, _STATE_RANK, _INVERSE_RANK = 4, 16, 16
 _FEW_OUTPUTS = 32
 # One update's memory grows with the square, or a higher power, of the rank of P Cᵀ.
@@ -32,6 +33,10 @@ _HARMLESS = 0.1
 
 def suits(model: Model, request: Request) -> str | None:
     return f"{counted(model.states, 'state')} are too many for a dense covariance"
+
+
+def remedy(model: Model, settles: bool) -> str:
+    return "give up speed with another rank or state_rank, or with method 'dense' or 'steady'"
 
 
 def build(
@@ -53,6 +58,8 @@ def build(
     """Return the contents of a `tt` plan. docs/methods.md describes the options."""
     if request.dtype != np.float64:
         raise InputError("method 'tt' computes in float64 only")
+    if model.hints.start == "diffuse":
+        raise InputError("method 'tt' cannot start from P0='diffuse'; give a number or a matrix")
     p = model.outputs
     vectors = integer("vectors", vectors, 1, MOST_IN_BLOCK)
     integer("for method 'tt', the number of states", model.states)
@@ -69,8 +76,7 @@ def build(
             column_rank = max(_COLUMN_RANK, rank)
     caps = {
         "rank": rank,
-        "state_rank": request.state_rank
-        or (UNCAPPED if small or exact else max(_STATE_RANK, rank)),
+        "state_rank": request.state_rank or UNCAPPED,
         "column_rank": UNCAPPED if column_rank is None else column_rank,
         "inverse_rank": inverse_rank or (UNCAPPED if exact else max(_INVERSE_RANK, rank)),
         "observation_rank": observation_rank
@@ -100,12 +106,13 @@ def build(
     trains = _trains(model, modes, form, vectors)
     if form == "rows":
         settings["row_rank"] = max(row_rank(trains["C"]), observation_rank or 1)
-    start = {"x0": trains["x0"].round(caps["state_rank"]), "P0": trains["P0"].round(caps["rank"])}
     arrays = _tables(model, modes, form)
-    for name, train in (trains | start).items():
-        arrays |= encode_cores(name, train.cores)
-    contents = Contents(settings, arrays)
+    start, contents = _laid_out(settings, arrays, trains)
     checked = TrainLayout(contents)
+    if not (request.state_rank or exact) and checked.nbytes > _WHOLE_MEAN_BYTES:
+        settings["state_rank"] = max(_STATE_RANK, caps["rank"])
+        start, contents = _laid_out(settings, arrays, trains)
+        checked = TrainLayout(contents)
     checked.check_memory()
     shapes, slots = checked.script.program.shapes, checked.script.slots
     return contents, {
@@ -114,7 +121,7 @@ def build(
         "operator_ranks": {name: max(train.ranks) for name, train in trains.items()},
         "ranks": list(shapes[slots.covariance].ranks[1:-1]),
         "state_ranks": list(shapes[slots.mean].ranks[1:-1]),
-        **_losses(trains, start),
+        **_losses(trains, start, request),
         "buffer_bytes": checked.nbytes,
         "accuracy": "exact, since no rank is capped"
         if exact and shapes[slots.mean] == Shape.capped(*shapes[slots.mean][:2], UNCAPPED)
@@ -122,7 +129,21 @@ def build(
     }
 
 
-def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix]) -> Findings:
+def _laid_out(
+    settings: dict[str, Any], tables: dict[str, Any], trains: dict[str, TTMatrix]
+) -> tuple[dict[str, TTMatrix], Contents]:
+    """Return the rounded x0 and P0, and the plan's contents."""
+    start = {
+        "x0": trains["x0"].round(settings["state_rank"]),
+        "P0": trains["P0"].round(settings["rank"]),
+    }
+    arrays = dict(tables)
+    for name, train in (trains | start).items():
+        arrays |= encode_cores(name, train.cores)
+    return start, Contents(settings, arrays)
+
+
+def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix], request: Request) -> Findings:
     """Return the relative errors of the rounded x0 and P0, and caution where they matter."""
     P0 = given["P0"]
     findings = {}
@@ -133,7 +154,7 @@ def _losses(given: dict[str, TTMatrix], rounded: dict[str, TTMatrix]) -> Finding
         lost = (given[name] - rounded[name]).norm()
         findings[f"{name}_rounding_error"] = share = lost / size if lost > 1e-12 * size else 0.0
         if share and lost > _HARMLESS * scale:
-            caution(
+            request.caution(
                 f"rounding {name} to TT rank {max(rounded[name].ranks)} loses {share:.2%} of it"
                 + (", which is not small beside P0" if name == "x0" else "")
                 + f"; raise {option}, up to {max(given[name].round().ranks)}"

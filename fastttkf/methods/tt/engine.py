@@ -1,12 +1,12 @@
 """Method `tt`: mean and covariance as tensor trains."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from fastttkf.checks import Array, size_text
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.host import require_memory
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.tt import kernels, positivity, program
@@ -16,23 +16,14 @@ from fastttkf.model.conversion import as_train, selected_entries
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import Engine, Layout
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import TT, TTMatrix, access, compute
 from fastttkf.tt.pool import fill_row_kronecker
 from fastttkf.tt.sizes import Shape, row_kronecker_shape
 
-_DOUBTS = {
-    positivity.INDEFINITE: (
-        "rounding has left the covariance indefinite, so it starts again from a multiple of the "
-        "identity, now and whenever that happens; raise rank for a better estimate and variances"
-    ),
-    positivity.SURPRISED: (
-        "the measurements are further from their forecasts than the rounded covariance allows, so "
-        "the variances are too low, and more of the rounding now counts as noise; raise rank, "
-        "unless it is Q, R or P0 that is too small"
-    ),
-}
+_CONVERTED_UP_TO = 2048  # states, whose covariance a swap takes over from another method
 
 
 class TrainLayout(Layout):
@@ -53,6 +44,10 @@ class TrainLayout(Layout):
         self.selected = contents.indices("selected", (count,), self.choices)
         self.weights = contents.array("weights", (count,))
         self.nbytes = script.program.nbytes + 8 * (3 * self.outputs + self.noise.size)
+        updates = 1 if script.form == "spread" else -(-p // script.block)
+        roundings = script.program.lines * len(script.modes)
+        self.step_cost = updates * (script.program.nbytes / 2 + 1500.0 * roundings)
+        self.vigilance = Vigilance(contents)
 
     def check_memory(self) -> None:
         require_memory("a filter with these ranks", self.nbytes, "lower rank and state_rank")
@@ -68,23 +63,24 @@ def layout(contents: Contents) -> Layout:
 
 class TrainEngine(Engine):
     advice = "raise rank (the covariance's cap), lower tol, or raise R"
+    other_misfit = "; if those are right, rounding is to blame, so raise rank"
 
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script
         self._machine = machine = script.program.machine(layout.seed, buffer)
         self.y = buffer(layout.outputs, np.float64)
         self.u = buffer(layout.inputs, np.float64)
-        inputs = kernels.Inputs(self.y, self.u, layout.D)
+        self.monitor = layout.vigilance.monitor(self.y)
+        innovation = buffer(layout.outputs, np.float64)
+        inputs = kernels.Inputs(self.y, self.u, layout.D, innovation, self.monitor)
         self._choices = layout.choices
         draft, errors = np.zeros((2, positivity.ERRORS))
-        self._told = np.zeros(2, np.int64)
-        guard = script.slots.guard._replace(errors=draft, kept_errors=errors, told=self._told)
+        guard = script.slots.guard._replace(errors=draft, kept_errors=errors)
         slots = script.slots._replace(guard=guard)
         self.state = {"draws": machine.work.draws}
         if guard.restart[0] < guard.restart[1]:
             rounding, surprise = np.split(errors, [positivity.SURPRISE])
             self.state |= {"rounding_errors": rounding, "surprise": surprise}
-            self.state["told"] = self._told[:1]
         self.state |= {
             name: getattr(layout, name).copy() for name in ("noise", "selected", "weights")
         }
@@ -119,9 +115,6 @@ class TrainEngine(Engine):
             self.state[f"{name}_dims"], self.state[name] = program.held(machine.pool, slot)
         self.mean = access.wrapped((TT if script.vectors == 1 else TTMatrix), self._held("mean"))
 
-    def doubt(self) -> str:
-        return _DOUBTS[self._told[1]]
-
     def _held(self, name: str) -> compute.Raw:
         return program.held(self._machine.pool, self._kept[name])
 
@@ -134,12 +127,15 @@ class TrainEngine(Engine):
         )
         return found[..., 0] if self._script.vectors == 1 else found
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         # Where rounding has made one negative, its size is that of the rounding's error.
         return abs(compute.entries(self._held("covariance"), indices, indices))
 
     def covariance(self) -> TTMatrix:
         return access.wrapped(TTMatrix, self._held("covariance")).copy()
+
+    def dense_covariance(self) -> Array:
+        return self.covariance().to_dense()
 
     def discarded(self) -> dict[str, float]:
         lines = zip(
@@ -184,12 +180,28 @@ class TrainEngine(Engine):
             raise InputError("selected holds an index outside the state")
         super().resume({"surprise": np.zeros(1), **state})
 
+    def _is_like(self, other: Engine) -> TypeGuard["TrainEngine"]:
+        return isinstance(other, TrainEngine) and other.room("mean")[:2] == self.room("mean")[:2]
+
+    def prepare_to_adopt(self, other: Engine) -> None:
+        if not self._is_like(other) and self._covariance_of(other) is None:
+            caution(COVARIANCE_IS_LOST)
+
     def adopt(self, other: Engine) -> None:
-        if isinstance(other, TrainEngine) and other.room("mean")[:2] == self.room("mean")[:2]:
+        if self._is_like(other):
             self._replace("covariance", other.covariance(), self._script.rank)
             self._replace("mean", other.mean, self._script.state_rank)
-        else:
-            super().adopt(other)
+            return
+        super().adopt(other)
+        covariance = self._covariance_of(other)
+        if covariance is not None:
+            modes = self._script.modes
+            train = TTMatrix.from_dense(covariance, modes, modes, tol=1e-14)
+            self._replace("covariance", train, self._script.rank)
+
+    def _covariance_of(self, other: Engine) -> Array | None:
+        small = self._script.states <= _CONVERTED_UP_TO
+        return other.dense_covariance() if small else None
 
     def set_mean(self, values: Array) -> None:
         if self._script.vectors > 1:

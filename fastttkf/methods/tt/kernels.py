@@ -13,6 +13,7 @@ from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
+from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.tt.interpreter import (
@@ -50,11 +51,13 @@ class Recursion(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What the caller writes before a step, and D."""
+    """What the caller writes before a step, and what turns it into innovations and watches them."""
 
     y: Floats  # (outputs · state vectors,)
     u: Floats
     D: Floats  # (outputs, inputs), or without columns
+    innovation: Floats  # like y
+    monitor: Monitor
 
 
 class Blocks(NamedTuple):
@@ -65,6 +68,7 @@ class Blocks(NamedTuple):
     G: int
     S: int
     forecast: int
+    first_forecast: int  # from the mean before all blocks; it is `forecast` if there is one block
     overlap: int
     picked: int  # the rows of the identity that stand for C, or that pick its rows
     V: int
@@ -100,11 +104,12 @@ def begin(machine: Machine, slots: Recursion, stages: int) -> None:
 
 
 @spliced
-def finish(machine: Machine, slots: Recursion, u: Floats, stages: int) -> int:
-    """Predict if that was asked for, and let the drafts take over."""
+def finish(machine: Machine, slots: Recursion, inputs: Inputs, energy: float, stages: int) -> int:
+    """Predict if that was asked for, and let the drafts take over. energy is vᵀ S⁻¹ v."""
     pool = machine.pool
-    outcome = OK
-    if stages & PREDICT:
+    y, u = inputs.y, inputs.u
+    outcome = weigh(slots.guard, inputs.monitor, energy, y) if stages & UPDATE else OK
+    if outcome == OK and stages & PREDICT:
         vectors = pool.dims[slots.u, 0, COLUMNS]
         known = view(pool.data, pool.starts[slots.u], (u.size, vectors))
         for i in range(u.size):
@@ -113,6 +118,8 @@ def finish(machine: Machine, slots: Recursion, u: Floats, stages: int) -> int:
         outcome = execute(machine, slots.predict)
         if outcome == OK:
             outcome = settle(machine, slots.guard, slots.guard.predicted, slots.P)
+    if outcome == OK:
+        outcome = judge(inputs.monitor, stages, y, inputs.innovation, energy, count_seen(y))
     if outcome == OK:
         copy(slots.guard.errors, slots.guard.kept_errors)
         duplicate(pool, slots.x, slots.mean)
@@ -155,6 +162,9 @@ def _whiten(
     scale(trailing_factor(pool, blocks.S), S, S)
     forecast = view(pool.data, pool.starts[blocks.forecast], (count, vectors))
     scale(trailing_factor(pool, blocks.forecast), forecast, forecast)
+    first = view(pool.data, pool.starts[blocks.first_forecast], (count, vectors))
+    if blocks.first_forecast != blocks.forecast:
+        scale(trailing_factor(pool, blocks.first_forecast), first, first)
     _shape_small(pool, blocks.V, count, vectors)
     V = view(pool.data, pool.starts[blocks.V], (count, vectors))
     _, height, _, rank, start = core_at(pool, blocks.G, 0)
@@ -165,6 +175,7 @@ def _whiten(
         for j in range(vectors):
             measured = y[rows[i], j]
             V[i, j] = measured - known - forecast[i, j] if measured == measured else 0.0
+            inputs.innovation[rows[i] * vectors + j] = measured - known - first[i, j]
         if len(noise) == 1:
             S[i, i] += noise[0, rows[i]]
         else:
@@ -208,13 +219,12 @@ def step(bound: Bound[Machine, Recursion, Inputs, Blocks], stages: int) -> int:
             count += not selecting or _any_seen(y[row])
             row += 1
         if count == 0:
-            outcome = weigh(slots.guard, energy, inputs.y) if stages & UPDATE else OK
-            return finish(machine, slots, inputs.u, stages) if outcome == OK else outcome
+            return finish(machine, slots, inputs, energy, stages)
         if selecting:
             _select(machine.pool, blocks.picked, blocks, count)
         V = view(machine.pool.data, machine.pool.starts[blocks.V], (count * y.shape[1],))
         for again in (False, True):
-            outcome = restart(machine, slots.guard, slots.P) if again else OK
+            outcome = restart(machine, slots.guard, inputs.monitor, slots.P) if again else OK
             if outcome == OK:
                 outcome = execute(machine, blocks.project)
             if outcome != OK:

@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import dot, scale, view
 from fastttkf.kernels.factor import normalise
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.monitor import INDEFINITE, MISFIT, Monitor, is_news
 from fastttkf.kernels.status import DOUBTFUL, NOT_POSITIVE, OK
 from fastttkf.methods.tt.interpreter import (
     DISCARDED,
@@ -49,8 +50,6 @@ _MOST_AT_ONCE = 0.3 * _ALARM  # so that a few wild measurements raise no alarm
 #: the share has doubled; and the cumulative sum.
 EARLIER, LATEST, DOUBLINGS, SURPRISE = range(4)
 ERRORS = 4
-#: What the user may be told, as bits.
-INDEFINITE, SURPRISED = 1, 2
 
 
 class Rounded(NamedTuple):
@@ -81,7 +80,6 @@ class Guard(NamedTuple):
     root_states: float
     errors: Floats
     kept_errors: Floats  # as the last call that succeeded left them
-    told: Ints  # (2,): all that the user has been told, and the last of it
 
 
 @inline
@@ -92,11 +90,9 @@ def margin(guard: Guard) -> float:
 
 
 @inline
-def _double_share(guard: Guard, reason: int) -> int:
-    """Double the share, once the user has been told of this reason."""
-    if not guard.told[0] & reason:
-        guard.told[0] = guard.told[0] | reason
-        guard.told[1] = reason
+def _double_share(guard: Guard, monitor: Monitor, doubt: int) -> int:
+    """Double the share, once the user has been told of this doubt."""
+    if is_news(monitor, doubt):
         return DOUBTFUL
     guard.errors[DOUBLINGS] = min(guard.errors[DOUBLINGS] + 1, _MOST_DOUBLINGS)
     return OK
@@ -154,19 +150,19 @@ def check_correction(machine: Machine, guard: Guard, energy: float) -> int:
 
 
 @kernel
-def restart(machine: Machine, guard: Guard, P: int) -> int:
+def restart(machine: Machine, guard: Guard, monitor: Monitor, P: int) -> int:
     """Replace P by a multiple of the identity, once the user has been told."""
     line, stop = guard.restart
     if line == stop:
         return NOT_POSITIVE
-    if _double_share(guard, INDEFINITE) != OK:
+    if _double_share(guard, monitor, INDEFINITE) != OK:
         return DOUBTFUL
     machine.numbers[line, WEIGHTS] = _take_norm(machine, P) / guard.root_states
     return execute(machine, guard.restart)
 
 
 @kernel
-def weigh(guard: Guard, energy: float, y: Floats) -> int:
+def weigh(guard: Guard, monitor: Monitor, energy: float, y: Floats) -> int:
     """Take in vᵀ S⁻¹ v for the innovation v of an update, and double the share on an alarm."""
     if margin(guard) == 0:  # Nothing was rounded, so a surprise is the model's.
         return OK
@@ -174,4 +170,4 @@ def weigh(guard: Guard, energy: float, y: Floats) -> int:
         energy -= _TOLERATED * (value == value)
     total = guard.errors[SURPRISE] + min(energy, _MOST_AT_ONCE)
     guard.errors[SURPRISE] = total if 0 < total < _ALARM else 0.0
-    return _double_share(guard, SURPRISED) if total >= _ALARM else OK
+    return _double_share(guard, monitor, MISFIT) if total >= _ALARM else OK

@@ -64,7 +64,7 @@ class Script:
         columns = in_first_core(self.vectors, len(modes))
         x = Shape.capped(modes, columns, self.state_rank)
         P = Shape.capped(modes, modes, self.rank)
-        mean = program.slot(x, access.raw_of(self._train("x0", modes, columns)))
+        self._mean = mean = program.slot(x, access.raw_of(self._train("x0", modes, columns)))
         covariance = program.slot(P, access.raw_of(self._train("P0", modes, modes)))
         self._x = program.slot(x)
         self._P = program.slot(P)
@@ -79,7 +79,7 @@ class Script:
             program.round([Term(None, program.constant(identity(modes)))], 1, into=self._P)
         restart = updated.multiply[1], program.lines
         u, predict = self._prediction()
-        unset = np.empty(0), np.empty(0), np.empty(0, np.int64)
+        unset = np.empty(0), np.empty(0)
         predicted = self._measuring("predicted")
         root = math.sqrt(self.states)
         guard = Guard(self._share, updated, predicted, self._correction, restart, root, *unset)
@@ -190,9 +190,12 @@ class Script:
             G = self._exactly(Term(P, C, transposed=True))
             S = self._exactly(Term(C, G))
             forecast = self._exactly(Term(C, x))
+            first = forecast
+            if self.block < self.outputs:
+                first = program.round([Term(C, self._mean)], tol=1e-14)
             overlap = self._exactly(Term(C, C, transposed=True)) if self._share else S
         self.named |= {"G": G, "S": S, "forecast": forecast, "V": V}
-        self.named |= {"overlap": overlap, "picked": picked}
+        self.named |= {"overlap": overlap, "picked": picked, "first_forecast": first}
         self._check_correction(G, V)
         with self._routine("correct"):
             if self.column_rank < max(program.shapes[G].ranks):
@@ -255,11 +258,7 @@ class Script:
         with self._routine("weighting"):
             innovation = self._exactly(Term(None, Y), Term(None, forecast, -1.0))
             weighted = self._within(max(measured.ranks), "weighted innovation", Term(X, innovation))
-            self.named["energy"] = (
-                self._inner(innovation, weighted)
-                if self._share
-                else program.constant(identity(ones))
-            )
+            self.named["energy"] = self._inner(innovation, weighted)
         self._check_correction(G, weighted)
         with self._routine("correct"):
             self._set_mean("updated mean", Term(None, x), Term(G, weighted))
@@ -294,16 +293,16 @@ class Script:
             if "A" in arrays:
                 a = float(self._contents.array("A", ()))
                 moved = Term(None, x, a)
-                spread = Term(None, P, a * a)
+                carried = Term(None, P, a * a)
             else:
                 a = math.inf
                 A = program.constant(self._train("A", modes, modes))
                 half = program.round([Term(A, P)], tol=1e-14)
                 moved = Term(A, x)
-                spread = Term(half, A, transposed=True)
+                carried = Term(half, A, transposed=True)
             if a != 1 or driven:
                 self._set_mean("predicted mean", moved, *driven)
             if a != 1 or noise:
                 # No update acts on an asymmetric rounding error, and an unstable A amplifies it.
-                self._set_covariance("predicted", spread, *noise, symmetrise=abs(a) > 1)
+                self._set_covariance("predicted", carried, *noise, symmetrise=abs(a) > 1)
         return u, self.named.pop("predict")

@@ -25,7 +25,7 @@ from fastttkf.methods.tt.interpreter import (
     trace,
 )
 from fastttkf.methods.tt.kernels import Inputs, Recursion, begin, finish
-from fastttkf.methods.tt.positivity import check_correction, margin, restart, settle, weigh
+from fastttkf.methods.tt.positivity import check_correction, margin, restart, settle
 from fastttkf.tt.decomposition import decompose
 from fastttkf.tt.pool import OFFSET, RANK, ROWS, Pool, assign, core_at, extract, place_core
 from fastttkf.tt.workspace import SPARE
@@ -155,13 +155,15 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         return outcome
     for i in range(y.size):
         dense[i] = y[i] - dot(inputs.D[i], inputs.u)
+        spread.place[0, 0] = i
+        forecast = view(inputs.innovation, i, (1,))
+        extract(
+            pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[SPARE], forecast
+        )
         if y[i] != y[i]:  # Its forecast stands in, so that it moves nothing.
-            spread.place[0, 0] = i
+            dense[i] = forecast[0]
             missing += 1
-            entry = view(dense, i, (1,))
-            extract(
-                pool, spread.forecast, spread.place[0], spread.place[1], work.scratch[SPARE], entry
-            )
+        inputs.innovation[i] = dense[i] - forecast[0]
     outcome, spread.lost[0] = decompose(dense, spread.cap, 0.0, True, pool, spread.last_Y, work)
     assign(work.dims, work.result, pool, spread.Y)
 
@@ -173,7 +175,7 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
     if outcome != OK:
         return outcome
     for again in (False, True):
-        outcome = restart(machine, slots.guard, slots.P) if again else OK
+        outcome = restart(machine, slots.guard, inputs.monitor, slots.P) if again else OK
         if outcome == OK:
             outcome = _invert(machine, slots, spread)
         if outcome == OK:
@@ -186,7 +188,7 @@ def _update(machine: Machine, slots: Recursion, inputs: Inputs, spread: Spread) 
         outcome = execute(machine, spread.correct)
     if outcome == OK:
         outcome = settle(machine, slots.guard, slots.guard.updated, slots.P)
-    return weigh(slots.guard, trace(pool, spread.energy), y) if outcome == OK else outcome
+    return outcome
 
 
 @entry("method 'tt'")
@@ -198,7 +200,8 @@ def step(bound: Bound[Machine, Recursion, Inputs, Spread], stages: int) -> int:
     begin(machine, slots, stages)
     outcome = _update(machine, slots, inputs, spread) if stages & UPDATE else OK
     if outcome == OK:
-        outcome = finish(machine, slots, inputs.u, stages)
+        energy = trace(machine.pool, spread.energy) if stages & UPDATE else 0.0
+        outcome = finish(machine, slots, inputs, max(energy, 0.0), stages)
     if outcome == OK and stages & UPDATE:
         duplicate(machine.pool, spread.Y, spread.last_Y)
     return outcome

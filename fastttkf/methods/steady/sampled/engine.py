@@ -7,13 +7,16 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
+from fastttkf.kernels.monitor import GAP, MISFIT, REPEAT, TOLD, Monitor
 from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.target import TARGET
 from fastttkf.methods.steady.sampled import kernels
 from fastttkf.methods.steady.sampled.kernels import PANEL
+from fastttkf.methods.steady.sampled.partial_fractions import Scalar
 from fastttkf.model.operators import Operator, Response
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Engine, Layout, read_only
+from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 
 
@@ -44,6 +47,15 @@ class SampledLayout(Layout):
         order = contents.indices("order", (p if len(scales) else 0,), p)
         values = contents.array("factor_values", rows.shape)
         self.factors = _in_panels(order, starts, rows, values, scales)
+        self.step_cost = 200.0 * n + 2.0 * len(values)
+        self.vigilance = Vigilance(contents, GAP | REPEAT, blind=True)
+
+    def innovation_variance(self) -> float:
+        """Return that of a point that stands alone, which is a little more than in a crowd."""
+        down, across = (band[:, band.shape[1] // 2].astype(np.float64) for band in self.bands)
+        rows, columns = np.divmod(self.selected, len(across))
+        process = np.maximum(abs(down[rows] * across[columns]).mean(), 1e-150)
+        return float(Scalar(self.decay, self.noise).prior(process)) + self.noise
 
     def engine(self) -> Engine:
         return SampledEngine(self)
@@ -57,6 +69,7 @@ class SampledLayout(Layout):
         engine = SampledEngine(self)
         engine.state["mean"][:] = 0
         engine.y[:] = innovation
+        engine.monitor.flags[TOLD] = MISFIT
         if engine.run(UPDATE):
             raise InputError(f"the right factor is too large for {self.dtype}")
         return engine.mean.astype(np.float64)
@@ -93,6 +106,10 @@ def _in_panels(
 
 
 class SampledEngine(Engine):
+    monitor: Monitor
+    fixed_gain = True
+    rates_states = False
+
     def __init__(self, layout: SampledLayout) -> None:
         down, across = layout.bands
         p, dtype = layout.outputs, layout.dtype
@@ -106,6 +123,7 @@ class SampledEngine(Engine):
             layout.selected,
             layout.decay,
             layout.noise,
+            layout.innovation_variance(),
             layout.ridge,
             layout.crowding,
             layout.roomy,
@@ -114,6 +132,7 @@ class SampledEngine(Engine):
             margin,
             seen_outputs=buffer(p, np.int64),
             seen_places=buffer(p, np.int64),
+            whole_innovation=buffer(p, dtype),
             innovation=buffer(room, dtype),
             weights=buffer(room, dtype),
             direction=buffer(room, dtype),
@@ -126,9 +145,10 @@ class SampledEngine(Engine):
         self.u = np.empty(0)
         self.mean = read_only(mean)
         self.state = {"mean": mean}
-        self.run = bind(kernels.step, model, layout.factors, self.y, mean)
+        self.monitor = layout.vigilance.monitor(self.y)
+        self.run = bind(kernels.step, model, layout.factors, self.monitor, self.y, mean)
 
-    def variance(self, indices: Array, updated: bool) -> Array:
+    def variance(self, indices: Array) -> Array:
         raise InputError(
             "the plan of a sampled grid keeps no variances; method 'tt' or 'dense' does"
         )

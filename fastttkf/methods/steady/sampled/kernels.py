@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
-from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
+from fastttkf.kernels.monitor import Monitor, judge
+from fastttkf.kernels.product import add_mixture
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
-from fastttkf.kernels.values import Real, Reals, Sum
 
 PANEL = 8
-_TOGETHER = 8  # vectors, whose sums hide one another's latency
 
 
 class Factors(NamedTuple):
@@ -46,6 +45,7 @@ class Blur(NamedTuple):
     selected: Ints
     decay: float
     noise: float
+    innovation_variance: float
     ridge: float  # added to the diagonal of the iterative solve
     # Or, if that is more, `crowding` times what the mean row sum of W[c, c] has above `roomy`.
     crowding: float
@@ -55,6 +55,7 @@ class Blur(NamedTuple):
     margin: int  # whole vectors, at least b numbers
     seen_outputs: Ints
     seen_places: Ints  # on the grid
+    whole_innovation: Floats  # with a place for every output
     # Each of these four has room for every output, in whole panels.
     innovation: Floats
     weights: Floats
@@ -76,18 +77,6 @@ def _blur_across(blur: Blur, places: Ints, weights: Floats) -> None:
         add(weights[k], blur.across[column], view(rows, row * rows.shape[1] + first + column, (0,)))
 
 
-@vectorised
-def _add_mixture(weights: Reals, rows: Reals, factor: Real, out: Reals) -> None:
-    """Add factor * weights @ rows to out, which may be narrower than the rows."""
-    for group in cover_in_groups(out, out.size, _TOGETHER):
-        sums = [Sum(out.zeros(lanes.width)) for lanes in group]
-        for k in loop(0, weights.size):
-            for j, lanes in enumerate(group):
-                sums[j] += weights[k] * rows[lanes.moved(k * rows.shape[1])]
-        for lanes, total in zip(group, sums, strict=True):
-            out[lanes] += factor * total
-
-
 @kernel
 def _blur_down(blur: Blur, out: Floats) -> None:
     """Add W₁ times the blurred rows to a grid."""
@@ -100,7 +89,7 @@ def _blur_down(blur: Blur, out: Floats) -> None:
         stop = min(i + reach + 1, height)
         weights = view(down, i * down.shape[1] + first - i + reach, (stop - first,))
         near = view(rows, first * stride + blur.margin, (stop - first, stride))
-        _add_mixture(weights, near, 1.0, view(out, i * width, (width,)))
+        add_mixture(weights, near, 1.0, view(out, i * width, (width,)))
 
 
 @kernel
@@ -151,7 +140,7 @@ def _solve_factored(
                     own[i] -= triangles[panel, j, i] * own[j]
             change = view(gathered, 0, (count,))
             clear(change)
-            _add_mixture(own, view(factors.below, first, (PANEL, count)), 1.0, change)
+            add_mixture(own, view(factors.below, first, (PANEL, count)), 1.0, change)
             for i in range(count):
                 x[rows[i]] -= gathered[i]
         for panel in range(len(triangles) - 1, -1, -1):
@@ -198,9 +187,9 @@ def _solve_iteratively(blur: Blur, places: Ints, residual: Floats, out: Floats) 
 
 
 @entry("a sampled grid")
-def step(bound: Bound[Blur, Factors, Floats, Floats], stages: int) -> int:
+def step(bound: Bound[Blur, Factors, Monitor, Floats, Floats], stages: int) -> int:
     """Update the mean, predict it, or both. It is left as it was unless the status is OK."""
-    blur, factors, y, mean = arguments(bound)
+    blur, factors, monitor, y, mean = arguments(bound)
     if not inputs_usable(y, y[:0]):
         return BAD_INPUT
     count = 0
@@ -208,12 +197,14 @@ def step(bound: Bound[Blur, Factors, Floats, Floats], stages: int) -> int:
         if y[k] == y[k]:
             blur.seen_outputs[count] = k
             blur.seen_places[count] = blur.selected[k]
-            blur.innovation[count] = y[k] - mean[blur.selected[k]]
+            blur.innovation[count] = blur.whole_innovation[k] = y[k] - mean[blur.selected[k]]
             count += 1
     places = view(blur.seen_places, 0, (count,))
     innovation = view(blur.innovation, 0, (count,))
-    if count and (blur.noise > 0 or count < mean.size):
-        weights = view(blur.weights, 0, (count,))
+    energy = dot(innovation, innovation) / blur.innovation_variance
+    weights = view(blur.weights, 0, (count,))
+    blurs = count > 0 and (blur.noise > 0 or count < mean.size)
+    if blurs:
         if count == y.size and len(factors.scales):
             _solve_factored(factors, innovation, blur.direction, blur.image, weights)
         else:
@@ -221,6 +212,10 @@ def step(bound: Bound[Blur, Factors, Floats, Floats], stages: int) -> int:
         # Weights within the limit cannot overflow the mean, which so needs no draft.
         if not dot(weights, weights) < blur.limit:
             return NOT_FINITE
+    outcome = judge(monitor, stages, y, blur.whole_innovation, energy, count)
+    if outcome != OK:
+        return outcome
+    if blurs:
         _blur_across(blur, places, weights)
         _blur_down(blur, mean)
     for k in range(count if blur.noise == 0 else 0):
