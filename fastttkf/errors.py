@@ -48,7 +48,7 @@ class Caution(UserWarning):
     Examples
     --------
     >>> import fastttkf, warnings
-    >>> model = fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0, P0=5.0)
+    >>> model = fastttkf.Model(A=0.9, C=1.0, Q=1.0, R=1.0, P0=1e6)
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always", fastttkf.Caution)
     ...     plan = fastttkf.compile(model, "steady")  # A steady gain ignores P0.

@@ -11,7 +11,7 @@ from fastttkf.ao.atmosphere.conditions import Conditions
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.state_space import WavefrontModel
 from fastttkf.errors import InputError
-from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.compiling import compile_untried
 from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.plan import Plan
 
@@ -30,4 +30,4 @@ def retuned(plan: Plan, parameters: Mapping[str, Any]) -> Plan:
     if model.states != plan.states:
         raise InputError("retune cannot change between AR-1 and AR-2; compile a new plan")
     fixed = contents.settings["iterations"] if contents.settings.get("fixed_iterations") else None
-    return compile_model(model, "spectral", dtype=contents.dtype, iterations=fixed)
+    return compile_untried(model, "spectral", dtype=contents.dtype, iterations=fixed)

@@ -2,6 +2,7 @@
 
 compiler.py   `build(model, request, *, options)` returns a plan's contents and its report.
               `suits(model, request)` says why `auto` should take the method, or returns None.
+              `remedy(model, settles)` says what to give up when a plan fails its trial.
 engine.py     `layout(contents)` checks those contents, and returns a `runtime.interfaces.Layout`.
 kernels.py    The step, which the layout's `Engine` binds to one filter's buffers.
 """
@@ -19,6 +20,8 @@ class Method(NamedTuple):
     from_model: bool = True
     #: It takes any model, so `auto` and a sweep try it unless the model's hints name others.
     general: bool = False
+    #: It approximates nothing, so its plans need no trial.
+    exact: bool = False
     #: It reads `rank`, so a sweep tries several.
     ranked: bool = False
     #: It computes in float32 by default where a model has one unit.
@@ -33,7 +36,7 @@ class Method(NamedTuple):
 
 
 _METHODS = (
-    Method("dense", general=True),
+    Method("dense", general=True, exact=True),
     Method("steady", general=True, ranked=True, single=True),
     Method("tt", general=True, ranked=True),
     Method("spectral", single=True, tuner="fastttkf.ao.tuning"),

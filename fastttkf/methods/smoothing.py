@@ -10,28 +10,35 @@ from fastttkf.methods.common import dense_start
 from fastttkf.methods.compiling import compile_model
 from fastttkf.methods.dense import compiler as dense
 from fastttkf.methods.dense import smoother
+from fastttkf.methods.steady import compiler as steady
 from fastttkf.methods.steady import solution
-from fastttkf.methods.steady.closed_loop import spectral_radius
-from fastttkf.methods.steady.compiler import START_IS_UNUSED
 from fastttkf.methods.steady.smoother import Fixed, Smoother
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Formula
 from fastttkf.runtime.compiled import Compiled, parts_of
-from fastttkf.runtime.interfaces import Request, silent
+from fastttkf.runtime.interfaces import Request
+from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import Runner
+from fastttkf.trial.verdict import run_trial
 
 Smoothed = tuple[Array, Array | None]
 
 
 def smooth_model(model: Model, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
-    """Smooth exactly if `auto` would filter exactly, and otherwise under the steady gain."""
+    """Smooth under the steady gain if the model is large and that gain passes, else exactly."""
     y, u = _record(model, measurements, inputs)
-    if not dense.suits(model, Request(np.dtype(np.float64))):
+    affordable = model.states <= dense.FIRST_UP_TO
+    if model.states > dense.SMALL_UP_TO and not (affordable and model.hints.start_given):
         try:
-            return _finite(Smoother(_under_steady_gain(model)).smooth(y, u)), None
+            fixed, faults = _under_steady_gain(model)
         except Diverged:
-            if model.states > dense.AFFORDABLE_UP_TO:
+            if not affordable:
                 raise
+        else:
+            if not (faults and affordable):
+                for fault in faults:
+                    caution(fault)
+                return _finite(Smoother(fixed).smooth(y, u)), None
     return smoother.smooth(Runner(compile_model(model, "dense")), y, u)
 
 
@@ -61,17 +68,22 @@ def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | Non
     return _finite(Smoother(fixed).smooth(*_record(plan, measurements, inputs))), None
 
 
-def _under_steady_gain(model: Model) -> Fixed:
-    found = solution.solve(model, silent)
-    solution.require_stable(spectral_radius(model, found.gain.__matmul__, 500))
-    if model.hints.start_given:
-        caution(START_IS_UNUSED)
+def _under_steady_gain(model: Model) -> tuple[Fixed, list[str]]:
+    """Return the model with its steady gain, and what is wrong with that gain's filter."""
+    faults: list[str] = []
+    request = Request(np.dtype(np.float64), caution=faults.append)
+    found = solution.solve(model, request)
+    verdict = run_trial(model, Plan("steady", *steady.from_solution(model, request, found, 0)))
+    if verdict.fault:
+        faults.append(
+            "the smoother of so large a model runs a fixed gain, which does not use P0, and fails "
+            f"on data drawn from the model: {verdict.fault}; a plan of method 'dense' is exact"
+        )
     Q = Dense(model.Q.to_dense()) if isinstance(model.Q, Formula) else model.Q
     precision = solution.precision(found.innovations())
-    start = dense_start(model, np.dtype(float))
-    return Fixed(
-        model.A, model.B, model.C, model.D, Q, model.R, Dense(found.gain), precision, start
-    )
+    start = dense_start(model, request.dtype)
+    matrices = model.A, model.B, model.C, model.D, Q, model.R
+    return Fixed(*matrices, Dense(found.gain), precision, start), faults
 
 
 def _finite(means: Array) -> Array:

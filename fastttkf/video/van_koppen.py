@@ -1,6 +1,5 @@
 """The filter of van Koppen's thesis: a foreground whose steps have a triangular covariance."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
-from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.compiling import compile_untried
 from fastttkf.methods.steady.sampled import compiler as sampled
 from fastttkf.model.model import Model
 from fastttkf.runtime.filter import Filter, runner_of
@@ -60,9 +59,7 @@ class Foreground:
         Q = kron(*(TTMatrix.from_dense(line, modes, tol=1e-14) for line, modes in halves))
         model = Model(1, 1, Q, self._noise, P0=Q)
         settings: dict[str, Any] = _THESIS_OPTIONS | options | {"update": "block"}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "rounding P0")  # The thesis does so on purpose.
-            return compile_model(model, "tt", **settings)
+        return compile_untried(model, "tt", **settings)
 
 
 class Thesis:
@@ -91,7 +88,10 @@ class Thesis:
         self._fixed: list[Filter] = []
 
     def _filters(self, plan: Plan) -> list[Filter]:
-        return [plan.filter() for _ in self._background]
+        filters = [plan.filter() for _ in self._background]
+        for running in filters:
+            runner_of(running).use_without_model()
+        return filters
 
     def step(self, frame: Array, mask: Array) -> Array:
         """Return the completed frame."""

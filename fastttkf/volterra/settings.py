@@ -7,7 +7,7 @@ import numpy as np
 
 from fastttkf.checks import Array, choice, integer, number, positive
 from fastttkf.errors import InputError
-from fastttkf.methods.compiling import compile_model
+from fastttkf.methods.compiling import compile_untried
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK, laid_out
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
@@ -91,7 +91,7 @@ def plan_for(
     exact = not rounds_covariance(structure, settings)
     default_tol = 1e-13 if exact else _PAPER_TOL
     rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
-    return compile_model(
+    return compile_untried(
         Model(1, rows, drift, noise, P0=prior, modes=modes),
         "tt",
         rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,

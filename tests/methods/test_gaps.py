@@ -46,7 +46,7 @@ def test_steady_at_full_gap_rank_equals_the_exact_filter(rng, n, p, share, dtype
 def test_lost_probes_cost_almost_nothing_and_the_variances_stay_honest(kind, options):
     field = Field(16, 24, length=2.5)
     states, ys = field.record(160)
-    ours = fastttkf.compile(field.model(), excess=0, **options).filter()
+    ours = fastttkf.compile(field.model(), "steady", excess=0, **options).filter()
     A, C, Q, R = field.matrices()
     theirs, errors = reference.Kalman(A, C, Q, R, x0=np.zeros(256), P0=Q), []
     for x, y in zip(states, field.knocked_out(kind, ys), strict=True):

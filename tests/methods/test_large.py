@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import fastttkf
 from fastttkf.methods.batches import covariance_product
-from fastttkf.methods.compiling import choose
+from fastttkf.methods.compiling import choices
 from fastttkf.methods.steady import solution
 from fastttkf.model.operators import Train
 from fastttkf.runtime.interfaces import Request
@@ -67,7 +67,7 @@ def test_plant_that_does_not_decay_gets_a_stable_gain_and_a_caution():
     matrices = ring, np.eye(48)[::6], np.eye(48), np.eye(8)
     with pytest.warns(fastttkf.Caution, match="decays too slowly"):
         plan = fastttkf.compile(
-            fastttkf.Model(scipy.sparse.csr_array(ring), *matrices[1:]), excess=0
+            fastttkf.Model(scipy.sparse.csr_array(ring), *matrices[1:]), "steady", excess=0
         )
     ours = reference.error_covariance(*matrices, plan.gain.to_dense())
     assert np.trace(ours) < 1.02 * np.trace(reference.steady_gain(*matrices)[1])
@@ -95,33 +95,64 @@ def chain(n, p=4, **others):
 
 
 @pytest.mark.parametrize(
-    ("model", "options", "method"),
+    ("model", "options", "methods"),
     [
-        (chain(512, 9000), [], "dense"),
-        (chain(513), [], "steady"),
-        (chain(2000, P0=1), [], "dense"),
-        (chain(2001, P0=1), [], "steady"),
-        (chain(12_000, 513), [], "steady"),
-        (chain(12_001, 512), [], "steady"),
-        (chain(12_001, 513), [], "tt"),
-        (chain(10**6 + 1), [], "tt"),
-        (chain(4), ["excess"], "steady"),
-        (chain(600, P0=1), ["excess"], "steady"),
-        (chain(4), ["tol"], "tt"),
+        (chain(512, 9000), {}, "dense"),
+        (chain(2000), {}, "dense"),
+        (chain(2001), {}, "steady dense"),
+        (chain(5001), {}, "steady tt"),
+        (chain(12_000, 4000), {}, "steady tt"),
+        (chain(12_001, 513), {}, "steady tt"),
+        (chain(12_001, 4000), {}, "tt"),
+        (chain(10**6 + 1), {}, "tt"),
+        (chain(600), {"excess": 0}, "dense"),
+        (chain(2001), {"excess": 0}, "steady dense"),
+        (chain(600), {"excess": 0.1}, "steady"),
+        (chain(4), {"tol": 0.1}, "tt"),
     ],
 )
-def test_auto_chooses_by_size_start_and_options(model, options, method):
-    assert choose(model, Request(np.dtype(float)), options)[0].name == method
+def test_auto_tries_what_is_affordable_and_has_the_options(model, options, methods):
+    tried = choices(model, Request(np.dtype(float)), options)
+    assert [method.name for method, *_ in tried] == methods.split()
 
 
-def test_start_that_steady_leaves_out_gets_a_caution():
-    with pytest.warns(fastttkf.Caution, match="does not use P0"):
-        fastttkf.compile(chain(2001, P0=100))
+def test_start_that_steady_leaves_out_gets_the_exact_filter_or_a_caution():
+    plan = fastttkf.compile(chain(2001, P0=1e4))
+    assert plan.method == "dense"
+    assert "'steady' was passed over: at the start its error" in plan.details()["why"]
+    with pytest.warns(fastttkf.Caution, match="at the start.*does not use P0"):
+        assert fastttkf.compile(chain(5001, P0=1e4)).method == "steady"
 
 
-def test_model_without_a_steady_state_gets_the_exact_filter():
-    plan = fastttkf.compile(fastttkf.Model(1, np.ones((1, 520)), 1, 1))
-    assert (plan.method, plan.details()["why"]) == ("dense", "the model has no steady gain")
+def test_model_without_a_steady_state_gets_the_exact_filter(monkeypatch):
+    monkeypatch.setattr("fastttkf.methods.dense.compiler.FIRST_UP_TO", 0)
+    plan = fastttkf.compile(fastttkf.Model(1, np.ones((1, 20)), 1, 1))
+    assert plan.method == "dense"
+    assert "the Riccati equation does not converge" in plan.details()["why"]
+    with pytest.raises(fastttkf.Diverged, match="does not converge"):
+        plan.gain  # noqa: B018
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("large", [False, True], ids=["dense matrices", "none"])
+def test_slow_field_in_other_units_than_a_quick_one_gets_its_own_gain(monkeypatch, large, unit):
+    monkeypatch.setattr(solution, "DENSE_UP_TO", 0 if large else 99)
+    monkeypatch.setattr(solution.riccati, "_SMALL", 0)
+    monkeypatch.setattr(solution.variances, "_MORE_SAMPLES", 0)
+    units = np.repeat([1.0, unit], 4)
+    A, Q = np.repeat([0.5, 0.99], 4), np.repeat([1.0, 1e-3], 4) * units**2
+    model = fastttkf.Model(A, scipy.sparse.eye_array(8, format="csr")[::4], Q, units[::4] ** 2)
+    gain = fastttkf.compile(model).gain.to_dense()
+    expected = reference.steady_gain(*(np.array([[m]]) for m in (0.99, 1, 1e-3, 1)))[0]
+    assert gain[4, 1] == pytest.approx(expected.item(), rel=1e-3)
+
+
+def test_sparse_model_that_has_no_low_rank_is_refused_before_memory_runs_out(rng, monkeypatch):
+    A = 0.1 * scipy.sparse.random_array((4096, 4096), density=1e-3, rng=rng)
+    monkeypatch.setattr("fastttkf.host.memory", lambda: 2**25)
+    monkeypatch.setattr("fastttkf.methods.dense.compiler.FALLBACK_UP_TO", 0)
+    with pytest.raises(fastttkf.InputError, match="no method takes this model.*no low rank"):
+        fastttkf.compile(fastttkf.Model(A, 1, 1, 1))
 
 
 @pytest.mark.parametrize("name", [name for name in plans.NAMES if name.startswith("steady")])
@@ -133,7 +164,7 @@ def test_gain_operator_is_what_an_update_applies(rng, name):
     v = rng.standard_normal(plan.outputs)
     assert_allclose(gain @ v, gain.T.to_dense().T @ v, atol=1e-5)
     with pytest.raises(fastttkf.InputError, match="fixed gain"):
-        plans.small_plan("dense").gain  # noqa: B018
+        plans.small_plan("tt").gain  # noqa: B018
 
 
 @pytest.mark.parametrize("length", [1, 40])

@@ -53,7 +53,7 @@ def test_steady_smoother_agrees_with_statsmodels_from_the_steady_state(rng, radi
 
 def test_large_model_is_smoothed_better_than_it_is_filtered(rng):
     field = Field(23, 20)
-    (states, ys), running = field.record(80), fastttkf.compile(field.model()).filter()
+    (states, ys), running = field.record(80), fastttkf.compile(field.model(), "steady").filter()
     ys = reference.with_gaps(rng, ys)
     means, variances = fastttkf.smooth(field.model(), ys)
     filtered = np.array([(running.update(y).copy(), running.predict())[0] for y in ys])

@@ -20,13 +20,14 @@ from fastttkf.checks import Array
 from fastttkf.host import require_memory
 from fastttkf.methods.batches import Batched, covariance_product
 from fastttkf.methods.steady.riccati import no_steady_state, solve_innovation
+from fastttkf.model.covariance import diagonal_of
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Sparse, Train, scalar_of
 from fastttkf.runtime.interfaces import Progress
 
-MOST_OUTPUTS = 512
 _TOLERANCE = 1e-9  # of Π
 _SETTLED = 1e-7  # a step's change, over what the outputs explain
+_EACH_SETTLED = 1e-6
 _LONGEST = 3000  # terms of Π
 _DAMPED = 1200  # terms, when A decays too slowly for that
 
@@ -41,7 +42,7 @@ class Horizon(NamedTuple):
 def applies(model: Model) -> bool:
     """Tell whether the model has the form for which this pays."""
     structured = all(isinstance(m, Diagonal | Sparse | Train) for m in (model.A, model.Q))
-    few = model.outputs <= min(MOST_OUTPUTS, model.states // 4)
+    few = model.outputs <= model.states // 4
     return structured and few and abs(scalar_of(model.A) or 0) < 1
 
 
@@ -50,7 +51,8 @@ def horizon(model: Model) -> Horizon:
     rng = np.random.default_rng(0)
     A = Batched(model.A)
     back = Batched(model.A.T)
-    seen = model.C.T @ rng.standard_normal(model.outputs)
+    lengths = np.linalg.norm(model.C @ rng.standard_normal((model.states, 4)), axis=1)
+    seen = model.C.T @ (rng.standard_normal(model.outputs) / np.where(lengths > 0, lengths, 1.0))
     vectors = [rng.standard_normal((1, model.states)), np.ascontiguousarray(seen[None])]
     logs = np.zeros((_LONGEST + 1, 2))
     for step in range(_LONGEST + 1):
@@ -78,6 +80,7 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
     L = A(G)
     M = solve_innovation(S, np.eye(p))
     before = np.empty_like(L)
+    process = diagonal_of(model.Q)
     for step in range(1, 4 * reach.steps + 1):
         H = C(L)
         mixed = M @ H
@@ -89,11 +92,9 @@ def solve(model: Model, reach: Horizon, progress: Progress) -> tuple[Array, Arra
         L = A(L)
         M = M + mixed @ solve_innovation(S, mixed.T)
         if step % 16 == 0:
-            # Errors that no output sees yet count too, since they may be carried to one.
-            left = np.einsum("ij,ij->j", M @ L, L) @ (1 / _scales(G, S))
             if step % 64 == 0:
                 progress(f"Riccati step {step}")
-            if left < _SETTLED * n:
+            if _has_settled(np.einsum("ij,ij->j", M @ L, L), H.T @ mixed, G, S, process):
                 return solve_innovation(S, G), S, step
     raise no_steady_state()
 
@@ -103,10 +104,18 @@ def _subtract_product(small: Array, rows: Array, out: Array) -> None:
     blas.dgemm(-1.0, rows.T, small.T, 1.0, out.T, overwrite_c=True)
 
 
-def _scales(G: Array, S: Array) -> Array:
-    """Return a lower bound on each state's variance, or a typical one where that is tiny."""
+def _has_settled(change: Array, change_of_S: Array, G: Array, S: Array, process: Array) -> bool:
+    """Tell whether a step has hardly lowered the variances, of the states and of the outputs.
+
+    States that no output sees yet count too, since their errors may be carried to one.
+    """
     explained = np.einsum("ij,ij->j", solve_innovation(S, np.eye(len(S))) @ G, G)
-    return explained + 1e-6 * explained.mean() + 1e-300
+    on_average = np.mean(change / (explained + 1e-6 * explained.mean() + 1e-300))
+    # That mean hides a few slow states, and those in small units. Each is held to its own size.
+    driven = process > 0
+    states = change[driven] <= _EACH_SETTLED * (explained + process)[driven]
+    outputs = change_of_S.diagonal() <= _EACH_SETTLED * S.diagonal()
+    return bool(on_average < _SETTLED and states.all() and outputs.all())
 
 
 def _stationary(model: Model, reach: Horizon, progress: Progress) -> Array:

@@ -19,6 +19,7 @@ _TRAINING = 384
 _SAMPLES = 128
 _CHAINS = 32
 _LONGEST = 160
+_SCORED = 16  # steps
 
 
 class Sensitivity(NamedTuple):
@@ -39,10 +40,19 @@ class Statistics(NamedTuple):
     focus: Focus
     error: float | None  # the expected error that counts, or None to take the trial's
     trial: Trial
+    variances: Array | None = None  # (2, n), if the error after an update counts too
 
 
-def steady_statistics(model: Model, prior: Array) -> Statistics:
-    """Return the statistics of the filter whose predictions have this covariance."""
+class Losses(NamedTuple):
+    """What another gain adds to the steady gain's error."""
+
+    predicted: float  # as a share of that error
+    updated: float  # likewise, or 0 where it does not count
+    variances: Array  # (2, n): of each state, after the prediction and after the update
+
+
+def steady_statistics(model: Model, prior: Array, updated: Array) -> Statistics:
+    """Return the statistics of a filter, from its P before an update and its variances after."""
     C = model.C
     focus = model.hints.focus or _every_state(prior.diagonal())
 
@@ -61,18 +71,20 @@ def steady_statistics(model: Model, prior: Array) -> Statistics:
         focus,
         float(counted_errors(focus, prior).sum()),
         model.hints.trial() if model.hints.trial else [],
+        None if model.hints.focus else np.stack([prior.diagonal(), updated]),
     )
 
 
 def statistics_of_outputs(innovations: Array, variances: Array) -> Statistics:
-    """Return the same from the innovations' covariance and the predictions' variances."""
-    focus = _every_state(variances)
+    """Return the same from the innovations' covariance, and the variances of both stages."""
+    focus = _every_state(variances[0])
     factor = upper_root(innovations).T
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         return factor @ rng.standard_normal((len(factor), count))
 
-    return Statistics(draw, innovations.__matmul__, focus, float(focus.weights @ variances), [])
+    error = float(focus.weights @ variances[0])
+    return Statistics(draw, innovations.__matmul__, focus, error, [], variances)
 
 
 class Loop:
@@ -95,6 +107,7 @@ class Loop:
         self._trial = statistics.trial
         self._trial_error = self._run_trial(self.exact) if self._trial else 0.0
         self._error = self._trial_error if statistics.error is None else statistics.error
+        self._variances = statistics.variances
 
     def _noise(self, rows: int, columns: int) -> Array:
         return self._rng.standard_normal((rows, columns))
@@ -137,8 +150,8 @@ class Loop:
         ignored = np.linalg.qr(scale[:, None] * self.focus.ignored)[0]
         return Sensitivity(scale, ignored, directions[:, strengths**2 > 8][:, :16])
 
-    def excess(self, gain: Gain) -> float:
-        """Return the gain's prediction error over the steady gain's, less one.
+    def losses(self, gain: Gain) -> Losses:
+        """Return what the gain adds to the steady gain's error.
 
         The two estimates differ by a process that is orthogonal to the optimal error and is
         driven by the optimal filter's white innovations. Only that small process is simulated.
@@ -146,15 +159,22 @@ class Loop:
         A, C = self.model.A, self.model.C
         kicks = self._corrections - gain(self._fresh)
         gap = np.zeros((self.model.states, _CHAINS // 2))
-        total, scored = 0.0, 16
+        variances = np.zeros((2, self.model.states))
+        total = 0.0
+        share = 1 / (gap.shape[1] * _SCORED)
         with np.errstate(all="ignore"):
-            for step in range(self._horizon + scored):
+            for step in range(self._horizon + _SCORED):
                 drawn = self._rng.integers(_SAMPLES, size=gap.shape[1])
                 kick = kicks[:, drawn] * np.sign(self._noise(1, len(drawn)))
-                gap = A @ (gap - gain(C @ gap) + kick)
+                updated = gap - gain(C @ gap) + kick
+                gap = A @ updated
                 if step >= self._horizon:
-                    total += np.sum(self._counted(gap) ** 2) / (gap.shape[1] * scored)
-        return float(total / self._error) if np.isfinite(total) else np.inf
+                    total += share * np.sum(self._counted(gap) ** 2)
+                    variances += share * np.square([gap, updated]).sum(axis=2)
+        if not (np.isfinite(total) and np.isfinite(variances).all()):
+            return Losses(np.inf, np.inf, variances)
+        after = 0.0 if self._variances is None else _share_added(self._variances, variances[1])
+        return Losses(float(total / self._error), after, variances)
 
     def trial_excess(self, gain: Gain) -> float | None:
         """Return the same ratio on the model's own trial, if it has one.
@@ -177,11 +197,23 @@ class Loop:
         return float(total) if np.isfinite(total) else np.inf
 
 
+def _share_added(variances: Array, added: Array) -> float:
+    """Return the share that is added to the error after an update.
+
+    That is of all states, or if it is more, of those that the update moves most. A few good
+    sensors would vanish in the mean.
+    """
+    before, after = variances
+    weights = _every_state(after).weights
+    moved = np.maximum(1 - after / (before + 1e-300), 0) ** 2
+    return max(float(w @ added / (w @ after + 1e-300)) for w in (weights, weights * moved))
+
+
 def _every_state(variances: Array) -> Focus:
     """Weigh the total error and each state's relative error alike, since units may differ."""
-    floor = 1e-12 * variances.max() + 1e-300
+    floor = 1e-30 * variances.max() + 1e-300
     weights = 1 / np.maximum(variances, floor) + 1 / (variances.mean() + floor)
-    return Focus(weights, np.empty((len(variances), 0)), "prediction error")
+    return Focus(weights, np.empty((len(variances), 0)), "error")
 
 
 def spectral_radius(model: Model, gain: Gain, steps: int, exact_up_to: int = 600) -> float:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastttkf.checks import Array, counted, integer, number
-from fastttkf.errors import caution
 from fastttkf.methods.common import basic_settings, dense_start, system
 from fastttkf.methods.steady import chandrasekhar, gap_memory, solution
 from fastttkf.methods.steady.closed_loop import spectral_radius
@@ -21,21 +20,19 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Request
 
 _LARGEST, _LARGEST_GAIN = 10**6, 2**26  # states, and entries, that `auto` gives a fixed gain
+_LONGEST_STEP = 2**35  # states · outputs², the work of one step of Chandrasekhar's recursion
 _ROUNDING = 1e-9  # an excess error that counts as none
 _SLOW = 0.995  # as a spectral radius
 _FEW_OUTPUTS = 128  # whose gaps are followed, however small the rest of the plan is
-
-START_IS_UNUSED = (
-    "a steady gain does not use P0, so its first estimates may be far worse than their variances "
-    "say; method 'dense' does, at a cost that grows with states³"
-)
 
 
 def suits(model: Model, request: Request) -> str | None:
     n = model.states
     if sampled.recognise(model):
         return "C selects points of a grid, whose gain is one sparse solve and a blur"
-    affordable = n <= _LARGEST and n * model.outputs <= _LARGEST_GAIN and not request.state_rank
+    p = model.outputs
+    fits = n <= _LARGEST and n * p <= _LARGEST_GAIN and n * p * p <= _LONGEST_STEP
+    affordable = fits and not request.state_rank
     if n > RICCATI_UP_TO and not (affordable and chandrasekhar.applies(model)):
         return None
     return (
@@ -52,19 +49,21 @@ def build(
         gap_rank = integer("gap_rank", gap_rank, 0, gap_memory.MOST_RANK)
         integer("with gap_rank, the number of outputs", model.outputs, 1, gap_memory.MOST_OUTPUTS)
     grid = sampled.recognise(model) if gap_rank is None else None
-    contents, findings = (
-        _sampled(model, request, grid, excess)
-        if grid
-        else _general(model, request, excess, gap_rank)
+    if grid:
+        return _sampled(model, request, grid, excess)
+    return _general(model, request, excess, gap_rank)
+
+
+def remedy(model: Model, settles: bool) -> str:
+    if settles:
+        return (
+            "a fixed gain starts from its steady state and does not use P0, so discard its first "
+            "estimates, or give up speed with method 'dense'"
+        )
+    return (
+        "a fixed gain does not use P0, and may take long to forget it; if that is not the cause, "
+        "give up speed with excess=0, dtype float64 or method 'dense'"
     )
-    if model.hints.start_given and not (grid and not grid.noise and _starts_from_noise(model)):
-        caution(START_IS_UNUSED)
-    return contents, findings
-
-
-def _starts_from_noise(model: Model) -> bool:
-    start, noise = (encode("", matrix) for matrix in (model.P0, model.Q))
-    return start.keys() == noise.keys() and all(np.array_equal(start[k], noise[k]) for k in start)
 
 
 def _sampled(
@@ -72,15 +71,17 @@ def _sampled(
 ) -> tuple[Contents, Findings]:
     contents, findings = sampled.lay_out(grid, dense_start(model, request.dtype), excess)
     if not findings.get("expected_excess_error", math.inf) <= max(excess, _ROUNDING):
-        caution(f"this plan does not keep to excess={excess:g}: its gain is {findings['gain']}")
+        request.caution(
+            f"this plan does not keep to excess={excess:g}: its gain is {findings['gain']}"
+        )
     contents.settings |= basic_settings(model, request.dtype)
     return contents, findings
 
 
-def _general(
-    model: Model, request: Request, excess: float, gap_rank: int | None
+def from_solution(
+    model: Model, request: Request, found: solution.Solution, excess: float
 ) -> tuple[Contents, Findings]:
-    found = solution.solve(model, request.progress)
+    """Lay out a steady state's gain, compressed if that pays, with the variances that it leaves."""
     candidate, verdict = compress(model, found.gain, found.statistics, request, excess)
     contents, findings = fixed_gain(model, request, found.gain, candidate, verdict)
     if findings["spectral_radius"] > _SLOW and not candidate and not model.hints.focus:
@@ -89,28 +90,37 @@ def _general(
         size = solution.DENSE_UP_TO
         findings["spectral_radius"] = spectral_radius(model, gain, 4000, size)
     solution.require_stable(findings["spectral_radius"])
-    contents.arrays["variances"] = found.variances()
+    contents.arrays["variances"] = found.variances() + (
+        candidate.losses.variances if candidate else 0
+    )
+    deviations = np.sqrt(found.innovation_variances())
+    weights = 1 / np.where(deviations > 0, deviations, 1.0)
+    contents.arrays["innovation_weights"] = weights.astype(request.dtype)
+    contents.settings["slack_fading"] = findings["spectral_radius"] ** 2
     if found.narrow and not candidate:
         contents.settings["narrow_gain"] = True
+    contents.settings["wary_of_gaps"] = not model.hints.fixed_pace
+    return contents, findings | found.findings | {"gaps": "give no innovation"}
 
+
+def _general(
+    model: Model, request: Request, excess: float, gap_rank: int | None
+) -> tuple[Contents, Findings]:
+    found = solution.solve(model, request)
+    contents, findings = from_solution(model, request, found, excess)
+    compressed = bool(findings["ranks"])
     n, p, fixed_pace = model.states, model.outputs, model.hints.fixed_pace
     # S must not be most of a plan that was compressed to be small.
-    light = p <= _FEW_OUTPUTS or (p <= gap_memory.MOST_OUTPUTS and (not candidate or 8 * p <= n))
+    light = p <= _FEW_OUTPUTS or (p <= gap_memory.MOST_OUTPUTS and (not compressed or 8 * p <= n))
     if gap_rank is None and (fixed_pace or not light):
-        contents.settings["wary_of_gaps"] = not fixed_pace
-        return contents, findings | found.findings | {"gaps": "give no innovation"}
+        return contents, findings
+    del contents.settings["wary_of_gaps"]
     rank = min(n, 256, max(32, min(4 * p, 2**22 // n))) if gap_rank is None else min(gap_rank, n)
     contents.settings |= {"gap_rank": rank, "gap_fading": findings["spectral_radius"] ** 2}
-    contents.arrays |= _for_gaps(found.innovations(), request.dtype)
+    contents.arrays["precision"] = solution.precision(found.innovations())
     if not isinstance(model.Q, Formula):  # For the smoother.
         contents.arrays |= encode("Q", model.Q, request.dtype) | encode("R", model.R, request.dtype)
-    return contents, findings | found.findings | {"gaps": f"are followed at rank {rank}"}
-
-
-def _for_gaps(innovations: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
-    weights = 1 / np.sqrt(np.where(innovations.diagonal() > 0, innovations.diagonal(), 1.0))
-    precision = solution.precision(innovations)
-    return {"precision": precision, "innovation_weights": weights.astype(dtype)}
+    return contents, findings | {"gaps": f"are followed at rank {rank}"}
 
 
 def fixed_gain(

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.methods.steady import band_forms
-from fastttkf.methods.steady.closed_loop import Loop, Statistics, spectral_radius
+from fastttkf.methods.steady.closed_loop import Loop, Losses, Statistics, spectral_radius
 from fastttkf.methods.steady.fit import Compressed, Fit
 from fastttkf.methods.steady.low_rank import GROUP
 from fastttkf.methods.steady.riccati import back_projection
@@ -42,17 +42,21 @@ class Candidate(NamedTuple):
 
     gain: Compressed
     cost: float
-    expected: float
+    losses: Losses
     on_trial: float | None
     radius: float
 
     @property
     def excess(self) -> float:
-        return max(self.expected, self.on_trial or 0.0)
+        return max(self.losses.predicted, self.losses.updated, self.on_trial or 0.0)
 
     def findings(self) -> Findings:
-        trial = {} if self.on_trial is None else {"trial_excess_error": self.on_trial}
-        return {"expected_excess_error": self.expected, **trial, "spectral_radius": self.radius}
+        findings = {"expected_excess_error": self.losses.predicted}
+        if self.losses.updated:
+            findings["update_excess_error"] = self.losses.updated
+        if self.on_trial is not None:
+            findings["trial_excess_error"] = self.on_trial
+        return findings | {"spectral_radius": self.radius}
 
 
 class _Form(NamedTuple):
@@ -171,7 +175,7 @@ def _fewest_terms(loop: Loop, form: _Form, gain: Compressed, excess: float) -> C
     def measured(terms: int) -> Candidate:
         cut = gain.with_terms(terms)
         on_trial = loop.trial_excess(cut)
-        return Candidate(cut, form.cost(cut), loop.excess(cut), on_trial, 0)
+        return Candidate(cut, form.cost(cut), loop.losses(cut), on_trial, 0)
 
     def enough(terms: int) -> bool:
         return measured(terms).excess <= excess

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 
 from fastttkf.checks import Array
 from fastttkf.errors import Diverged
+from fastttkf.model.covariance import diagonal_of
 from fastttkf.model.hints import Focus
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal, Formula, Operator, Sparse
@@ -127,8 +128,10 @@ def _compare(model: Model, covariance: Array, before: Array) -> tuple[Array, flo
     size = np.maximum(abs(errors), abs(before))
     if model.hints.focus is not None:
         return errors, float(moved.sum() / size.sum())
-    # States come in any units, so the least settled one decides.
-    return errors, float((moved / (size + 1e-12 * size.max() + 1e-300)).max())
+    # States come in any units, so the least settled one decides. Only a variance that no noise
+    # keeps up can fade for ever.
+    floors = np.where(diagonal_of(model.Q) > 0, 0.0, 1e-12 * size.max())
+    return errors, float((moved / (size + floors + 1e-300)).max())
 
 
 def _predict(model: Model, posterior: Array, noise: Array) -> Array:
