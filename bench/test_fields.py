@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import fastttkf
+from bench import checking
 from bench.conftest import duration
 from bench.isolation import isolated
+from fastttkf.methods.compiling import compile_untried
 from tests import reference
 from tests.fields import Field
 
@@ -65,9 +67,8 @@ def large_field(size):
 
 
 def compiled(size):
-    fastttkf.compile(Field(46, 2, decay=0.1).model(), excess=0)  # Loads the kernels.
-    model, start = large_field(size).model(), time.perf_counter()
-    return fastttkf.compile(model), time.perf_counter() - start
+    fastttkf.compile(Field(46, 2, decay=0.1).model(), "steady", excess=0)  # Loads the kernels.
+    return checking.compiled_with_times(large_field(size).model())
 
 
 @pytest.fixture(scope="module")
@@ -76,9 +77,15 @@ def results():
 
 
 def test_compiling_a_field(results, note):
-    for size, ((_, seconds), _, peak) in results.items():
-        note(f"{size}x{size} in {duration(seconds)} and {peak / 1e6:.0f} MB")
-    assert results[256][0][1] < min(120, 7 * results[128][0][1])
+    seconds = {}
+    for size, ((plan, building, trial), _, peak) in results.items():
+        seconds[size] = building + trial
+        note(
+            f"{size}x{size} in {duration(seconds[size])} and {peak / 1e6:.0f} MB; the trial adds "
+            f"{trial / building:.1%}, and {plan.details()['trial']}"
+        )
+    assert seconds[256] < min(120, 7 * seconds[128])
+    assert trial <= building / 3
     assert results[256][2] < 2e9
 
 
@@ -113,7 +120,7 @@ def test_field_against_a_localised_ensemble(results, gate, note):
 @pytest.mark.parametrize("kind", ["dead", "bursts"])
 def test_field_with_lost_probes(kind, note):
     field = Field(32, 24)
-    (states, ys), plan = field.record(400), fastttkf.compile(field.model())
+    (states, ys), plan = field.record(400), fastttkf.compile(field.model(), "steady")
     ys = field.knocked_out(kind, ys)
     A, C, Q, R = field.matrices()
     exact, running, start = reference.Kalman(A, C, Q, R, P0=Q), plan.filter(), time.perf_counter()
@@ -136,6 +143,6 @@ def test_field_on_trains(rank, limit, note):
     exact = reference.Kalman(*field.matrices(), P0=start["P0"].to_dense())
     running = fastttkf.compile(field.model(**start), "tt", rank=rank).filter()
     ratio = error(running, *record) / error(exact, *record)
-    large = fastttkf.compile(Field(160).model(), "tt", rank=rank).details()["buffer_bytes"]
+    large = compile_untried(Field(160).model(), "tt", rank=rank).details()["buffer_bytes"]
     note(f"{ratio:.2f} of the exact filter's error; 160x160 takes {large / 1e6:.0f} MB")
     assert ratio < limit

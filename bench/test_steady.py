@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fastttkf
-from bench import limits
-from bench.conftest import by_width, duration
+from bench import checking, limits
+from bench.conftest import by_width, duration, seconds
 from bench.isolation import isolated
 from fastttkf import ao
 from fastttkf.kernels.target import TARGET
@@ -22,12 +22,13 @@ GATES = {20: by_width(3, 3, 1.7), 40: by_width(12, 10, 5.5), 80: by_width(120, 8
 
 
 def compiled(lenslets, snr):
-    return fastttkf.compile(telescope(lenslets, snr, **WIND))
+    fastttkf.compile(telescope(9, **WIND))  # Loads the kernels.
+    return checking.compiled_with_times(telescope(lenslets, snr, **WIND))
 
 
 def solved(lenslets, snr):
     """The plan, the dense gain, and what each took."""
-    plan, compiling, peak = isolated(compiled, lenslets, snr)
+    (plan, *compiling), _, peak = isolated(compiled, lenslets, snr)
     model = telescope(lenslets, snr, **WIND)
     A, C, Q = model.A.to_sparse(), model.C.to_sparse(), model.Q.to_dense()
     start = time.perf_counter()
@@ -49,7 +50,8 @@ def case(request):
 
 
 def test_accuracy_and_compiling(case, note):
-    model, plan, gain, compiling, peak, iteration = case
+    model, plan, gain, (building, trial), peak, iteration = case
+    compiling = building + trial
     A, C, details = model.A.to_sparse(), model.C.to_sparse(), plan.details()
     slopes, phases = ao.simulate(model, 400, seed=7)
     error = prediction_error(model, phases, reference.run(plan.filter(), slopes))
@@ -57,12 +59,14 @@ def test_accuracy_and_compiling(case, note):
     note(
         f"error {error:.3f} of the dense gain's; rank {details['ranks']} + "
         f"{details['low_rank_terms']}; {plan.nbytes / 1e6:.2f} MB; compiled in {compiling:.0f} s "
-        f"({compiling / iteration:.1f} dense iterations) and {peak / 1e9:.2f} GB"
+        f"({compiling / iteration:.1f} dense iterations) and {peak / 1e9:.2f} GB; the trial "
+        f"adds {trial / building:.1%}, and finds {details['error_over_variance']:.2f}"
     )
     assert error <= 1.05
     if len(model.valid) == 80:
         assert plan.nbytes < 10e6
         assert peak <= 4e9
+        assert trial <= building / 3
         assert compiling <= 15 * iteration
 
 
@@ -76,6 +80,16 @@ def test_accuracy_under_a_layer_that_the_model_lacks(note):
     )
     note(f"error {ours / dense:.3f} of the dense gain's")
     assert ours <= 1.10 * dense
+
+
+def test_watching_the_innovations(case, note):
+    model, plan, *_ = case
+    y = ao.simulate(model, 1)[0][0].astype(np.float32)
+    running = plan.filter()
+    step = np.median(seconds(lambda: [running.step(y) for _ in range(100)], 30)) / 100
+    watching = checking.seconds_of_watching(plan, y)
+    note(f"{duration(watching)}, which is {watching / (step - watching):.1%} of the rest of a step")
+    assert watching <= 0.05 * (step - watching)
 
 
 def test_step_against_the_dense_product(case, gate, note):

@@ -103,11 +103,18 @@ def test_full_hd_in_colour(kind, changing, note):
     rng = np.random.default_rng(0)
     background, frames = passing_discs(rng, (1080, 1920), 4)
     frames = [np.dstack([np.clip(frame, 0, 255).astype(np.uint8)] * 3) for frame in frames]
-    pairs = itertools.cycle(
-        zip(frames, masks_of(kind, changing, (1080, 1920), 4, rng), strict=True)
-    )
-    ours = Completer(np.dstack([background] * 3))
-    note(f"{1 / np.median(seconds(lambda: ours.step(*next(pairs)), 40)):.0f} frames a second")
+    masks = masks_of(kind, changing, (1080, 1920), 4, rng)
+    ours, grey = Completer(np.dstack([background] * 3)), Completer(background)
+    # Three equal colours must each come out as the grey picture does.
+    for frame, mask in zip(frames, masks, strict=True):
+        expected = grey.step(frame[..., 0], mask)
+        assert abs(ours.step(frame, mask) - expected[..., None]).mean() < 0.1
+    pairs = itertools.cycle(zip(frames, masks, strict=True))
+    colour = np.median(seconds(lambda: ours.step(*next(pairs)), 40))
+    plane = np.ascontiguousarray(frames[0][..., 0])
+    single = np.median(seconds(lambda: grey.step(plane, next(pairs)[1]), 40))
+    note(f"{1 / colour:.0f} frames a second; a frame takes {colour / single:.1f} times a grey one")
+    assert colour < 5 * single
 
 
 @pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")
