@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 # The install leaves bytecode to the first import, so that import must be allowed to keep it.
 export PYTHONDONTWRITEBYTECODE :=
-PYTEST := $(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -p no:benchmark
+PYTEST := $(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 \
+	--dist loadfile --no-loadscope-reorder -p no:benchmark
 
 .PHONY: demo test test-all bench lint check-install
 

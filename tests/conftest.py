@@ -18,6 +18,8 @@ gc.set_threshold(100_000)
 
 # Cases whose plan takes long to learn, or needs a kernel that no other case does.
 SLOW_CASES = ("spread", "stencils")
+# These files go first, so that the workers compile different kernels instead of waiting for one.
+FIRST_FILES = ("test_tt.py", "test_dense.py", "test_gaps.py", "test_multiscale.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,6 +27,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(case in item.name.partition("[")[2] for case in SLOW_CASES):
             item.add_marker("slow")
+    places = {name: place for place, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 @pytest.fixture

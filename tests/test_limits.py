@@ -11,6 +11,7 @@ from fastttkf import host
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
 
 
+@pytest.mark.slow
 def test_each_limit_is_refused_before_memory_is_taken(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     command = [sys.executable, "-m", "tests.limits"]

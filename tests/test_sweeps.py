@@ -23,6 +23,7 @@ def test_scores_match_the_exact_error_and_failures_are_kept(rng):
     assert "needs an adaptive-optics model" in scores[2].failure
 
 
+@pytest.mark.slow
 def test_local_dask_cluster_gives_the_same_errors():
     from distributed import Client, LocalCluster
 

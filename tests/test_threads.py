@@ -89,6 +89,7 @@ def worker():
         yield pool
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="needs Linux")
 @pytest.mark.parametrize("name", STEPS)
 def test_step_leaves_blas_threads_asleep(name, worker):
@@ -101,6 +102,7 @@ def threads_as_score(*_):
     return sweeps.Score("", max(pool["num_threads"] for pool in threadpool_info()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["spawn", "fork"])
 def test_workers_of_a_sweep_get_one_thread(start, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")

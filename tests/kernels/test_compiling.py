@@ -53,7 +53,7 @@ def test_lock_keeps_others_out_until_its_holder_is_killed(tmp_path):
 
 def test_cache_is_named_after_every_kernel_that_a_step_calls():
     found = cache.sources("fastttkf.methods.steady.kernels")
-    for name in ("methods.steady.pairs", "kernels.sparse", "kernels.product", "kernels.target"):
+    for name in ("methods.steady.int16", "kernels.sparse", "kernels.product", "kernels.target"):
         module = importlib.import_module(f"fastttkf.{name}")
         assert found[module.__name__] == Path(module.__file__).read_bytes()
 

@@ -62,7 +62,7 @@ def diffusion(modes):
     return list(lines), list(kernels)
 
 
-@pytest.mark.parametrize("modes", [(18, 20), (6, 7, 8)])
+@pytest.mark.parametrize("modes", [(18, 20), pytest.param((6, 7, 8), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("sensor", ["sparse", "kronecker"])
 def test_general_model_is_compressed_and_reports_its_true_excess(modes, sensor):
     moves, kernels = diffusion(modes)

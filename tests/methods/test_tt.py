@@ -222,6 +222,7 @@ def test_tt_step_allocates_nothing(rng, form):
     assert_allocates_nothing(lambda: ours.step(y), repeats=5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastttkf.Caution")
 @settings(max_examples=80)
 @given(st.data())

@@ -132,6 +132,7 @@ def test_any_format_may_be_gzipped(tmp_path, name):
         open_series(path, keys=["y"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", [False, True])
 @pytest.mark.parametrize("delimiter", [",", ";", " "])
 def test_very_long_lines_are_read_whole(tmp_path, rng, delimiter, header):

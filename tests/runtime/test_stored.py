@@ -172,6 +172,7 @@ def exercise(opened):
     return running.values([0])
 
 
+@pytest.mark.slow
 @stored("*.ttkf")
 @settings(max_examples=100)
 @given(data=st.data())

@@ -110,7 +110,7 @@ def test_any_model_of_this_form_compiles_to_a_sampled_grid(rng, decay):
         triangle(31, 4),
     )
     C = scipy.sparse.eye_array(620, format="csr")[rng.permutation(620)[:90]]
-    plan = fastttkf.compile(fastttkf.Model(decay, C, fastttkf.kron(down, across), 0))
+    plan = fastttkf.compile(fastttkf.Model(decay, C, fastttkf.kron(down, across), 0), "steady")
     assert "factored sparse block" in plan.report()
     W, running = np.kron(down, across), plan.filter()
     dense = reference.Kalman(decay * np.eye(620), C.toarray(), W, np.zeros((90, 90)), P0=W)
