@@ -21,6 +21,7 @@ def test_silverbox_beats_the_best_published_free_run(shell, data):
         assert printed_error(printed) <= published
 
 
+@pytest.mark.slow
 def test_cascaded_tanks_without_feedback(shell, data):
     path, structure = data / "dataBenchmark.csv", ["--memory", 100, "--degree", 3, "--rank", 256]
     shell("volterra", "fit", path, "-u", "uEst", "-y", "yEst", *structure, "-o", "tanks.ttkf")

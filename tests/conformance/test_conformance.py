@@ -107,11 +107,13 @@ def counts(route, seed=0):
     return collections.Counter(end for each in ends for end in each)
 
 
+QUICK = ("auto", "auto, to 12,000 states", "steady", "tt, rank=2", "spectral", "dictionary")
+EACH_ROUTE = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ROUTES]
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", EACH_ROUTE)
 def test_no_result_is_wrong_without_a_word(route, seed):
     wrong = [
         (kind, habit.__name__)
@@ -128,7 +130,7 @@ def test_auto_is_exact_for_every_habit_of_a_general_model(seed):
     assert {end for kind in general for end in outcomes(kind, "auto", seed).values()} == {"exact"}
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", EACH_ROUTE)
 def test_a_route_does_not_get_by_on_cautions(route):
     found = counts(route)
     assert found["exact"] + found["near"] > found["cautioned"] / 4

@@ -67,6 +67,7 @@ def test_nile_matches_the_published_values(data):
     assert running.log_likelihood - first == pytest.approx(-632.5456, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_stays_positive_where_the_covariance_form_fails():
     # Two nearly parallel, nearly exact measurements: the classic case for a square root.
     C = np.array([[1, 1, 1], [1, 1, 1 + 2.0**-13]])

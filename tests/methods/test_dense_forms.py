@@ -159,6 +159,7 @@ def test_data_that_the_model_rules_out_have_no_likelihood(rng, n, unit):
     assert copy.copy(running).log_likelihood == -np.inf
 
 
+@pytest.mark.slow
 def test_float32_cautions_before_its_rounding_outgrows_the_variance(rng):
     truth = 4_510_731.3
     model = fastttkf.Model(1, 1, 1e-8, 9, x0=[4.5e6], P0=1e10)

@@ -41,6 +41,7 @@ def test_steady_at_full_gap_rank_equals_the_exact_filter(rng, n, p, share, dtype
     assert not ours._runner.engine.state["gap_active"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"gap_rank": 16}], ids=["default", "rank 16"])
 @pytest.mark.parametrize("kind", ["dead", "bursts"])
 def test_lost_probes_cost_almost_nothing_and_the_variances_stay_honest(kind, options):
@@ -58,6 +59,7 @@ def test_lost_probes_cost_almost_nothing_and_the_variances_stay_honest(kind, opt
     assert 0.8 < ratios.min() <= ratios.max() < 1.25
 
 
+@pytest.mark.slow
 def test_compressed_gain_follows_gaps_when_asked(rng):
     line = 0.6 * np.eye(14) + 0.28 * np.eye(14, k=1) + 0.1 * np.eye(14, k=-1)
     kernel = np.exp(-abs(np.subtract.outer(range(14), range(14))) / 3)

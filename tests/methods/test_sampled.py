@@ -17,6 +17,7 @@ def sampled(decay, noise, sides, stride):
     return fastttkf.Model(decay, C, fastttkf.kron(*(triangle(n, 3) for n in sides)), noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("excess", "tolerance"), [(0.03, 2e-3), (1e-8, 1e-4), (0, 1e-7)])
 @pytest.mark.parametrize("noise", [1e-6, 0.1, 100, 1e6])
 @pytest.mark.parametrize(

@@ -51,6 +51,7 @@ def test_steady_smoother_agrees_with_statsmodels_from_the_steady_state(rng, radi
     assert_allclose(means, statsmodels(system, ys, us)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_large_model_is_smoothed_better_than_it_is_filtered(rng):
     field = Field(23, 20)
     (states, ys), running = field.record(80), fastttkf.compile(field.model(), "steady").filter()

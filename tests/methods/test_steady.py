@@ -62,7 +62,8 @@ def diffusion(modes):
     return list(lines), list(kernels)
 
 
-@pytest.mark.parametrize("modes", [(18, 20), pytest.param((6, 7, 8), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("modes", [(18, 20), (6, 7, 8)])
 @pytest.mark.parametrize("sensor", ["sparse", "kronecker"])
 def test_general_model_is_compressed_and_reports_its_true_excess(modes, sensor):
     moves, kernels = diffusion(modes)
@@ -87,6 +88,7 @@ def test_general_model_is_compressed_and_reports_its_true_excess(modes, sensor):
     assert details["expected_excess_error"] == pytest.approx(excess - 1, rel=0.25)
 
 
+@pytest.mark.slow
 def test_unstructured_gain_stays_dense(rng):
     system = reference.random_system(rng, 100, 100)
     plan = steady(*(system[name] for name in "ACQR"))

@@ -104,6 +104,7 @@ def loaded_or_refused(path):
         return load_model(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 @settings(max_examples=150)
 @given(data=st.data())
@@ -120,6 +121,7 @@ def test_damaged_model_file_is_refused_or_right(tmp_path_factory, name, data):
             assert_array_equal(model.A, MATRICES["A"].toarray())
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(data=st.data())
 def test_altered_model_arrays_are_refused_or_run(tmp_path_factory, data):

@@ -187,6 +187,7 @@ def written_tables(draw):
     return pick("\n", "\r\n").join(lines), table if known else np.column_stack([[1], table])
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(written_tables())
 def test_table_in_any_ordinary_style_keeps_its_rows_or_names_the_line(tmp_path_factory, written):

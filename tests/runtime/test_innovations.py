@@ -122,6 +122,7 @@ def test_handler_of_a_caution_may_use_the_filter(call):
     assert len(read) == 1
 
 
+@pytest.mark.slow
 def test_plans_without_a_model_say_what_they_lack():
     with pytest.raises(fastttkf.InputError, match="has no model"):
         plans.small_plan("controller").filter().innovation  # noqa: B018

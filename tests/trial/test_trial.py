@@ -49,6 +49,7 @@ def test_one_wrong_state_among_many_is_named():
         fastttkf.compile(model, "steady")
 
 
+@pytest.mark.slow
 def test_lost_digits_fail():
     far = fastttkf.Model(1, 1, 1e-4, 1e-4, x0=[4.5e6], P0=1.6e-4)
     quietly(far, "steady")
@@ -61,6 +62,7 @@ def test_same_model_gets_the_same_report():
     assert quietly(model, "steady").report() == quietly(model, "steady").report()
 
 
+@pytest.mark.slow
 def test_rounded_mean_fails_and_the_default_keeps_it_whole(rng):
     line = 0.79 * np.eye(20) + 0.1 * (np.eye(20, k=1) + np.eye(20, k=-1))
     model = fastttkf.Model(fastttkf.kron(line, line), np.eye(400)[::57], 1, 1)
@@ -100,6 +102,7 @@ def test_513_probes_on_12100_states_have_the_exact_error(rng):
     assert np.mean(np.square(errors[10:])) < 1.1 / (1 / 0.1 + 1 / 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("R", [1e-4, 0.3])
 def test_compressed_gain_has_the_variances_that_it_claims_after_an_update_too(R):
     field = Field(14, 150, length=2, R=R)

@@ -26,6 +26,7 @@ def paper_example(rng, samples):
     return u, rows, rows @ truth + 0.1 * rng.standard_normal(samples), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_625_coefficients_equal_the_dense_filter(rng, method):
     u, rows, y, _ = paper_example(rng, 24 if method == "tt" else 300)

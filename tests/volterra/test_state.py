@@ -37,6 +37,7 @@ def test_samples_that_raise_leave_the_model_as_it_was(form, samples, rng):
     assert_array_equal(model.update(u, y), spared.update(u, y))
 
 
+@pytest.mark.slow
 def test_save_beside_a_running_update_holds_a_whole_call(form, rng, tmp_path):
     model, calls = trained(form, rng), 0.3 * rng.standard_normal((40, 2, 60))
     replay, saved = copy.copy(model), []
