@@ -147,6 +147,16 @@ def test_slow_field_in_other_units_than_a_quick_one_gets_its_own_gain(monkeypatc
     assert gain[4, 1] == pytest.approx(expected.item(), rel=1e-3)
 
 
+@pytest.mark.usefixtures("no_dense_matrices")
+def test_one_slow_state_among_many_quick_ones_gets_its_variance():
+    A, Q = np.full(400, 0.5), np.ones(400)
+    A[[0, -1]], Q[[0, -1]] = 0.98, 1e-3
+    model = fastttkf.Model(A, scipy.sparse.eye_array(5, 400), Q, 1, P0="stationary")
+    measured = reference.steady_gain(*np.reshape([0.98, 1, 1e-3, 1], (4, 1, 1)))[1].item()
+    variances = fastttkf.compile(model, "steady", excess=0).filter().variance([0, 399])
+    assert_allclose(variances, [measured, 1e-3 / (1 - 0.98**2)], rtol=0.1)
+
+
 def test_sparse_model_that_has_no_low_rank_is_refused_before_memory_runs_out(rng, monkeypatch):
     A = 0.1 * scipy.sparse.random_array((4096, 4096), density=1e-3, rng=rng)
     monkeypatch.setattr("fastttkf.host.memory", lambda: 2**25)

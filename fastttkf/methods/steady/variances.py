@@ -18,6 +18,8 @@ _SAMPLES = 256
 _FEW_SAMPLES = 32
 _MORE_SAMPLES = 2**22  # over the states, for a model that is small enough
 _LONGEST = 2000  # steps of a response
+_SHORT = 30
+_LEFT_OF_ONE = 0.2
 _LEFT = 1e-3  # the share of a variance that may be left out
 
 
@@ -57,11 +59,15 @@ def sample(model: Model, gain: Array, progress: Progress) -> Sampled:
             last = _squares(errors)
             own[0] += last
             # What is left is at most about as many more steps like this one.
-            if step * np.mean(last / (own[0] + together * known[0] + 1e-300)) < 5 * _LEFT:
+            left = step * last / (own[0] + together * known[0] + 1e-300)
+            # The mean hides a few slow states, so each that noise drives is held to a bound too.
+            if left.mean() < 5 * _LEFT and left[known[0] > 0].max(initial=0) < _LEFT_OF_ONE:
                 break
         else:
             complete = False
         sums += own
+        if step > _SHORT:  # Long responses get only the usual number of samples.
+            batches = min(batches, -(-max(_SAMPLES, count * _SHORT // step) // together))
         if not complete:  # More samples of a sum that was cut short would only take long.
             batches = min(batches, -(-_FEW_SAMPLES // together))
         if batch + 1 >= batches:
