@@ -95,7 +95,7 @@ def _memory(A: Operator) -> int:
     raise no_stationary_state()
 
 
-def output_noise(C: Operator, Q: Operator, R: Operator) -> Array:
+def _output_noise(C: Operator, Q: Operator, R: Operator) -> Array:
     """Return the rough variance that one step's noises give each output, or 1 if they give none."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (C.shape[1], _PROBES))
     moved = C @ (np.sqrt(np.maximum(diagonal_of(Q), 0))[:, None] * signs)
@@ -109,7 +109,7 @@ def diffuse(A: Operator, C: Operator, Q: Operator, R: Operator) -> Operator:
     if n > VECTORS_UP_TO:
         raise InputError(f"P0='diffuse' takes at most {VECTORS_UP_TO} states; give a number")
     white = np.random.default_rng(0).standard_normal((C.shape[0], _PROBES))
-    seen = C.T @ (white / np.sqrt(output_noise(C, Q, R))[:, None])
+    seen = C.T @ (white / np.sqrt(_output_noise(C, Q, R))[:, None])
     scales = np.zeros(n)
     back = A.T
     for _ in range(_LAGS):

@@ -72,7 +72,34 @@ def test_diffuse_start_agrees_with_statsmodels_exact_one(rng):
     reference.run(running, y)
     assert_allclose(running.mean, result.predicted_state[:, -1], atol=1e-6)
     assert_allclose(running.covariance, result.predicted_state_cov[..., -1], atol=1e-6)
-    assert running.log_likelihood == pytest.approx(result.llf_obs[13:].sum())
+    assert running.log_likelihood == pytest.approx(result.llf)
+
+
+def test_diffuse_likelihood_of_a_regression_that_is_slow_to_resolve(rng):
+    angles = np.outer(np.arange(400), [1, 2]) * 2 * np.pi / 365
+    rows = np.column_stack([np.ones(400), np.arange(400) / 365, np.cos(angles), np.sin(angles)])
+    y = rows @ rng.standard_normal(6) + rng.standard_normal(400)
+    running = fastttkf.compile(fastttkf.Model(1, np.ones((1, 6)), 0, 1, P0="diffuse")).filter()
+    for row, value in zip(rows, y, strict=True):
+        running.retune(C=row[None])
+        running.step(value)
+    terms = (
+        400 * np.log(2 * np.pi),
+        np.linalg.slogdet(rows.T @ rows)[1],
+        *np.linalg.lstsq(rows, y)[1],
+    )
+    assert running.log_likelihood == pytest.approx(-sum(terms) / 2)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_diffuse_start_takes_its_units_from_matrices_that_replace_placeholders(rng, scale):
+    rows, y = rng.uniform(1, 2, (20, 2)), rng.standard_normal(20)
+    running = fastttkf.compile(fastttkf.Model(1, [[1, 1]], 0, 1e-9, P0="diffuse")).filter()
+    running.retune(R=1e10)
+    for row, value in zip(rows, y, strict=True):
+        running.retune(C=[row * [scale, 1]])
+        running.step(1e5 * value)
+    assert_allclose(running.mean * [scale, 1], np.linalg.lstsq(rows, 1e5 * y)[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", start.NAMES)
@@ -92,6 +119,6 @@ def test_stationary_start_of_a_continuous_model_is_that_of_its_steps(tmp_path):
 def test_wrong_name_or_method_is_refused():
     with pytest.raises(fastttkf.InputError, match="stationary.*diffuse"):
         fastttkf.Model(1, 1, 1, 1, P0="flat")
-    for options in ({"method": "tt"}, {"dtype": "float32"}):
+    for options in ({"method": "tt"}, {"method": "dictionary"}, {"dtype": "float32"}):
         with pytest.raises(fastttkf.InputError, match="P0='diffuse'"):
             fastttkf.compile(fastttkf.Model(1, 1, 1, 1, P0="diffuse"), **options)

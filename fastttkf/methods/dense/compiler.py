@@ -6,7 +6,6 @@ from fastttkf.checks import counted
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.methods.common import system
-from fastttkf.model import start
 from fastttkf.model.covariance import root_entries
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Diagonal
@@ -47,9 +46,7 @@ def build(model: Model, request: Request) -> tuple[Contents, Findings]:
     if model.hints.start == "diffuse":
         if request.dtype != np.float64:
             raise InputError("P0='diffuse' needs the digits of float64; give a number for float32")
-        # Halfway, in decades, from an ordinary innovation to one that meets the diffuse start.
-        noise = start.output_noise(model.C, model.Q, model.R)
-        contents.arrays["wide"] = np.sqrt(noise * np.sqrt(start.DIFFUSE))
+        contents.settings["diffuse"] = True
     return contents, {
         "covariance": "dense",
         "gain": "exact, and fixed once the covariance has settled",

@@ -1,114 +1,49 @@
 """Method `dense`: the exact time-varying filter."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError, caution
 from fastttkf.kernels.binding import bind
 from fastttkf.kernels.copying import copier
-from fastttkf.kernels.monitor import Monitor
-from fastttkf.kernels.packed import DIAGONAL, SPARSE
+from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.system import System
 from fastttkf.methods.batches import Batched
 from fastttkf.methods.dense import kernels, retuning
 from fastttkf.methods.dense import workspace as slots
+from fastttkf.methods.dense.constants import Constants, covariance_of, stored_root, variances_of
 from fastttkf.methods.dense.retuning import Drafts
 from fastttkf.methods.dense.root_form import LAPACK_FROM
 from fastttkf.methods.dense.workspace import Exact, Gain, Noise, State
+from fastttkf.model import start
 from fastttkf.model.covariance import root_entries, upper_root
-from fastttkf.model.model import Model, replacement
+from fastttkf.model.model import replacement
 from fastttkf.model.operators import Dense, Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, Request, read_only
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, read_only
 from fastttkf.runtime.monitoring import Vigilance
-from fastttkf.runtime.packing import Matrices, buffer, pack, work_size
+from fastttkf.runtime.packing import buffer, pack, work_size
 
-#: States up to which the root form is as quick as the covariance form, and so is kept.
-ROOT_UP_TO = 8
 # A diagonal Q or R up to this size gets the room of a full one when it is first retuned.
 _ROOMY_UP_TO = 512
 _SMALL_BLOCK, _LARGE_BLOCK = 24, 160  # outputs
 _STRIP = 48  # rows of P, which become the columns of two tiles of a product
-_NO_VARIANCE = 1e-12  # as a share of the least process noise
 
 
-class DenseLayout(Layout):
+class DenseLayout(Constants, Layout):
     def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self.matrices = Matrices(contents)
-        self.states, self.outputs, self.inputs = n, p, q = contents.sizes()
-        sizes = {"Q": n, "R": p, "P0": n}
-        self.roots = {
-            name: _root(contents.arrays, name, sizes[name], contents.dtype) for name in sizes
-        }
-        shapes = {"A": (n, n), "B": (n, q), "C": (p, n), "D": (p, q), "Q": (n, n), "R": (p, p)}
-        #: Of the matrices that `retune` can replace.
-        self.shapes = {name: shape for name, shape in shapes.items() if all(shape)}
-        self.wide = np.empty(0, contents.dtype)
-        if "wide" in contents.arrays:
-            self.wide = contents.array("wide", (p,))
-        self.may_square = contents.dtype == np.float64 and n > ROOT_UP_TO
+        super().__init__(contents)
         self.vigilance = Vigilance(contents)
 
-    @functools.cached_property
-    def C(self) -> Array:
-        """With every entry stored."""
-        C = self._contents.operator("C", self.outputs, self.states)
-        entries = C.matrix if isinstance(C, Dense) else C.to_dense()
-        return np.ascontiguousarray(entries, self.matrices.dtype)
-
-    @functools.cached_property
-    def sparse_A(self) -> tuple[Array, Array, Array]:
-        """The rows' starts, the columns and the entries of A, or of none if it is not sparse."""
-        A = scipy.sparse.csr_array((1, 1))
-        if self.may_square and self.matrices.kind_of_A in (DIAGONAL, SPARSE):
-            A = self._contents.operator("A", self.states, self.states).to_sparse()
-        starts, columns = (part.astype(np.int64) for part in (A.indptr, A.indices))
-        return starts, columns, A.data.astype(self.matrices.dtype)
-
-    @functools.cached_property
-    def floors(self) -> Array:
-        """The variances at which states that no noise drives count as known."""
-        process, start = (_variances(self.roots[name]) for name in ("Q", "P0"))
-        least = process[process > 0].min(initial=np.inf) if process.any() else 0.0
-        return np.where(process > 0, 0.0, _NO_VARIANCE * np.minimum(start, least))
-
     def gain(self) -> Operator:
-        return self._settled_gain
-
-    @functools.cached_property
-    def _settled_gain(self) -> Operator:
-        from fastttkf.methods.steady import solution
-
-        n, p = self.states, self.outputs
-        Q, R = (_squared(self.roots[name]) for name in "QR")
-        model = Model(self._contents.operator("A", n, n), self._contents.operator("C", p, n), Q, R)
-        return Dense(read_only(solution.stable_gain(model, Request(np.dtype(float))).gain))
+        return self.settled_gain
 
     def engine(self) -> Engine:
         return DenseEngine(self)
-
-
-def _root(arrays: Mapping[str, Array], name: str, size: int, dtype: np.dtype[Any]) -> Array:
-    """Return an upper-triangular root, or a diagonal one as a vector."""
-    diagonal = np.ndim(arrays.get(f"{name}_root", 0)) == 1
-    return checked_array(arrays, f"{name}_root", (size,) if diagonal else (size, size), dtype)
-
-
-def _squared(root: Array) -> Array:
-    """Return the covariance of a root, which for a diagonal is a vector."""
-    root = root.astype(np.float64)
-    return root * root if root.ndim == 1 else root.T @ root
-
-
-def _variances(root: Array) -> Array:
-    return np.square(np.atleast_2d(root), dtype=np.float64).sum(axis=0)
 
 
 def layout(contents: Contents) -> Layout:
@@ -138,7 +73,8 @@ class DenseEngine(Engine):
         self._flags = np.zeros(slots.MAY_SETTLE + 1, np.int64)
         self._flags[slots.MAY_SQUARE] = layout.may_square
         self._flags[slots.MAY_SETTLE] = True
-        self._start()
+        self._state.mean[:] = layout.matrices.start
+        self._start(layout.roots["P0"])
         self.y, self.u = self.system.y, self.system.u
         self.mean = read_only(self._state.mean)
         self.state = self._state._asdict()
@@ -148,10 +84,13 @@ class DenseEngine(Engine):
         self._drafts = Drafts(*[np.empty((0, 0), dtype)] * len(Drafts._fields))
         self._bind()
 
-    def _start(self) -> None:
-        state, root = self._state, self._layout.roots["P0"]
-        state.mean[:] = self._layout.matrices.start
+    def _start(self, root: Array) -> None:
+        """Begin with this root of P0, which for a diagonal is a vector."""
+        state = self._state
         state.mode[slots.CHANGES] = 2
+        if self._layout.diffuse:
+            # The likelihood falls with the start's width, and this takes that back.
+            state.log_likelihood[0] = np.log(variances_of(root).clip(1e-300)).sum() / 2
         if root.ndim == 2:
             state.matrix[:] = root
         else:
@@ -172,8 +111,7 @@ class DenseEngine(Engine):
             factors=buffer((p, together), dtype),
             rows=buffer((p, n), dtype),
             inverses=buffer(p, dtype),
-            counted=buffer(p, dtype),
-            totals=np.zeros(3),
+            totals=np.zeros(2),
         )
         self._exact = exact = Exact(
             self.state.get("C", layout.C),
@@ -182,7 +120,6 @@ class DenseEngine(Engine):
             self._noises["Q"],
             self._noises["R"],
             block,
-            layout.wide,
             np.cos(np.arange(n) ** 2.0).astype(dtype),
             layout.floors,
             self._flags,
@@ -232,7 +169,7 @@ class DenseEngine(Engine):
 
     def covariance(self) -> Array:
         matrix, squared = self._present()
-        return (matrix + matrix.T) / 2 if squared else _squared(matrix)
+        return (matrix + matrix.T) / 2 if squared else covariance_of(matrix)
 
     def dense_covariance(self) -> Array:
         return self.covariance()
@@ -283,7 +220,7 @@ class DenseEngine(Engine):
             if name in state:
                 self._replace(name, checked_array(state, name, shape, self._dtype))
             elif f"{name}_root" in state:
-                self._replace(name, _root(state, name, shape[0], self._dtype))
+                self._replace(name, stored_root(state, name, shape[0], self._dtype))
                 full = checked_array(state, f"{name}_full", (1,), np.int64)
                 if full[0] and state[f"{name}_root"].ndim == 1:
                     raise InputError(f"{name}_root is a diagonal, and {name}_full denies it")
@@ -313,6 +250,19 @@ class DenseEngine(Engine):
         self._set_covariance(*self._present())
         for name, entries in checked.items():
             self._replace(name, entries)
+        if self._layout.diffuse and not self.monitor.flags[LAST]:
+            # The compiled matrices may be placeholders, which say nothing of the states' units.
+            self._start(root_entries(start.diffuse(*map(self._matrix, "ACQR"))))
+
+    def _matrix(self, name: str) -> Operator:
+        """Return A, C, Q or R as it is now."""
+        shape = self._layout.shapes[name]
+        if name not in self._noises:
+            return Dense(self.state[name]) if name in self.state else self._layout.matrix(name)
+        root, full, _ = self._noises[name]
+        return replacement(
+            name, covariance_of(root.reshape(shape) if full[0] else root[: shape[0]]), shape
+        )
 
     def _checked(self, name: str, value: Any) -> Array:
         """Return a new matrix as an array, or a new covariance as its root."""

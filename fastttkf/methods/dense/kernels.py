@@ -148,13 +148,10 @@ def _find_gain(system: System, exact: Exact, finest: Floats, count: int) -> None
     clear(gain.totals)
     for k in range(count):
         deviation = gain.factors[k, k % together]
-        diffuse = len(exact.wide) > 0 and abs(deviation) > exact.wide[gain.seen[k]]
         gain.inverses[k] = 1 / deviation if deviation else 0.0
-        gain.counted[k] = deviation != 0 and not diffuse
-        if gain.counted[k]:
+        if deviation:
             gain.totals[0] += 1
             gain.totals[1] += math.log(2 * math.pi) + 2 * math.log(abs(np.float64(deviation)))
-        gain.totals[2] += deviation == 0
 
 
 @inline
@@ -203,11 +200,11 @@ def _correct(system: System, exact: Exact, count: int, mean: Floats) -> float:
             unit = units[k] = units[k] * gain.inverses[first + k]
             later = view(gain.factors, (first + k) * stride + k + 1, (m - k - 1,))
             add(-unit, later, view(units, k + 1, (0,)))
-            energy += gain.counted[first + k] * np.float64(unit) ** 2
+            energy += np.float64(unit) ** 2
         for k in range(0, m, _STREAMS):
             some = view(units, k, (min(_STREAMS, m - k),))
             add_mixture(some, view(gain.rows, (first + k) * n, (len(some), n)), 1.0, change)
-    if gain.totals[2] and _contradicts(system, exact, count, mean, change):
+    if gain.totals[0] < count and _contradicts(system, exact, count, mean, change):
         energy = math.inf
     add(1.0, change, mean)
     return energy

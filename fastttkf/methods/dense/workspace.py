@@ -47,8 +47,7 @@ class Gain(NamedTuple):
     factors: Floats  # (p, outputs in a block): the rows of each upper triangle F
     rows: Floats  # (p, n): the rows of each W
     inverses: Floats  # (p,): 1 over the diagonal of F, or 0
-    counted: Floats  # (p,): 1 for an output that counts in the likelihood, or 0
-    totals: Floats  # (3,) in float64: the outputs that count, their log det 2πS, and those known
+    totals: Floats  # (2,) in float64: the outputs that were not known, and their log det 2πS
 
 
 class Exact(NamedTuple):
@@ -60,7 +59,6 @@ class Exact(NamedTuple):
     process: Noise
     noise: Noise
     block: int  # the outputs that are taken together if R is diagonal
-    wide: Floats  # (p,) or empty: a deviation above which an output only meets a diffuse start
     probe: Floats  # (n,): fixed numbers without a pattern
     floors: Floats  # (n,) in float64: variances that are as good as zero
     flags: Ints

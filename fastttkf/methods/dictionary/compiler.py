@@ -1,5 +1,7 @@
 """Compiling the dictionary filter, for a static or drifting state seen one row at a time."""
 
+import math
+
 import numpy as np
 
 from fastttkf.checks import Array, integer
@@ -11,6 +13,7 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import Findings, Request
 
 DEFAULT_RANK = 256
+_WIDEST = 1e12  # times R: the variance of an output up to which its rounding is small beside R
 
 
 def remedy(model: Model, settles: bool) -> str:
@@ -19,6 +22,8 @@ def remedy(model: Model, settles: bool) -> str:
 
 def build(model: Model, request: Request, *, vectors: int = 1) -> tuple[Contents, Findings]:
     """Return the contents of a `dictionary` plan."""
+    if model.hints.start == "diffuse":
+        raise InputError("method 'dictionary' cannot start from P0='diffuse'; give a number")
     a, drift, prior = map(scalar_of, (model.A, model.Q, model.P0))
     if a != 1 or drift is None or prior is None or model.x0 is not None or model.inputs:
         raise InputError("method 'dictionary' needs A = 1, a scalar Q and P0, x0 = 0 and no inputs")
@@ -27,6 +32,12 @@ def build(model: Model, request: Request, *, vectors: int = 1) -> tuple[Contents
     modes = model.modes or (model.states,)
     row = row_factors(model.C, modes)
     variances = (model.R.to_dense().item(), prior, drift)
+    length = math.prod(piece @ piece for piece in np.split(row, np.cumsum(modes)[:-1]))
+    if prior * length > _WIDEST * variances[0] > 0:
+        request.caution(
+            f"P0 gives an output more than {_WIDEST:.0e} times the variance R, so rounding will "
+            "count as noise, and the variances may be far too high; lower P0, or use method 'dense'"
+        )
     return laid_out(row, modes, 1, variances, request.rank, vectors)
 
 
