@@ -19,8 +19,9 @@ from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.status import DOUBTFUL, OK, PREDICT, UPDATE
 from fastttkf.kernels.values import Real, Reals, Sum
 
-_TOLERATED = 4.0
-_ALARM = 60.0
+TOLERATED = 4.0
+ALARM = 60.0
+_RECOVERED = 1.5  # the running mean below which a new misfit is news again
 _KEPT = 1 - 1 / 200  # of the running mean's weights, in each update
 _LARGEST = 1e100  # so that impossible data leave the sums finite
 
@@ -30,10 +31,11 @@ TOTAL, WEIGHT, EVIDENCE, SLACK = range(4)
 #: told of, as bits; and the latest of them.
 LAST, TOLD, DOUBT = range(3)
 #: The entries of `Monitor.traits`: the doubts that the plan has of its user's habits; the share of
-#: the slack that an update leaves; and the slack that a missing measurement adds.
-WARY, FADING, BLIND = range(3)
+#: the slack that an update leaves; the slack that a missing measurement adds; and the doubts that
+#: the filter's owner does not want to hear of.
+WARY, FADING, BLIND, MUTED = range(4)
 #: The doubts. runtime/monitoring.py has their words.
-MISFIT, GAP, REPEAT, OUTRUN, DIGITS, INDEFINITE, ROUGH = (1 << bit for bit in range(7))
+MISFIT, GAP, REPEAT, OUTRUN, DIGITS, INDEFINITE, ROUGH, LONE = (1 << bit for bit in range(8))
 
 
 class Monitor(NamedTuple):
@@ -48,7 +50,7 @@ class Monitor(NamedTuple):
 @inline
 def is_news(monitor: Monitor, doubt: int) -> bool:
     """Note a doubt. If the user has yet to hear of it, the step must answer DOUBTFUL."""
-    if monitor.flags[TOLD] & doubt:
+    if (monitor.flags[TOLD] | int(monitor.traits[MUTED])) & doubt:
         return False
     monitor.flags[TOLD] |= doubt
     monitor.flags[DOUBT] = doubt
@@ -98,18 +100,22 @@ def judge(
     repeated = stages & UPDATE and flags[LAST] == UPDATE and missing < 1
     if wary & REPEAT and repeated and is_news(monitor, REPEAT):
         return DOUBTFUL
+    if wary & LONE and stages == UPDATE and is_news(monitor, LONE):
+        return DOUBTFUL
     if wary & GAP and missing > 0 and is_news(monitor, GAP):
         return DOUBTFUL
 
     if stages & UPDATE and terms:
         ratio = energy / terms if energy < _LARGEST else _LARGEST
         trust = 1 / (1 + levels[SLACK])
-        evidence = max(levels[EVIDENCE] + trust * ratio - _TOLERATED, 0.0)
-        if evidence > _ALARM and is_news(monitor, MISFIT):
+        evidence = max(levels[EVIDENCE] + trust * ratio - TOLERATED, 0.0)
+        if evidence > ALARM and is_news(monitor, MISFIT):
             return DOUBTFUL
-        levels[EVIDENCE] = min(evidence, _ALARM)
+        levels[EVIDENCE] = min(evidence, ALARM)
         levels[TOTAL] = _KEPT * levels[TOTAL] + trust * trust * ratio
         levels[WEIGHT] = _KEPT * levels[WEIGHT] + trust * trust
+        if evidence == 0 and levels[TOTAL] < _RECOVERED * levels[WEIGHT]:
+            flags[TOLD] &= ~MISFIT
     if stages & UPDATE:
         _keep(y, innovation, monitor.innovation)
     left = traits[FADING] + (1 - traits[FADING]) * missing

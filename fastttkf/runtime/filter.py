@@ -151,7 +151,7 @@ class Filter:
 
         It is near 1 while the model fits the data, and 1 before the first update. Above 1 the
         filter is surer than it should be: Q, R or P0 is too small, or A or C is wrong. A filter
-        issues one `Caution` when the ratio of the latest updates stays well above 4.
+        issues a `Caution` when the ratio of the latest updates stays well above 4.
 
         Examples
         --------

@@ -42,6 +42,11 @@ DOUBTS = {
         "rounding has left the covariance indefinite, so it starts again from a multiple of the "
         "identity, now and whenever that happens; raise rank for a better estimate and variances"
     ),
+    slots.LONE: (
+        "this plan is made for its predictions, and its estimate after an update alone fits the "
+        "outputs worse than the raw sensor does; if you need that one, compile with excess=0, or "
+        "with more iterations"
+    ),
     slots.ROUGH: (
         "these are the variances of a settled filter, and this one has not settled since its "
         "start, its last gap or its swap, so they are too low; method 'dense' is exact"
@@ -59,9 +64,11 @@ class Vigilance:
         settings = Contents({"start_slack": 0.0, "slack_fading": 0.9} | contents.settings, {})
         if contents.settings.get("wary_of_gaps") is True:
             wary |= slots.GAP
+        if contents.settings.get("wary_of_updates") is True:
+            wary |= slots.LONE
         self.wary = wary
         self._slack = settings.number("start_slack", 0, MOST_SLACK)
-        self._traits = np.array([wary, settings.number("slack_fading", 0, 1), blind], np.float64)
+        self._traits = [wary, settings.number("slack_fading", 0, 1), blind, 0]
 
     def monitor(self, y: Array) -> Monitor:
         """Take the memory for watching the measurements that arrive in this buffer."""
@@ -69,7 +76,8 @@ class Vigilance:
         innovation.fill(math.nan)
         levels = np.zeros(slots.SLACK + 1)
         levels[slots.SLACK] = self._slack
-        return Monitor(innovation, levels, np.zeros(slots.DOUBT + 1, np.int64), self._traits)
+        flags = np.zeros(slots.DOUBT + 1, np.int64)
+        return Monitor(innovation, levels, flags, np.array(self._traits, np.float64))
 
 
 def state_of(monitor: Monitor | None) -> dict[str, Array]:

@@ -21,7 +21,7 @@ from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.copying import copier
-from fastttkf.kernels.monitor import DOUBT, GAP, MISFIT, ROUGH, SLACK, TOLD
+from fastttkf.kernels.monitor import DOUBT, GAP, MISFIT, MUTED, ROUGH, SLACK, TOLD
 from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Compiled, Stored, advice_on_size, parts_of
 from fastttkf.runtime.interfaces import Engine, Estimate
@@ -163,7 +163,7 @@ class Runner:
     def use_without_model(self) -> None:
         """Say nothing of gaps or misfit, for an owner whose model only sets a gain."""
         if self.engine.monitor is not None:
-            self.engine.monitor.flags[TOLD] |= MISFIT | GAP
+            self.engine.monitor.traits[MUTED] = MISFIT | GAP
 
     def variance(self, indices: Array) -> Array:
         """Return entries of the covariance's diagonal, with a Caution if they are too low."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.kernels import status
-from fastttkf.kernels.monitor import OUTRUN, TOLD, WEIGHT
+from fastttkf.kernels.monitor import MUTED, OUTRUN, WEIGHT
 from fastttkf.model.covariance import diagonal_of
 from fastttkf.model.model import Model
 from fastttkf.runtime.interfaces import Engine
@@ -51,7 +51,7 @@ class Scorer:
         """Filter the frames, less the lost outputs of each, until the plan cautions of that."""
         engine = runner.engine
         assert engine.monitor is not None
-        engine.monitor.flags[TOLD] = ~OUTRUN
+        engine.monitor.traits[MUTED] = ~OUTRUN
         rows: list[Array] = []
         states: list[Array] = []
         for k, ((y, state), missing) in enumerate(zip(frames, self._lost, strict=False)):

@@ -116,12 +116,16 @@ class _Trial:
                 if _is_decided(checks):
                     break
 
+        settings = self._slack(tables[:, : self._whole]) if runner.engine.fixed_gain else {}
+        if self._model.hints.focus is not None:
+            # Only the predictions count, so the rest matters to those who ask for it.
+            sensors = [found.pop(SENSOR) for found in checks.values() if SENSOR in found]
+            settings["wary_of_updates"] = any(check.failed for check in sensors)
         faults = {name: self._fault(checks[name], scores, at) for name, at in windows.items()}
         fault = faults[""] or (faults["_at_start"] and f"at the start {faults['_at_start']}")
         outcome = f"failed: {fault}" if fault else "passed"
         findings: Findings = {"trial": f"{outcome}, on {len(scores)} × {length} steps"}
         findings |= {f"error_over_variance{name}": _headline(checks[name]) for name in windows}
-        settings = self._slack(tables[:, : self._whole]) if runner.engine.fixed_gain else {}
         if in_gaps := faults.get("_in_gaps"):
             settings["wary_of_gaps"] = True
             findings["gaps"] = f"get a Caution, since in them {in_gaps}"

@@ -63,6 +63,12 @@ def test_large_model_is_smoothed_better_than_it_is_filtered(rng):
     assert np.mean((means - states)[20:] ** 2) < 0.9 * np.mean((filtered - states)[20:] ** 2)
 
 
+def test_smoother_under_a_fixed_gain_cautions_of_data_in_another_unit(rng):
+    plan = fastttkf.compile(fastttkf.Model(0.5, 1, 1, 1), "steady")
+    with pytest.warns(fastttkf.Caution, match="further from their forecasts"):
+        fastttkf.smooth(plan, 10 * rng.standard_normal(50))
+
+
 def test_record_may_hold_none_and_must_fit_the_model():
     model = fastttkf.Model(0.9, [[1], [2]], 1, 1, B=1)
     ours = fastttkf.smooth(model, [[1, None], None, [2, 3]])

@@ -97,6 +97,38 @@ def test_a_million_steps_of_the_model_get_no_caution(method, outputs):
     assert not caught
 
 
+@pytest.mark.parametrize("method", ["dense", "steady"])
+def test_bias_of_one_among_sensors_that_move_together_is_seen(method, rng):
+    running = fastttkf.compile(
+        fastttkf.Model(1, np.ones((4, 1)), 100, 0.01, P0=100), method
+    ).filter()
+    ys = np.cumsum(10 * rng.standard_normal((20, 1)), axis=0) + rng.normal(
+        [3, 0, 0, 0], 0.1, (20, 4)
+    )
+    with pytest.warns(fastttkf.Caution, match="further from their forecasts"):
+        reference.run(running, ys)
+
+
+def test_monitor_speaks_again_once_the_filter_has_recovered(rng):
+    running = fastttkf.compile(fastttkf.Model(0, 1, 0.5, 0.5)).filter()
+    ys = rng.standard_normal(3000)
+    ys[[0, 1, 2, 2900]] = 30
+    with cautions() as caught:
+        reference.run(running, ys)
+    assert len(caught) == 2
+
+
+def test_plan_that_is_made_for_predictions_cautions_only_of_a_lone_update():
+    model = telescope(9, 40, **WIND)
+    ys = fastttkf.ao.simulate(model, 30)[0]
+    with cautions() as caught:
+        running = fastttkf.compile(model).filter()
+        reference.run(running, ys[:-1])
+    assert not caught
+    with pytest.warns(fastttkf.Caution, match="after an update alone"):
+        running.update(ys[-1])
+
+
 def test_fixed_gain_allows_for_its_own_start_and_for_lost_frames():
     model = telescope(8, **WIND)
     plan = fastttkf.compile(model)

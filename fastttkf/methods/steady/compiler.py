@@ -61,8 +61,8 @@ def remedy(model: Model, settles: bool) -> str:
             "estimates, or give up speed with method 'dense'"
         )
     return (
-        "a fixed gain does not use P0, and may take long to forget it; if that is not the cause, "
-        "give up speed with excess=0, dtype float64 or method 'dense'"
+        "give up speed with method 'dense', or if the gain is compressed or in float32, with "
+        "excess=0 or dtype float64; a fixed gain may also be slow to forget P0, which it ignores"
     )
 
 

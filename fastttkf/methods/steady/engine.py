@@ -13,12 +13,16 @@ from fastttkf.kernels.monitor import REPEAT
 from fastttkf.methods.steady import banded, divergence, gaps, kernels, low_rank
 from fastttkf.methods.steady.gap_memory import GapLayout, added_covariance, added_variance
 from fastttkf.methods.steady.stored_gain import stored_gain
+from fastttkf.model.covariance import upper_root
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Engine, Layout, read_only, silent
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import Matrices, aligned, all_aligned, buffer, pack
+
+# Outputs up to which whitening the innovations costs little, however few the states are.
+_WHITENED_UP_TO = 128
 
 
 class SteadyLayout(Layout):
@@ -50,9 +54,12 @@ class SteadyLayout(Layout):
         sized = "innovation_weights" in contents.arrays
         self.weights = contents.array("innovation_weights", (p,)) if sized else self.piston[:0]
         self.gaps = None
+        self.whitener = np.empty((0, 0), contents.dtype)
         if "precision" in contents.arrays and self.variances is not None:
             self.gaps = GapLayout(contents, self.variances[0])
             self.gap_cost = self.gaps.cost
+            if p <= _WHITENED_UP_TO or 8 * p <= n:
+                self.whitener = aligned(upper_root(self.gaps.precision), contents.dtype)
         self.step_cost = 10.0 * n + 0.05 * sum(a.nbytes for a in contents.arrays.values())
         self.vigilance = Vigilance(contents, REPEAT, blind=self.gaps is None)
         self._contents = contents
@@ -140,6 +147,7 @@ class SteadyEngine(Engine):
             coarse_correction=buffer(coarse.rows, dtype),
             piston=layout.piston,
             weights=layout.weights,
+            whitener=layout.whitener,
             innovation=buffer(layout.outputs, dtype),
             projected=buffer(layout.width, dtype),
             posterior=buffer(n, dtype),

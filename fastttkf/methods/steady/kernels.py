@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import add, all_finite, copy, dot
+from fastttkf.kernels.arrays import add, all_finite, copy, dot, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.monitor import Monitor, count_seen, judge
@@ -44,6 +44,7 @@ class Steady(NamedTuple):
     coarse_correction: Floats
     piston: Floats  # a unit vector that predictions are kept clear of, or empty
     weights: Floats  # 1 over the deviation of each innovation, or empty
+    whitener: Floats  # a root of the inverse of their whole covariance, or without rows
     innovation: Floats
     projected: Floats
     posterior: Floats
@@ -109,7 +110,12 @@ def plain_step(
         add(-dot(gain.piston, estimate), gain.piston, estimate)
     if not all_finite(estimate):
         return NOT_FINITE
-    energy = np.float64(_energy(gain.weights, gain.innovation))
+    if len(gain.whitener):
+        white = view(system.spare, 0, system.y.shape)
+        multiply_vector(gain.whitener, gain.innovation, white)
+        energy = np.float64(dot(white, white))
+    else:
+        energy = np.float64(_energy(gain.weights, gain.innovation))
     terms = len(gain.weights) if whole or not len(gain.weights) else count_seen(system.y)
     outcome = judge(monitor, stages, system.y, gain.innovation, energy, terms)
     if outcome != OK:

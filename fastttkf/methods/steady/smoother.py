@@ -22,7 +22,9 @@ import scipy.sparse.linalg
 
 from fastttkf.checks import Array
 from fastttkf.errors import caution
+from fastttkf.kernels.monitor import ALARM, MISFIT, TOLERATED
 from fastttkf.model.operators import Operator
+from fastttkf.runtime.monitoring import DOUBTS
 
 _TOLERANCE = 1e-10
 _ENOUGH = 1e-4
@@ -67,10 +69,17 @@ class Smoother:
         gradient = self._backward(innovations, adjoints)
         At, Ct, _ = self._transposes
         change = self._first_change(At @ adjoints[0] + Ct @ gradient[0])
+        self._check_fit(innovations)
         for k in range(len(states)):
             states[k] += change
             change = self._next_change(change, gradient[k], adjoints[k])
         return states
+
+    def _check_fit(self, innovations: Array) -> None:
+        """Caution as a filter's monitor would, but by the median, which the start does not move."""
+        ratios = np.mean(innovations @ self._model.precision * innovations, axis=1)
+        if (np.median(ratios) - TOLERATED) * len(ratios) > ALARM:
+            caution(DOUBTS[MISFIT])
 
     def _forward(
         self, y: Array, x: Array, inputs: Array | None = None, predictions: Array | None = None

@@ -23,7 +23,7 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import dot, scale, view
 from fastttkf.kernels.factor import normalise
 from fastttkf.kernels.jit import Floats, inline, kernel
-from fastttkf.kernels.monitor import INDEFINITE, MISFIT, Monitor, is_news
+from fastttkf.kernels.monitor import ALARM, EVIDENCE, INDEFINITE, MISFIT, Monitor, is_news
 from fastttkf.kernels.status import DOUBTFUL, NOT_POSITIVE, OK
 from fastttkf.methods.tt.interpreter import (
     DISCARDED,
@@ -170,4 +170,9 @@ def weigh(guard: Guard, monitor: Monitor, energy: float, y: Floats) -> int:
         energy -= _TOLERATED * (value == value)
     total = guard.errors[SURPRISE] + min(energy, _MOST_AT_ONCE)
     guard.errors[SURPRISE] = total if 0 < total < _ALARM else 0.0
-    return _double_share(guard, monitor, MISFIT) if total >= _ALARM else OK
+    if total < _ALARM:
+        return OK
+    outcome = _double_share(guard, monitor, MISFIT)
+    if outcome == OK:
+        monitor.levels[EVIDENCE] = ALARM  # The monitor must not take the filter for recovered.
+    return outcome

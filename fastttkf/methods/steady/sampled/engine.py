@@ -7,7 +7,7 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.kernels.monitor import GAP, MISFIT, REPEAT, TOLD, Monitor
+from fastttkf.kernels.monitor import GAP, MUTED, REPEAT, Monitor
 from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.target import TARGET
 from fastttkf.methods.steady.sampled import kernels
@@ -69,7 +69,7 @@ class SampledLayout(Layout):
         engine = SampledEngine(self)
         engine.state["mean"][:] = 0
         engine.y[:] = innovation
-        engine.monitor.flags[TOLD] = MISFIT
+        engine.monitor.traits[MUTED] = ~0
         if engine.run(UPDATE):
             raise InputError(f"the right factor is too large for {self.dtype}")
         return engine.mean.astype(np.float64)
