@@ -25,7 +25,7 @@ from fastttkf.kernels.simd import (
     when,
 )
 from fastttkf.kernels.target import AVX2, AVX512, NEON, SSE, TARGET
-from fastttkf.kernels.values import Index, Lanes, Real, Reals, Sum
+from fastttkf.kernels.values import Index, Integer, Lanes, Real, Reals, Sum
 
 #: The rows of a tile that is one, two or three vectors wide. Its sums, one row of the panel and
 #: one entry of a fill the registers. SSE needs another for the product, having no multiply-add.
@@ -35,6 +35,8 @@ _WIDEST = len(_HEIGHTS)
 _DEPTH = 168
 #: The rows that meet a vector together, so that it is read once for them all.
 _ROWS = 4
+#: The rows of a below which b is read where it lies, since so few tiles would share its copy.
+_FEW_ROWS = 56
 _TOGETHER = 8  # vectors, whose sums hide one another's latency
 
 
@@ -84,40 +86,49 @@ def _copy_panel(update: _Update, b: Reals, strides: Any, places: list[Lanes]) ->
                         update.panel[(k * len(places) + j) * width + lane] = column[k * down]
 
 
-def _tile(update: _Update, rows: list[Index], vectors: int) -> Tile:
-    """Return these rows of a @ panel."""
-    width = update.a.lanes
+def _tile(update: _Update, rows: list[Index], columns: list[Reals], stride: Integer) -> Tile:
+    """Return these rows of a @ panel, for a panel with a vector at each of `columns`."""
     down, across = update.a_strides
     starts = [update.a.after(row * down) for row in rows]
-    sums = tile(update.a, len(rows), vectors)
+    sums = tile(update.a, len(rows), len(columns))
     accumulate(
         sums,
         update.depth,
         lambda k, i: starts[i][k * across],
-        lambda k, j: update.panel.vector((k * vectors + j) * width),
+        lambda k, j: columns[j].vector(k * stride),
     )
     return sums
 
 
 def _whole_vectors(update: _Update, b: Reals, strides: Any, places: list[Lanes]) -> None:
     """Update the columns under these vectors."""
-    _copy_panel(update, b, strides, places)
+    width = b.lanes
+    in_place = Index(strides[1].equals(1)) * Index(update.rows < _FEW_ROWS) > 0
+    with when(Index(in_place).equals(0)):
+        _copy_panel(update, b, strides, places)
+    columns = [
+        b.after(lanes.start).where(in_place, update.panel.after(j * width))
+        for j, lanes in enumerate(places)
+    ]
+    stride = strides[0].where(in_place, len(places) * width)
     height = _HEIGHTS[len(places) - 1]
     # A tall tile on the last few rows would be mostly waste, so the widest panels have a low one.
     low = height // 2 if len(places) == _WIDEST and height >= 8 else 0
     for top in loop(0, update.rows - low, height):
-        _update_tile(update, update.clamped(top, height), places)
+        _update_tile(update, update.clamped(top, height), places, columns, stride)
     if low:
         covered = (update.rows - low + height - 1) // height * height
         with when(covered < update.rows):
-            _update_tile(update, update.clamped(covered, low), places)
+            _update_tile(update, update.clamped(covered, low), places, columns, stride)
 
 
-def _update_tile(update: _Update, rows: list[Index], places: list[Lanes]) -> None:
+def _update_tile(
+    update: _Update, rows: list[Index], places: list[Lanes], columns: list[Reals], stride: Index
+) -> None:
     update.finish(
         [
             (lanes.moved(row * update.out_stride), value)
-            for row, own in zip(rows, _tile(update, rows, len(places)), strict=True)
+            for row, own in zip(rows, _tile(update, rows, columns, stride), strict=True)
             for lanes, value in zip(places, own, strict=True)
         ]
     )
@@ -141,7 +152,9 @@ def _one_vector(update: _Update, b: Reals, strides: Any, columns: Index) -> None
                     update.panel[k * width + column] = b[column * across + k * down]
     spilled = b.scratch(height * width)
     for top in loop(0, update.rows, height):
-        for i, (value,) in enumerate(_tile(update, update.clamped(top, height), 1)):
+        for i, (value,) in enumerate(
+            _tile(update, update.clamped(top, height), [update.panel], width)
+        ):
             spilled[Lanes(Index(i * width), width)] = value
         for lanes in cover(b, columns):
             for row in loop(0, (update.rows - top).at_most(height)):
@@ -248,5 +261,5 @@ def multiply_add(factor: float, a: Floats, b: Floats, keep: float, out: Floats) 
 
 @spliced
 def multiply(a: Floats, b: Floats, out: Floats) -> None:
-    """Set out to a @ b."""
+    """Set out, which may not overlap a or b, to a @ b."""
     _product(1.0, _strided(a), _strided(b), 0.0, _strided(out))

@@ -81,6 +81,9 @@ class Index:
     def at_least(self, other: "Integer") -> "Index":
         return Index(BUILDER.get().select((self > other).code, self.code, Index(other).code))
 
+    def where(self, truth: Truth, otherwise: "Integer") -> "Index":
+        return Index(BUILDER.get().select(truth.code, self.code, Index(otherwise).code))
+
     __radd__, __rmul__ = __add__, __mul__
 
 
@@ -213,6 +216,9 @@ class Reals:
     def after(self, count: Integer) -> "Reals":
         """Return the array that starts `count` numbers into this one."""
         return Reals(BUILDER.get().gep(self._data, [Index(count).code]), self._element)
+
+    def where(self, truth: Truth, otherwise: "Reals") -> "Reals":
+        return Reals(BUILDER.get().select(truth.code, self._data, otherwise._data), self._element)
 
     def vector(self, start: Integer) -> Real:
         """Return the whole vector from this entry on."""
