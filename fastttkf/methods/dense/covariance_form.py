@@ -83,10 +83,9 @@ def update(exact: Exact, count: int, together: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write their gain."""
     P, gain = exact.draft, exact.gain
     n = len(P)
-    stride = gain.factors.shape[1]
     for first in range(0, count, together):
         m = min(together, count - first)
-        F = view(gain.factors, first * stride, (m, stride))
+        F = view(gain.factors, first * together, (m, together))
         W = view(gain.rows, first * n, (m, n))
         _project(exact, view(gain.seen, first, (m,)), F, W)
         _eliminate(F, W)

@@ -70,7 +70,7 @@ class DenseEngine(Engine):
             finest=np.zeros(n),
             log_likelihood=np.zeros(1),
         )
-        self._flags = np.zeros(slots.MAY_SETTLE + 1, np.int64)
+        self._flags = np.zeros(slots.TOGETHER + 1, np.int64)
         self._flags[slots.MAY_SQUARE] = layout.may_square
         self._flags[slots.MAY_SETTLE] = True
         self._state.mean[:] = layout.matrices.start
@@ -108,7 +108,7 @@ class DenseEngine(Engine):
         together = min(p, block) if self._noises["R"].root.size == p else p
         gain = Gain(
             seen=buffer(p, np.int64),
-            factors=buffer((p, together), dtype),
+            factors=buffer(p * together, dtype),
             rows=buffer((p, n), dtype),
             inverses=buffer(p, dtype),
             totals=np.zeros(2),
@@ -117,6 +117,7 @@ class DenseEngine(Engine):
             self.state.get("C", layout.C),
             layout.sparse_A,
             buffer((p, 2), np.int64),
+            buffer(p, dtype),
             self._noises["Q"],
             self._noises["R"],
             block,

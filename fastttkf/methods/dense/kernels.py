@@ -14,15 +14,16 @@ import math
 
 import numpy as np
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, view
+from fastttkf.kernels.arrays import all_finite, clear, copy, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.factor import column_energies
 from fastttkf.kernels.jit import Floats, entry, inline, kernel, spliced
 from fastttkf.kernels.monitor import DIGITS, LAST, Monitor, count_seen, is_news, judge
 from fastttkf.kernels.product import add_mixture, multiply, multiply_vector
 from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, NOT_FINITE, OK, PREDICT, UPDATE
-from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
+from fastttkf.kernels.system import System, inputs_usable, propagate
 from fastttkf.methods.dense import covariance_form, root_form
+from fastttkf.methods.dense.correction import correct
 from fastttkf.methods.dense.workspace import (
     C_BIT,
     CALM,
@@ -38,6 +39,7 @@ from fastttkf.methods.dense.workspace import (
     SPARSE,
     SQUARED,
     STALE,
+    TOGETHER,
     Exact,
     Noise,
     State,
@@ -48,7 +50,7 @@ _MOST_LOST = 1e8  # the factor by which the covariance form may lose precision
 _STILL = 1e-13
 _TINY = 1e-10
 _CALM_STEPS = 100
-_STREAMS = 8  # rows of the gain that are read together, so that the cache can fetch ahead
+_SETTLED_BLOCK = 8  # outputs: small blocks take longer to find, and are quicker to apply
 _SPARSE_BELOW = 1 / 8  # of C's entries
 
 
@@ -77,6 +79,7 @@ def _prepare(exact: Exact, finest: Floats) -> None:
                     count += 1
             exact.spans[i, 0] = min(first, stop)
             exact.spans[i, 1] = stop
+            exact.leading[i] = row[first] if count else 0.0
             filled += count
             deviation = np.float64(exact.noise.root[i * (p + 1 if exact.noise.full[0] else 1)])
             flags[NOISE_FREE] |= deviation == 0
@@ -127,87 +130,29 @@ def _turn_to_root(exact: Exact) -> None:
     exact.flags[DRAFT_SQUARED] = 0
 
 
-@inline
-def _together(exact: Exact) -> int:
-    return len(exact.C) if exact.noise.full[0] else exact.block
-
-
 @kernel
-def _find_gain(system: System, exact: Exact, finest: Floats, count: int) -> None:
+def _find_gain(system: System, exact: Exact, state: State, count: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write all of their gain."""
     gain, variances = exact.gain, exact.variances[2]
-    together = _together(exact)
     if exact.flags[DRAFT_SQUARED]:
         _write_variances(exact, exact.draft, 1, variances)
-        if not _bears_update(exact, finest, variances):
+        if not _bears_update(exact, state.finest, variances):
             _turn_to_root(exact)
+    together = len(exact.C) if exact.noise.full[0] else min(exact.block, len(exact.C))
+    if state.mode[SETTLED] and exact.flags[DRAFT_SQUARED] and not exact.noise.full[0]:
+        together = min(together, _SETTLED_BLOCK)
+    exact.flags[TOGETHER] = together
     if exact.flags[DRAFT_SQUARED]:
         covariance_form.update(exact, count, together)
     else:
         root_form.update(system, exact, count, together)
     clear(gain.totals)
     for k in range(count):
-        deviation = gain.factors[k, k % together]
+        deviation = gain.factors[k * together + k % together]
         gain.inverses[k] = 1 / deviation if deviation else 0.0
         if deviation:
             gain.totals[0] += 1
             gain.totals[1] += math.log(2 * math.pi) + 2 * math.log(abs(np.float64(deviation)))
-
-
-@inline
-def _along_row(exact: Exact, output: int, x: Floats) -> float:
-    first, stop = exact.spans[output, 0], exact.spans[output, 1]
-    if stop == first + 1:
-        return exact.C[output, first] * x[first]
-    return dot(view(exact.C, output * len(x) + first, (stop - first,)), view(x, first, (0,)))
-
-
-@spliced
-def _contradicts(system: System, exact: Exact, count: int, mean: Floats, change: Floats) -> bool:
-    """Tell whether an output that was known exactly has another value, beyond rounding."""
-    allowed = math.sqrt(np.finfo(mean.dtype).eps)
-    found = False
-    for k in range(count):
-        output = exact.gain.seen[k]
-        if exact.gain.inverses[k] == 0:
-            size = abs(system.y[output])
-            for j in range(exact.spans[output, 0], exact.spans[output, 1]):
-                size += abs(exact.C[output, j]) * (abs(mean[j]) + abs(change[j]))
-            left = exact.innovation[output] - _along_row(exact, output, change)
-            found |= abs(left) > allowed * size
-    return found
-
-
-@spliced
-def _correct(system: System, exact: Exact, count: int, mean: Floats) -> float:
-    """Apply the gain to the mean, and return vᵀ S⁻¹ v, which is infinite for impossible data."""
-    gain, change = exact.gain, exact.vectors[1]
-    n = len(mean)
-    together = _together(exact)
-    stride = gain.factors.shape[1]
-    energy = 0.0
-    innovate(system, mean, exact.innovation)
-    clear(change)
-    for first in range(0, count, together):
-        m = min(together, count - first)
-        units = view(exact.units, first, (m,))
-        for k in range(m):
-            output = gain.seen[first + k]
-            units[k] = exact.innovation[output]
-            if first:
-                units[k] -= _along_row(exact, output, change)
-        for k in range(m):
-            unit = units[k] = units[k] * gain.inverses[first + k]
-            later = view(gain.factors, (first + k) * stride + k + 1, (m - k - 1,))
-            add(-unit, later, view(units, k + 1, (0,)))
-            energy += np.float64(unit) ** 2
-        for k in range(0, m, _STREAMS):
-            some = view(units, k, (min(_STREAMS, m - k),))
-            add_mixture(some, view(gain.rows, (first + k) * n, (len(some), n)), 1.0, change)
-    if gain.totals[0] < count and _contradicts(system, exact, count, mean, change):
-        energy = math.inf
-    add(1.0, change, mean)
-    return energy
 
 
 @kernel
@@ -306,7 +251,7 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
     if flags[STALE]:
         _prepare(exact, state.finest)
     if mode[SETTLED] and not flags[READY]:
-        _find_gain(system, exact, state.finest, _take_up(system, exact, state, True))
+        _find_gain(system, exact, state, _take_up(system, exact, state, True))
         flags[READY] = 1
     if not stages:
         return OK
@@ -324,11 +269,11 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
         flags[READY] = 0
         _take_up(system, exact, state, False)
         if count:
-            _find_gain(system, exact, state.finest, count)
+            _find_gain(system, exact, state, count)
 
     mean = exact.vectors[0]
     copy(state.mean, mean)
-    energy = _correct(system, exact, count, mean) if count else 0.0
+    energy = correct(system, exact, count, mean) if count else 0.0
     result, squared = exact.draft, flags[DRAFT_SQUARED]
     if stages & PREDICT:
         propagate(system, mean, exact.vectors[1])

@@ -160,7 +160,7 @@ def _first_known(exact: Exact, seen: Ints, stack: Floats, variances: Floats) -> 
 
 
 @spliced
-def _take_block(exact: Exact, first: int, count: int, variances: Floats) -> None:
+def _take_block(exact: Exact, first: int, count: int, together: int, variances: Floats) -> None:
     """Condition T on a block of the seen outputs. Those that are known already go to its end."""
     p, n = exact.C.shape
     seen = view(exact.gain.seen, first, (count,))
@@ -178,7 +178,8 @@ def _take_block(exact: Exact, first: int, count: int, variances: Floats) -> None
             seen[k], seen[k + 1] = seen[k + 1], seen[k]
 
     for k in range(count):
-        factor, gain = exact.gain.factors[first + k], exact.white_gains[first + k]
+        factor = view(exact.gain.factors, (first + k) * together, (together,))
+        gain = exact.white_gains[first + k]
         clear(factor)
         clear(gain)
         if k < m:
@@ -200,7 +201,7 @@ def update(system: System, exact: Exact, count: int, together: int) -> None:
         exact.white[i, i] = 1
     apply_to_rows(system.C, root, system.work, view(exact.gain.rows, 0, (n, p)))
     for first in range(0, count, together):
-        _take_block(exact, first, min(together, count - first), before)
+        _take_block(exact, first, min(together, count - first), together, before)
     multiply(view(exact.white_gains, 0, (count, n)), root, view(exact.gain.rows, 0, (count, n)))
     moved = view(exact.stack, 0, (n, n))
     multiply(exact.white, root, moved)

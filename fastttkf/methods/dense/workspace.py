@@ -10,9 +10,9 @@ from fastttkf.kernels.jit import Floats, Ints
 SQUARED, SETTLED, CHANGES, CALM = range(4)
 #: The entries of `Exact.flags`: the retuned matrices that `prepare` has yet to read, as bits;
 #: whether the drafts hold the settled update; whether `Exact.draft` is P itself; whether C is
-#: mostly zeros; whether an output has no noise; and whether the filter may leave the root form,
-#: and may settle.
-STALE, READY, DRAFT_SQUARED, SPARSE, NOISE_FREE, MAY_SQUARE, MAY_SETTLE = range(7)
+#: mostly zeros; whether an output has no noise; whether the filter may leave the root form, and
+#: may settle; and the outputs in each block of the gain.
+STALE, READY, DRAFT_SQUARED, SPARSE, NOISE_FREE, MAY_SQUARE, MAY_SETTLE, TOGETHER = range(8)
 #: The bits of the six matrices.
 A_BIT, B_BIT, C_BIT, D_BIT, Q_BIT, R_BIT = (1 << bit for bit in range(6))
 
@@ -44,7 +44,7 @@ class Gain(NamedTuple):
     """
 
     seen: Ints  # (p,): the outputs, in the order in which they are taken
-    factors: Floats  # (p, outputs in a block): the rows of each upper triangle F
+    factors: Floats  # the rows of each upper triangle F, each as long as a whole block
     rows: Floats  # (p, n): the rows of each W
     inverses: Floats  # (p,): 1 over the diagonal of F, or 0
     totals: Floats  # (2,) in float64: the outputs that were not known, and their log det 2πS
@@ -56,6 +56,7 @@ class Exact(NamedTuple):
     C: Floats  # (p, n)
     sparse_A: tuple[Ints, Ints, Floats]  # in CSR form, if the system has it sparse or diagonal
     spans: Ints  # (p, 2): the first column of each row of C that is not zero, and past its last
+    leading: Floats  # (p,): the entry in that first column
     process: Noise
     noise: Noise
     block: int  # the outputs that are taken together if R is diagonal
