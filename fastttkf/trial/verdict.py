@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fastttkf.checks import Array
-from fastttkf.errors import Diverged
+from fastttkf.errors import Error
 from fastttkf.kernels.monitor import GAP
 from fastttkf.model.model import Model
 from fastttkf.runtime.compiled import Compiled, parts_of
@@ -68,12 +68,12 @@ def run_trial(model: Model, plan: Compiled) -> Verdict:
     if parts_of(plan).layout.step_cost > _TOO_LONG:
         return _without_figures("it cannot be tried, since one step would take too long")
     with np.errstate(all="ignore"):
-        source = source_for(model)
-        if source.longest < 2:
-            return _without_figures("it cannot be tried, since no record of it can be drawn")
         try:
+            source = source_for(model)
+            if source.longest < 2:
+                return _without_figures("it cannot be tried, since no record of it can be drawn")
             return _Trial(model, plan, source).verdict()
-        except Diverged as error:
+        except (Error, np.linalg.LinAlgError) as error:
             return _without_figures(str(error).partition(";")[0])
 
 

@@ -140,3 +140,14 @@ def test_outputs_of_trains_are_drawn_with_the_dense_covariance(rng, monkeypatch)
             exact.step(y)
     assert_allclose(np.cov(np.reshape(whitened, (100, -1)).T), np.eye(12), atol=0.45)
     assert np.mean(np.square(whitened)) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("error", [fastttkf.InputError, np.linalg.LinAlgError])
+def test_trial_that_cannot_run_gives_the_plan_and_a_caution(error, monkeypatch):
+    def refuse(model):
+        raise error("no record can be drawn")
+
+    monkeypatch.setattr("fastttkf.trial.verdict.source_for", refuse)
+    with pytest.warns(fastttkf.Caution, match="no record can be drawn"):
+        plan = fastttkf.compile(fastttkf.Model(0.9, 1.0, 1.0, 1.0), "steady")
+    assert plan.details()["trial"].startswith("failed")
