@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, choice, counted, finite_array, mode_sizes, size_text
+from fastttkf.checks import (
+    Array,
+    choice,
+    counted,
+    finite_array,
+    is_sparse,
+    mode_sizes,
+    real_array,
+    size_text,
+)
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, replacing
 from fastttkf.model import start as starts
@@ -17,7 +26,7 @@ from fastttkf.model.hints import Hints
 from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse, scalar_of
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.model.systems import StateSpace, state_space
-from fastttkf.tt import TT
+from fastttkf.tt import TT, TTMatrix
 
 #: Version 2 may hold a word for P0. Other models are still written as version 1.
 FORMAT_VERSION = 2
@@ -248,6 +257,17 @@ def observation(given: MatrixLike, n: int, because: str) -> Operator:
             f"C is {size_text(value.shape)} but {because}; C must have {counted(n, 'column')}"
         )
     return value
+
+
+def any_rows(given: MatrixLike | TT, n: int) -> Operator:
+    """Return rows of n entries, checked. Unlike in a model, a vector is one row."""
+    rows: Any = given
+    if isinstance(given, TT):
+        rows = TTMatrix(core[:, None] for core in given.cores)
+    elif not isinstance(given, Operator | TTMatrix):
+        rows = given if is_sparse(given) else real_array("C", given)
+        rows = rows.reshape((1, -1)) if rows.ndim == 1 else rows
+    return observation(rows, n, f"the model has {counted(n, 'state')}")
 
 
 def _input_operators(

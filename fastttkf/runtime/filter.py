@@ -8,11 +8,13 @@ from fastttkf.checks import Array, flat_indices
 from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike
 from fastttkf.kernels.status import PREDICT, STEP, UPDATE
+from fastttkf.model.model import any_rows
+from fastttkf.model.operators import MatrixLike
 from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Stored
 from fastttkf.runtime.interfaces import Estimate
 from fastttkf.runtime.runner import Runner
-from fastttkf.tt import TTMatrix
+from fastttkf.tt import TT, TTMatrix
 
 if TYPE_CHECKING:
     from fastttkf.runtime.plan import Plan
@@ -201,7 +203,26 @@ class Filter:
 
     def variance(self, indices: ArrayLike) -> Array:
         """Return the variances P[i, i] of the states at these flat indices."""
-        return self._runner.variance(flat_indices(indices, self.plan.states))
+        flat = flat_indices(indices, self.plan.states)
+        return self._runner.read(lambda engine: engine.variance(flat))
+
+    def project(self, C: MatrixLike | TT) -> tuple[Array, Array]:
+        """Return the means and the variances of C x, for any rows C. Nothing changes.
+
+            means = C x,    variances = diag(C P Cᵀ)
+
+        C may be dense, sparse or a train, and a vector is one row. The variances hold no noise of
+        a measurement; add R for those of a forecast.
+
+        Examples
+        --------
+        >>> import fastttkf
+        >>> model = fastttkf.Model(A=1.0, C=1.0, Q=0.0, R=1.0, x0=[1, 2], P0=[3, 4])
+        >>> fastttkf.compile(model).filter().project([[1, 1], [2, 0]])
+        (array([3., 2.]), array([ 7., 12.]))
+        """
+        rows = any_rows(C, self.plan.states)
+        return self._runner.read(lambda engine: engine.project(rows))
 
     def retune(self, **parameters: Any) -> None:
         """Use new parameters from the next step on.

@@ -12,6 +12,7 @@ from fastttkf.errors import InputError, caution
 from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.system import System
+from fastttkf.model.conversion import selected_entries
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.monitoring import Vigilance
@@ -117,6 +118,19 @@ class Engine(ABC):
     def dense_covariance(self) -> Array | None:
         """Return the whole covariance as an array if it can be had, for a plan that keeps one."""
         return None
+
+    def project(self, C: Operator) -> tuple[Array, Array]:
+        """Return the means and the variances of C x."""
+        means = C @ np.asarray(self.mean, np.float64)
+        if (entries := selected_entries(C)) is not None:
+            return means, entries[1] ** 2 * self.variance(entries[0])
+        covariance = self.dense_covariance()
+        if covariance is None:
+            raise InputError(
+                "this plan keeps only the variances of single states, so each row of C must have "
+                "one entry; the means are C @ mean, and method 'dense' takes any rows"
+            )
+        return means, np.einsum("ij,ij->i", C @ covariance, C.to_dense()).clip(0)
 
     def discarded(self) -> dict[str, float]:
         """Return the relative error of each rounding of the last update and prediction."""

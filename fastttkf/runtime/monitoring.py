@@ -44,12 +44,24 @@ DOUBTS = {
     ),
     slots.LONE: (
         "this plan is made for its predictions, and its estimate after an update alone fits the "
-        "outputs worse than the raw sensor does; if you need that one, compile with excess=0, or "
-        "with more iterations"
+        "outputs worse than the raw sensor does; if you need that one, use method 'steady' with "
+        "excess=0, or 'spectral' with more iterations"
     ),
     slots.ROUGH: (
         "these are the variances of a settled filter, and this one has not settled since its "
         "start, its last gap or its swap, so they are too low; method 'dense' is exact"
+    ),
+    slots.UNRATED: (
+        "a covariance of rank 1 loses what the sensors cannot see, such as the piston, so these "
+        "variances may be far too low; methods 'steady' and 'dense' give true ones"
+    ),
+    slots.CROWDED: (
+        "the dictionary is too small for all that the measurements show, so the estimate is worse "
+        "than the exact filter's, though its variances allow for that; compile with a higher rank"
+    ),
+    slots.UNEXPLAINED: (
+        "the errors of the forecasts have stopped falling, far above R, so the weights may have "
+        "no low rank; raise rank, check R and P0, or use method 'dictionary'"
     ),
 }
 
@@ -66,6 +78,8 @@ class Vigilance:
             wary |= slots.GAP
         if contents.settings.get("wary_of_updates") is True:
             wary |= slots.LONE
+        if contents.settings.get("wary_of_variances") is True:
+            wary |= slots.UNRATED
         self.wary = wary
         self._slack = settings.number("start_slack", 0, MOST_SLACK)
         self._traits = [wary, settings.number("slack_fading", 0, 1), blind, 0]
@@ -105,6 +119,19 @@ def hand_over(old: Monitor, new: Monitor, slack: float) -> None:
     new.flags[:] = old.flags
     new.levels[:] = old.levels
     new.levels[slots.SLACK] = slack
+
+
+def doubt_of_variances(monitor: Monitor) -> str | None:
+    """Return the Caution for a user who reads variances now, unless it has been given."""
+    told = monitor.flags[slots.TOLD]
+    if int(monitor.traits[slots.WARY]) & slots.UNRATED:
+        doubt, covered = slots.UNRATED, slots.UNRATED
+    elif monitor.levels[slots.SLACK] > ROUGH_FROM:
+        doubt, covered = slots.ROUGH, slots.ROUGH | slots.GAP
+    else:
+        return None
+    monitor.flags[slots.TOLD] |= doubt
+    return None if told & covered else DOUBTS[doubt]
 
 
 def running_ratio(monitor: Monitor) -> float:

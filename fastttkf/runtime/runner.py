@@ -12,7 +12,7 @@ import importlib
 import math
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ from fastttkf.checks import Array, counted, finite_array, is_nothing, real_array
 from fastttkf.errors import Diverged, Error, InputError, caution
 from fastttkf.kernels import status
 from fastttkf.kernels.copying import copier
-from fastttkf.kernels.monitor import DOUBT, GAP, MISFIT, MUTED, ROUGH, SLACK, TOLD
+from fastttkf.kernels.monitor import DOUBT, GAP, MISFIT, MUTED, SLACK, TOLD
 from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Compiled, Stored, advice_on_size, parts_of
 from fastttkf.runtime.interfaces import Engine, Estimate
@@ -32,6 +32,8 @@ _FAILURES = {
     status.NO_SVD: "a singular value decomposition did not converge",
     status.GROWING: "with these measurements missing, the estimate keeps growing",
 }
+
+_Variances = TypeVar("_Variances")
 
 _COMPARED = 1024  # states, whose variances a swap compares
 
@@ -165,17 +167,14 @@ class Runner:
         if self.engine.monitor is not None:
             self.engine.monitor.traits[MUTED] = MISFIT | GAP
 
-    def variance(self, indices: Array) -> Array:
-        """Return entries of the covariance's diagonal, with a Caution if they are too low."""
+    def read(self, reader: Callable[[Engine], _Variances]) -> _Variances:
+        """Return what a function reads off the covariance, with a Caution if that is too low."""
         with self.lock:
-            variances = self.engine.variance(indices)
+            variances = reader(self.engine)
             monitor = self.engine.monitor
-            if monitor is None or monitor.levels[SLACK] <= monitoring.ROUGH_FROM:
-                return variances
-            told = monitor.flags[TOLD] & (ROUGH | GAP)
-            monitor.flags[TOLD] |= ROUGH
-        if not told:
-            caution(monitoring.DOUBTS[ROUGH])
+            doubt = monitor and monitoring.doubt_of_variances(monitor)
+        if doubt:
+            caution(doubt)
         return variances
 
     def failure(

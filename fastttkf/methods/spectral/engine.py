@@ -13,6 +13,7 @@ from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import Matrices, aligned, buffer, pack
 
 MOST_ITERATIONS = 10_000
+_ROWS_AT_ONCE = 64
 # What plans were made for that do not hold these settings. They must never change.
 _UNSTATED = {"rim_threshold": 0.09, "rim_share": 0.3}
 
@@ -94,12 +95,27 @@ class SpectralEngine(Engine):
         self.state = {"mean": mean, "variances": variances}
         self.monitor = monitor = layout.vigilance.monitor(self.y)
         self.run = bind(kernels.step, self.system, model, solver, work, monitor, mean, variances)
-        self._squares = model.basis.astype(np.float64) ** 2
+        self._basis = model.basis.astype(np.float64)
+        self._squares = self._basis**2
 
     def variance(self, indices: Array) -> Array:
         own = self.state["variances"][[kernels.NOW, kernels.BEFORE]]
         grids = own.reshape(2, *self._squares.shape)
         return (self._squares.T @ grids @ self._squares).ravel()[indices]
+
+    def project(self, C: Operator) -> tuple[Array, Array]:
+        basis = self._basis
+        now, cross, before = self.state["variances"][[kernels.NOW, kernels.CROSS, kernels.BEFORE]]
+        sparse = C.to_sparse()
+        variances = []
+        for first in range(0, C.shape[0], _ROWS_AT_ONCE):
+            rows = sparse[first : first + _ROWS_AT_ONCE].toarray()
+            waves = (basis @ rows.reshape(-1, *basis.shape) @ basis.T).reshape(len(rows), -1)
+            present, past = waves[:, : basis.size], waves[:, basis.size :]
+            variances.append(present**2 @ now)
+            if past.size:
+                variances[-1] += 2 * (present * past) @ cross + past**2 @ before
+        return C @ self.mean.astype(np.float64), np.concatenate(variances)
 
     def adopt(self, other: Engine) -> None:
         super().adopt(other)
