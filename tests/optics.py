@@ -36,7 +36,7 @@ def observable_error(model, phases, estimates, settling=40):
 
 def filtered_and_predicted(model, running, slopes, phases):
     """The observable error of a filter after each update, and after each prediction."""
-    pairs = np.array([(running.update(y).copy(), running.predict().copy()) for y in slopes])
+    pairs = np.array([(np.array(running.update(y)), np.array(running.predict())) for y in slopes])
     filtered = observable_error(model, phases, pairs[:, 0])
     return np.array([filtered, observable_error(model, phases[1:], pairs[:-1, 1])])
 

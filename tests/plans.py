@@ -70,6 +70,8 @@ _MAKERS = {
     "tt-block": lambda: _selecting(block=2),
     "tt-rows": lambda: _selecting(update="rows", rank=2),
     "tt-spread": lambda: _selecting(update="spread"),
+    "tt-grids": lambda: fastttkf.compile(telescope(4, **WIND), "tt", rank=1),
+    "tt-points": lambda: _selecting(update="kronecker", block=2),
     "spectral": lambda: fastttkf.compile(telescope(4, **WIND), "spectral"),
     "dictionary": _dictionary,
     "controller": lambda: _controller(("valid", "actuators")),

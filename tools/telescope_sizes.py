@@ -26,6 +26,7 @@ FILTERS = {
     "first-order Riccati": (thesis_filters.FirstOrder, 16),
     "ensemble transform": (thesis_filters.EnsembleTransform, 12),
     "thesis's rank-1 TT": (thesis_filters.RankOne, 24),
+    "tt, rank 1": (lambda model: fastttkf.compile(model, "tt", rank=1).filter(), 35),
     "spectral": (lambda model: fastttkf.compile(model, "spectral").filter(), 35),
     "steady": (lambda model: fastttkf.compile(model, "steady").filter(), 24),
 }
@@ -36,9 +37,12 @@ def measure(model, running, slopes, phases):
     with threadpool_limits(1):
         for y in slopes:
             start = time.perf_counter()
-            estimates.append(running.update(y).copy())
+            mean = running.update(y)
+            updating = time.perf_counter() - start
+            estimates.append(np.array(mean))
+            start = time.perf_counter()
             running.predict()
-            seconds.append(time.perf_counter() - start)
+            seconds.append(updating + time.perf_counter() - start)
     error, signal = (
         optics.observable_error(model, phases, guess, SETTLING)
         for guess in (np.array(estimates), 0)
@@ -67,7 +71,7 @@ def main():
     figure = Figure(figsize=(10, 4), layout="constrained")
     panels = zip(figure.subplots(1, 2), ("seconds a step", "relative squared error"), strict=True)
     for column, (axes, label) in enumerate(panels, 1):
-        for (name, rows), marker in zip(results.items(), "osv^xD", strict=True):
+        for (name, rows), marker in zip(results.items(), "osv^PxD", strict=True):
             table = np.array(rows)
             axes.semilogy(
                 table[:, 0], table[:, column], marker=marker, fillstyle="none", label=name

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastttkf.ao.atmosphere import screens
 from fastttkf.ao.atmosphere.conditions import Conditions
+from fastttkf.ao.atmosphere.factors import factors
 from fastttkf.ao.atmosphere.spectrum import spectrum
 from fastttkf.ao.atmosphere.turbulence import Turbulence
 from fastttkf.ao.geometry import Sensor
@@ -52,6 +53,7 @@ class WavefrontModel(Model):
             trial=self._trial,
             spectrum=functools.partial(spectrum, sensor, conditions),
             simulate=self._simulated,
+            factors=functools.partial(factors, sensor, conditions),
         )
 
     def _padded(self, phase: Array) -> Array:
@@ -80,10 +82,10 @@ class WavefrontModel(Model):
         eigenvalues once there is wind.
         """
         move = self._conditions.move(self._sensor.width)
-        factors = zip(self._conditions.coefficients, (move, move @ move), strict=False)
+        terms = zip(self._conditions.coefficients, (move, move @ move), strict=False)
         filters = [
             scipy.sparse.eye_array(move.shape[0], format="csr"),
-            *(-a * m for a, m in factors),
+            *(-a * m for a, m in terms),
         ]
         half = self._lagged(0) / 2
         for lag in range(1, len(filters)):

@@ -30,6 +30,16 @@ class Spectrum(NamedTuple):
     snr: float  # of an output, in dB
 
 
+class Factors(NamedTuple):
+    """A model on two modes, with each matrix as the two factors of a Kronecker product."""
+
+    A: tuple[Array, Array]
+    Q: tuple[Array, Array]  # with the partial traces of the true one
+    P0: tuple[Array, Array]  # likewise
+    C: tuple[Array, Array] | None  # (sensors, m, n): sensors whose outputs each fill a grid
+    places: Array  # of each output, among the points of all those grids
+
+
 class Hints(NamedTuple):
     """A model's `hints`. Pickles hold them in order, so a new one goes last."""
 
@@ -54,3 +64,5 @@ class Hints(NamedTuple):
     fixed_pace: bool = False
     #: The name that was given for P0, if any: "stationary" or "diffuse".
     start: str | None = None
+    #: The model as Kronecker products, where its operators do not show them.
+    factors: Callable[[], Factors] | None = None

@@ -19,6 +19,7 @@ from fastttkf.tt.sizes import prime_factors
 # Factorising takes as long as dozens of iterative frames, so a new mask must first prove to stay.
 _FRAMES_TO_SETTLE = 4
 _EXCESS = 0.01  # the share of extra error that the gain for a fixed mask may cause
+_UNROUNDED_OPTIONS = {"rank", "block", "update_covariance"}
 _THESIS_OPTIONS = {"rank": 1, "state_rank": 30, "noise_share": 0}
 
 
@@ -53,7 +54,15 @@ class Foreground:
         return Plan("steady", *sampled.lay_out(grid, np.zeros(self._pixels, self.dtype), excess))
 
     def on_trains(self, options: dict[str, Any]) -> Plan:
-        """Return the plan of the thesis: element or block updates of quantised tensor trains."""
+        """Return the plan of the thesis: element or block updates, with a covariance of rank 1.
+
+        The trains are quantised and the frame is rounded, as there, only if an option needs that.
+        """
+        if options.keys() <= _UNROUNDED_OPTIONS and options.get("rank", 1) == 1:
+            Q = kron(*self._lines)
+            return compile_untried(
+                Model(1, 1, Q, self._noise, P0=Q), "tt", update="kronecker", **options
+            )
         down, across = (prime_factors(len(line)) for line in self._lines)
         halves = zip(self._lines, (down[::-1], across), strict=True)
         Q = kron(*(TTMatrix.from_dense(line, modes, tol=1e-14) for line, modes in halves))

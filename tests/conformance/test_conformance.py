@@ -47,6 +47,7 @@ ROUTES = {
     "steady, many outputs": (UNFOLLOWED, {"method": "steady"}),
     "tt": ({}, {"method": "tt"}),
     "tt, rank=2": ({}, {"method": "tt", "rank": 2}),
+    "tt, one Kronecker product": ({}, {"method": "tt", "update": "kronecker"}),
     "spectral": ({}, {"method": "spectral"}),
     "dictionary": ({}, {"method": "dictionary"}),
 }

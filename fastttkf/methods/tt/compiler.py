@@ -9,6 +9,7 @@ from fastttkf.checks import choice, counted, integer, number
 from fastttkf.errors import InputError
 from fastttkf.methods.common import basic_settings
 from fastttkf.methods.tt.engine import TrainLayout, noise_table, row_rank
+from fastttkf.methods.tt.kronecker import compiler as kronecker
 from fastttkf.methods.tt.script import FORMS, MOST_IN_BLOCK, MOST_OUTPUTS, checked_modes
 from fastttkf.model.conversion import as_train, identity, selected_entries, vector_as_train
 from fastttkf.model.model import Model
@@ -23,6 +24,8 @@ _EXACT_UP_TO = 128  # states, for which ranks are uncapped unless they are given
 _WHOLE_MEAN_BYTES = 2**30  # of a filter, up to which its mean is not rounded unless that is asked
 _RANK, _STATE_RANK, _INVERSE_RANK = 4, 16, 16
 _FEW_OUTPUTS = 32
+# The rank from which a small telescope's rounded covariance is the better at every noise.
+_BEATS_RANK_ONE = 8
 # One update's memory grows with the square, or a higher power, of the rank of P Cᵀ.
 _TOGETHER_UP_TO, _COLUMN_RANK = 16, 32
 # Less lets quiet sensors diverge, and more is slower to believe them.
@@ -64,10 +67,23 @@ def build(
     vectors = integer("vectors", vectors, 1, MOST_IN_BLOCK)
     integer("for method 'tt', the number of states", model.states)
     modes = checked_modes("modes", model.modes or sizes.prime_factors(model.states))
+    choice("update", update, ("auto", *FORMS, "kronecker"))
     small = model.states <= _EXACT_UP_TO
     rank = request.rank or (UNCAPPED if small else _RANK)
     exact = rank >= max(Shape.capped(modes, modes, UNCAPPED).ranks)
-    form = _form(model, modes, choice("update", update, ("auto", *FORMS)), block, vectors)
+    rounds_well = exact or (small and rank >= _BEATS_RANK_ONE)
+    if update == "auto" and model.hints.factors and vectors == 1 and not rounds_well:
+        update = "kronecker"
+    if update == "kronecker":
+        if vectors > 1:
+            raise InputError("update 'kronecker' takes one state vector")
+        unused = {"column_rank": column_rank, "inverse_rank": inverse_rank}
+        unused |= {"state_rank": request.state_rank, "observation_rank": observation_rank}
+        if given := [name for name, value in unused.items() if value is not None]:
+            request.caution(f"update 'kronecker' rounds nothing, so it uses no {', '.join(given)}")
+        block = integer("block", block, 1, MOST_IN_BLOCK)
+        return kronecker.build(model, block, bool(update_covariance))
+    form = _form(model, modes, update, block, vectors)
     columns = Shape.capped(modes, in_first_core(p, len(modes)), p * rank)
     if (update, form) == ("auto", "matrix") and p > 1 and not exact:
         if max(columns.ranks) > _TOGETHER_UP_TO and isinstance(model.R, Diagonal):

@@ -11,10 +11,12 @@ from fastttkf.host import require_memory
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.tt import kernels, positivity, program
 from fastttkf.methods.tt.interpreter import DISCARDED
+from fastttkf.methods.tt.kronecker.engine import KroneckerLayout
 from fastttkf.methods.tt.script import Script
 from fastttkf.model.conversion import as_train, selected_entries
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Diagonal, Operator
+from fastttkf.model.rows import batches
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout
 from fastttkf.runtime.monitoring import Vigilance
@@ -58,6 +60,8 @@ class TrainLayout(Layout):
 
 
 def layout(contents: Contents) -> Layout:
+    if contents.settings.get("update") == "kronecker":
+        return KroneckerLayout(contents)
     return TrainLayout(contents)
 
 
@@ -136,6 +140,12 @@ class TrainEngine(Engine):
 
     def dense_covariance(self) -> Array:
         return self.covariance().to_dense()
+
+    def project(self, C: Operator) -> tuple[Array, Array]:
+        mean, P = access.matrix_cores(self.mean), self.covariance().cores
+        parts = [(r.with_train(mean), r.variances(P)) for r in batches(C, self._script.modes)]
+        means, variances = map(np.concatenate, zip(*parts, strict=True))
+        return means[:, 0] if self._script.vectors == 1 else means, abs(variances)
 
     def discarded(self) -> dict[str, float]:
         lines = zip(

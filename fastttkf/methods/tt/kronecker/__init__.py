@@ -1,0 +1,1 @@
+"""The form of method `tt` whose covariance is one Kronecker product, and whose mean is whole."""
