@@ -22,6 +22,8 @@ class Method(NamedTuple):
     general: bool = False
     #: It approximates nothing, so its plans need no trial.
     exact: bool = False
+    #: Its variances hold by construction, so it is worth its price to a user who gave P0.
+    faithful: bool = False
     #: It reads `rank`, so a sweep tries several.
     ranked: bool = False
     #: It computes in float32 by default where a model has one unit.
@@ -38,9 +40,9 @@ class Method(NamedTuple):
 _METHODS = (
     Method("dense", general=True, exact=True),
     Method("steady", general=True, ranked=True, single=True),
+    Method("dictionary", general=True, ranked=True, faithful=True),
     Method("tt", general=True, ranked=True),
     Method("spectral", single=True, tuner="fastttkf.ao.tuning"),
-    Method("dictionary", ranked=True),
     Method("controller", from_model=False),
 )
 #: By name, in the order in which `auto` prefers them.

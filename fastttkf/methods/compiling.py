@@ -132,7 +132,8 @@ def _cheapest(
     reasons: list[str] = []
     refusals: list[Diverged | InputError] = []
     for method, why, own in choices(model, request, options):
-        if first is not None and first.settles and not method.exact:
+        follows_start = method.exact or (method.faithful and model.hints.start_given)
+        if first is not None and first.settles and not follows_start:
             break  # A rough start is a smaller price than an approximation at every step.
         try:
             attempt = _attempt(model, method, "; ".join([*reasons, why]), request, dtype, own)

@@ -31,6 +31,13 @@ class Rows:
         """Return the rows whose j-th is the Kronecker product of the pieces' j-th rows."""
         return cls([piece[:, None, :, None] for piece in pieces])
 
+    def lengths(self) -> Array:
+        """Return each row's squared length."""
+        carried = np.ones((len(self), 1, 1))
+        for core in self.cores:
+            carried = np.einsum("pxnb,pxny->pby", np.einsum("pax,panb->pxnb", carried, core), core)
+        return carried[:, 0, 0]
+
     def with_products(self, factors: Sequence[Array]) -> Array:
         """Return the inner products with each Kronecker product of the factors' columns."""
         carried = np.ones((len(self), 1, 1))
@@ -61,7 +68,7 @@ def batches(C: Operator, modes: tuple[int, ...]) -> Iterator[Rows]:
     """Yield all the rows of C in order: many at a time if they are Kronecker products."""
     if isinstance(C, Train):
         C = _by_rows(C, modes)
-    if (pieces := _pieces(C, modes)) is not None:
+    if (pieces := pieces_of(C, modes)) is not None:
         for first in range(0, C.shape[0], _BATCH):
             yield Rows.of_pieces([piece[first : first + _BATCH] for piece in pieces])
         return
@@ -71,8 +78,8 @@ def batches(C: Operator, modes: tuple[int, ...]) -> Iterator[Rows]:
 
 
 def kronecker_pieces(C: Operator, modes: tuple[int, ...], method: str) -> list[Array]:
-    """Return a (rows, n) array for each mode, whose rows' Kronecker products are those of C."""
-    pieces = _pieces(_by_rows(C, modes) if isinstance(C, Train) else C, modes)
+    """Return `pieces_of` C, for a method that takes no other rows."""
+    pieces = pieces_of(C, modes)
     if pieces is None:
         raise InputError(
             f"method {method!r} needs each row of C to be a Kronecker product of rows of the "
@@ -95,8 +102,10 @@ def _row(C: Operator, j: int) -> Operator:
     return Dense(C.matrix[j : j + 1]) if isinstance(C, Dense) else Sparse(C.to_sparse()[[j]])
 
 
-def _pieces(C: Operator, modes: tuple[int, ...]) -> list[Array] | None:
+def pieces_of(C: Operator, modes: tuple[int, ...]) -> list[Array] | None:
+    """Return a (rows, n) array for each mode, whose rows' Kronecker products are C, if any are."""
     if isinstance(C, Train):
+        C = _by_rows(C, modes)
         cores = C.train.cores
         if max(C.train.ranks) == 1:
             digits = np.unravel_index(np.arange(C.shape[0]), C.train.row_modes)

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, counted, size_text
 from fastttkf.errors import InputError, caution
 from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.system import System
 from fastttkf.model.conversion import selected_entries
+from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.monitoring import Vigilance
@@ -54,6 +55,8 @@ class Layout(ABC):
     #: Roughly the nanoseconds of a step, without and with gaps. They bound the plan's trial.
     step_cost: float = 1e4
     gap_cost: float = 0.0
+    #: The most states whose variances the trial reads.
+    rated_states: int = 2**15
     #: The settings of its filters' monitors, if they have any.
     vigilance: Vigilance
 
@@ -163,6 +166,22 @@ class Engine(ABC):
         raise InputError(
             "this plan's method cannot be retuned; compile a new plan and swap() to it"
         )
+
+
+def new_sensors(
+    method: str, arrays: Mapping[str, Any], states: int, outputs: int
+) -> tuple[Operator | None, Operator | None]:
+    """Return the C and the R that `retune` was given, checked, for a method that takes no more."""
+    if unknown := arrays.keys() - {"C", "R"}:
+        raise InputError(f"method {method!r} retunes C and R, not {', '.join(sorted(unknown))}")
+    C = (
+        observation(arrays["C"], states, f"the model has {states} states")
+        if "C" in arrays
+        else None
+    )
+    if C is not None and C.shape[0] != outputs:
+        raise InputError(f"C is {size_text(C.shape)}; it must keep its {counted(outputs, 'row')}")
+    return C, measurement_noise(arrays["R"], outputs) if "R" in arrays else None
 
 
 def read_only(array: Array) -> Array:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.model.conversion import as_train, vector_as_train
+from fastttkf.model.conversion import vector_as_train
 from fastttkf.model.covariance import coloured, upper_root
 from fastttkf.model.model import Model
 from fastttkf.model.start import VECTORS_UP_TO, Stationary
 from fastttkf.runtime.interfaces import Engine
-from fastttkf.tt.sizes import in_first_core, prime_factors
+from fastttkf.trial.lags import KroneckerLags, lags_of
 
 #: A measurement, and the state that it was taken of if that is known.
 Frame = tuple[Array, Array | None]
@@ -20,7 +20,6 @@ _RECENTRED_FROM = 1e3  # times the size of the first state
 _LARGEST = 1e100
 _JOINT_OUTPUTS = 2048  # of all frames together
 _JOINT_FRAMES = 16
-_JOINT_RANK = 64
 
 
 class Source(ABC):
@@ -115,25 +114,17 @@ class _Outputs(Source):
         self.longest = min(_JOINT_FRAMES, _JOINT_OUTPUTS // p)
         if not self.longest:
             return
-        modes = model.modes or prime_factors(model.states)
-        A, Q, P0 = (as_train(name, getattr(model, name), modes, modes) for name in ("A", "Q", "P0"))
-        rows = [as_train("C", model.C, in_first_core(p, len(modes)), modes)]
-        while len(rows) < self.longest and max(rows[-1].ranks) * max(A.ranks) <= _JOINT_RANK * p:
-            rows.append(rows[-1].multiply(A, tol=1e-10))
-        self.longest = count = len(rows)
-
-        joint = np.zeros((count, p, count, p))
-        driven = np.zeros((count + 1, count + 1, p, p))
-        for j, later in enumerate(rows):
-            with_start, with_noise = later.multiply(P0), later.multiply(Q)
-            for k, earlier in enumerate(rows[: j + 1]):
-                driven[j + 1, k + 1] = driven[j, k] + with_noise.multiply(earlier.T).to_dense()
-                joint[j, :, k] = driven[j, k] + with_start.multiply(earlier.T).to_dense()
-                joint[k, :, j] = joint[j, :, k].T
-            joint[j, :, j] += model.R.to_dense()
-        self._root = upper_root(joint.reshape(count * p, -1))
-        start = vector_as_train(model.x0, modes)
-        self._means = np.array([(row @ start).to_dense() for row in rows])
+        lags = lags_of(model, self.longest)
+        self.longest = count = lags.count
+        if isinstance(model.P0, Stationary) and isinstance(lags, KroneckerLags):
+            joint = lags.stationary(model.Q)
+        else:
+            joint, kicks = lags.covariances(model.P0), lags.covariances(model.Q)
+            for i in range(1, count):
+                joint[i:, :, i:] += kicks[:-i, :, :-i]
+        joint = joint.reshape(count * p, -1) + np.kron(np.eye(count), model.R.to_dense())
+        self._root = upper_root(joint)
+        self._means = lags.means(vector_as_train(model.x0, lags.modes))
 
     def frames(self, count: int, rng: np.random.Generator, engine: Engine) -> Iterator[Frame]:
         noise = rng.standard_normal(len(self._root)) @ self._root

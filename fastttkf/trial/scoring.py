@@ -25,7 +25,6 @@ PREDICTED, UPDATED, MEASURED, INNOVATIONS, SENSOR, EXACT = COLUMNS = range(6)
 #: The states, and outputs, up to which the exact variances cost little. They show a plan that is
 #: honest about an error which it need not have.
 EXACT_UP_TO = 256
-_MOST_STATES = 2**15  # whose errors are kept
 
 
 class Score(NamedTuple):
@@ -38,8 +37,8 @@ class Score(NamedTuple):
 class Scorer:
     """It scores records whose frames all lack the same outputs, so the claims are the same too."""
 
-    def __init__(self, model: Model, lost: Array) -> None:
-        self._model, self._lost = model, lost
+    def __init__(self, model: Model, lost: Array, most_states: int) -> None:
+        self._model, self._lost, self._most_states = model, lost, most_states
         self._claims: list[Array] = []
         noises = diagonal_of(model.R)
         self._sensors = np.flatnonzero(noises > 0)
@@ -102,7 +101,7 @@ class Scorer:
         # A field that counts only part of the error has variances for the rest too.
         if engine.rates_states and self._model.hints.focus is None and stage == len(self._claims):
             if not stage:
-                self.kept = _sample_of_states(self._model)
+                self.kept = _sample_of_states(self._model, self._most_states)
             self._claims.append(engine.variance(self.kept))
         return np.asarray(engine.mean).reshape(len(state), -1)[:, 0] - state
 
@@ -127,12 +126,12 @@ def _advanced(runner: Runner, stage: int) -> bool:
     return outcome == status.OK
 
 
-def _sample_of_states(model: Model) -> Array:
+def _sample_of_states(model: Model, most: int) -> Array:
     """Return all the states, or those that C sees best and as many others."""
     n = model.states
-    if n <= _MOST_STATES:
+    if n <= most:
         return np.arange(n)
     rng = np.random.default_rng(0)
     seen = abs(model.C.T @ rng.standard_normal(model.outputs))
-    best = np.argsort(-seen, kind="stable")[: min(np.count_nonzero(seen), _MOST_STATES // 2)]
-    return np.union1d(best, rng.choice(n, _MOST_STATES // 2, replace=False))
+    best = np.argsort(-seen, kind="stable")[: min(np.count_nonzero(seen), most // 2)]
+    return np.union1d(best, rng.choice(n, most // 2, replace=False))

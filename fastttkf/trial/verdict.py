@@ -97,7 +97,7 @@ class _Trial:
         self._lost = np.zeros((whole + gaps, model.outputs), bool)
         self._lost[whole:] = np.random.default_rng(0).random((gaps, model.outputs)) < _LOST_SHARE
         self._lost[whole + gaps // 2 :][:1] = True
-        self._scorer = Scorer(model, self._lost)
+        self._scorer = Scorer(model, self._lost, layout.rated_states)
 
     def verdict(self) -> Verdict:
         most = int(np.clip(_BUDGET / self._cost, 1, _MOST_RECORDS))

@@ -157,8 +157,8 @@ def learn(bound: Bound[Dictionary, Lags, Units], _: int) -> int:
     outcome = dictionary.observe(book, units.row, units.target, 0)
     if outcome == OK:
         dictionary.advance(book)
-        copy(book.forecast[:-1], units.forecast)
-        _conclude(lags, units, book.forecast[-1])
+        copy(book.basis.forecast[:-1], units.forecast)
+        _conclude(lags, units, book.basis.forecast[-1])
     return outcome
 
 

@@ -15,7 +15,7 @@ from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
-from fastttkf.methods.dictionary.readout import Span
+from fastttkf.methods.dictionary.readout import RowSpan
 from fastttkf.methods.tt.engine import TrainEngine
 from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.runner import Runner
@@ -127,7 +127,7 @@ class DictionaryLearner(Learner):
         engine = self.runner.engine
         expected = (self.structure.width, self.structure.degree, count)
         book = engine.book if isinstance(engine, DictionaryEngine) else None
-        if book is None or (*book.pieces, book.power, len(book.mean)) != expected:
+        if book is None or (*book.pieces, book.power, len(book.basis.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
         self._book = book
         self._learn = bind(kernels.learn, book, lags, self.units)
@@ -140,8 +140,8 @@ class DictionaryLearner(Learner):
         """None ever waits."""
 
     def forgetting(self) -> Callable[[], None]:
-        counters = self._book.counters
-        zeros = np.zeros_like(self._book.counters)
+        counters = self._book.basis.counters
+        zeros = np.zeros_like(counters)
         return functools.partial(np.copyto, counters, zeros)
 
     def learn_record(
@@ -165,7 +165,7 @@ class DictionaryLearner(Learner):
             yield start + len(chunk)
 
     def posterior(self) -> Posterior:
-        span = Span(self._book, copied=True)
+        span = RowSpan(self._book, copied=True)
         degree = self.structure.degree
         weights = functools.cache(span.weights)
 
@@ -174,7 +174,7 @@ class DictionaryLearner(Learner):
 
         return Posterior(
             lambda rows: inner(rows) @ weights(),
-            lambda rows: span.variance_along(inner(rows).T, (rows**2).sum(axis=1) ** degree),
+            lambda rows: span.variances(inner(rows).T, (rows**2).sum(axis=1) ** degree),
             span.train,
         )
 

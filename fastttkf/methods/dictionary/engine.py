@@ -9,19 +9,18 @@ import numpy as np
 from fastttkf.checks import Array, mode_sizes
 from fastttkf.errors import InputError
 from fastttkf.kernels.binding import bind
-from fastttkf.methods.dictionary import kernels
+from fastttkf.methods.dictionary import kernels, span
+from fastttkf.methods.dictionary.atoms.engine import AtomLayout
 from fastttkf.methods.dictionary.kernels import NOISE
-from fastttkf.methods.dictionary.readout import Span
-from fastttkf.model.conversion import as_train
-from fastttkf.model.model import measurement_noise, observation
+from fastttkf.methods.dictionary.readout import RowSpan
 from fastttkf.model.operators import Operator
-from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import Engine, Layout
+from fastttkf.model.rows import batches, kronecker_pieces
+from fastttkf.runtime.contents import Contents
+from fastttkf.runtime.interfaces import Engine, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import access
 
-MOST_ROWS = 2**14
 MOST_VECTORS = 2**11
 MOST_MODES = 128
 
@@ -35,7 +34,7 @@ class DictionaryLayout(Layout):
         self.states = math.prod(self.modes)
         self.inputs = 0
         self.outputs = contents.integer("vectors", 1, MOST_VECTORS)
-        self.rank = contents.integer("rank", 1, MOST_ROWS)
+        self.rank = contents.integer("rank", 1, span.MOST_ROWS)
         self.row = contents.array("row", (sum(self.pieces.tolist()),))
         self.variances = contents.array("variances", (3,))
         _check_variances(self.variances)
@@ -52,18 +51,11 @@ def _check_variances(variances: Array) -> None:
 
 def row_factors(C: Operator, modes: tuple[int, ...]) -> Array:
     """Return the factors, end to end, of a C that is one Kronecker product of rows."""
-    train = as_train("C", C, (1,) * len(modes), modes) if C.shape[0] == 1 else None
-    if train is not None and max(train.ranks) > 1:
-        train = train.round(tol=1e-12)
-    if train is None or max(train.ranks) > 1:
-        raise InputError(
-            "method 'dictionary' needs a C that is one row, a Kronecker product of rows"
-        )
-    return np.concatenate([core.ravel() for core in train.cores])
+    return np.hstack(kronecker_pieces(C, modes, "dictionary"))[0]
 
 
 def layout(contents: Contents) -> Layout:
-    return DictionaryLayout(contents)
+    return AtomLayout(contents) if "terms" in contents.arrays else DictionaryLayout(contents)
 
 
 class DictionaryEngine(Engine):
@@ -73,57 +65,52 @@ class DictionaryEngine(Engine):
         self._layout = layout
         size = layout.rank + 1
         vectors = layout.outputs
+        basis, self.state = span.empty_basis(size, vectors)
         self.book = book = kernels.Dictionary(
             layout.pieces,
             layout.power,
             rows=buffer((size, len(layout.row)), np.float64),
-            gram_root=buffer((size, size), np.float64),
-            root=buffer((size, size), np.float64),
-            mean=buffer((vectors, size), np.float64),
-            inverse_diagonal=buffer(size, np.float64),
             born=buffer(size, np.int64),
-            counters=buffer(2, np.int64),
             variances=aligned(layout.variances, np.float64),
-            forecast=buffer(vectors + 1, np.float64),
-            work=buffer((4, size), np.float64),
+            basis=basis,
         )
         self.y = buffer(vectors, np.float64)
         self.u = np.empty(0)
         row = layout.row.copy()
-        kept = (
-            "rows",
-            "gram_root",
-            "root",
-            "mean",
-            "inverse_diagonal",
-            "born",
-            "counters",
-            "variances",
-        )
-        self.state = {name: getattr(book, name) for name in kept} | {"row": row}
-        self.mean = access.following(lambda: Span(book).train(), vectors)
+        self.state |= {
+            "rows": book.rows,
+            "born": book.born,
+            "variances": book.variances,
+            "row": row,
+        }
+        self.mean = access.following(lambda: RowSpan(book).train(), vectors)
         self.monitor = layout.vigilance.monitor(self.y)
         innovation = buffer(vectors, np.float64)
         self.run = bind(kernels.step, book, self.monitor, row, self.y, innovation)
 
     def values(self, indices: Array) -> Array:
-        span = Span(self.book)
-        found = span.entries(indices).T @ span.weights()
+        rows = RowSpan(self.book)
+        found = rows.entries(indices).T @ rows.weights()
         return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
 
     def variance(self, indices: Array) -> Array:
-        span = Span(self.book)
-        variances = span.variance_along(span.entries(indices), np.ones(indices.size))
-        return variances.reshape(indices.shape)
+        rows = RowSpan(self.book)
+        return rows.variances(rows.entries(indices), np.ones(indices.size)).reshape(indices.shape)
+
+    def project(self, C: Operator) -> tuple[Array, Array]:
+        kept = RowSpan(self.book)
+        parts = [
+            (rows.with_products([factor.T for factor in kept.factors]), rows.lengths())
+            for rows in batches(C, self._layout.modes)
+        ]
+        inner, lengths = map(np.concatenate, zip(*parts, strict=True))
+        means = inner @ kept.weights()
+        return means if len(self.y) > 1 else means[:, 0], kept.variances(inner.T, lengths)
 
     def resume(self, state: Mapping[str, Array]) -> None:
-        count, clock = checked_array(state, "counters", (2,), np.int64)
-        if not (0 <= count <= self._layout.rank and 0 <= clock < 2**62):
-            raise InputError("counters is out of range")
         super().resume(state)
+        span.check(self.book.basis, self._layout.rank)
         _check_variances(self.book.variances)
-        if not self.book.gram_root.diagonal()[:count].all():
-            raise InputError("gram_root is singular")
 
     def adopt(self, other: Engine) -> None:
         shapes = [{k: a.shape for k, a in engine.state.items()} for engine in (self, other)]
@@ -135,16 +122,8 @@ class DictionaryEngine(Engine):
             self.state[name][...] = other.state[name]
 
     def retune(self, arrays: Mapping[str, Any]) -> None:
-        if unknown := arrays.keys() - {"C", "R"}:
-            raise InputError(
-                f"method 'dictionary' retunes C and R, not {', '.join(sorted(unknown))}"
-            )
-        layout = self._layout
-        row = self.state["row"]
-        noise = self.book.variances[NOISE]
-        if "C" in arrays:
-            C = observation(arrays["C"], layout.states, f"the model has {layout.states} states")
-            row = row_factors(C, layout.modes)
-        if "R" in arrays:
-            noise = measurement_noise(arrays["R"], 1).to_dense().item()
-        self.state["row"][:], self.book.variances[NOISE] = row, noise
+        C, R = new_sensors("dictionary", arrays, self._layout.states, 1)
+        if C is not None:
+            self.state["row"][:] = row_factors(C, self._layout.modes)
+        if R is not None:
+            self.book.variances[NOISE] = R.to_dense().item()

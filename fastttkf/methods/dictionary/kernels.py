@@ -1,9 +1,7 @@
 """A filter whose state is seen through at most m past rows of C, each a Kronecker product.
 
 With A = I and P0 = σ² I, all that has been learnt lies in the span of the past rows, and the inner
-product of two of them is a product of short ones. The filter keeps an orthonormal basis of the
-span of m rows, as the Cholesky factor of their Gram matrix, and runs a square-root Kalman filter
-on the m coordinates. Everything changes by plane rotations, so no variance can turn negative.
+product of two of them is a product of short ones. So the filter runs on a basis of m rows.
 """
 
 import math
@@ -16,13 +14,21 @@ from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.rotations import rotate, rotation
 from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
+from fastttkf.methods.dictionary.basis import (
+    CLOCK,
+    COORDINATES,
+    COUNT,
+    GAIN,
+    Basis,
+    admit,
+    condition,
+    locate,
+    refresh,
+    remove,
+)
 
-#: Dictionary.counters: the rows in use, and the predictions so far.
-COUNT, CLOCK = range(2)
 #: Dictionary.variances: of the measurement, of the prior and of a step's drift.
 NOISE, PRIOR, DRIFT = range(3)
-#: Rows of Dictionary.work.
-COORDINATES, WEIGHTS, DEVIATIONS, GAIN = range(4)
 
 _RESOLVED = 1e-12  # the share of a row that rounding can tell from the span of the others
 _HALF_LIFE = 16  # of a row's claim to stay, in steps for each row that is kept
@@ -34,15 +40,9 @@ class Dictionary(NamedTuple):
     pieces: Ints  # the lengths of a row's distinct factors
     power: int  # how often they repeat
     rows: Floats  # (m + 1, sum of pieces)
-    gram_root: Floats  # upper V, with Vᵀ V the rows' Gram matrix
-    root: Floats  # upper U, with Uᵀ U the coordinates' covariance
-    mean: Floats  # (state vectors, m + 1), the coordinates
-    inverse_diagonal: Floats  # of the Gram matrix: one over each row's distance² from the others
     born: Ints
-    counters: Ints
     variances: Floats
-    forecast: Floats  # of the last measurement: its mean for each vector, and then its variance
-    work: Floats
+    basis: Basis
 
 
 @inline
@@ -57,161 +57,48 @@ def _inner(book: Dictionary, first: Floats, second: Floats) -> float:
     return result
 
 
-@kernel
-def _solve_down(upper: Floats, first: int, count: int, x: Floats) -> None:
-    """Overwrite x, which is zero before `first`, with upper⁻ᵀ x."""
-    for i in range(first, count):
-        x[i] /= upper[i, i]
-        add(-x[i], view(upper, i * upper.shape[1] + i + 1, (count - i - 1,)), x[i + 1 :])
-
-
-@kernel
-def _solve_up(upper: Floats, count: int, x: Floats) -> None:
-    """Overwrite x with upper⁻¹ x."""
-    for i in range(count - 1, -1, -1):
-        known = dot(view(upper, i * upper.shape[1] + i + 1, (count - i - 1,)), x[i + 1 :])
-        x[i] = (x[i] - known) / upper[i, i]
-
-
 @inline
 def _prior(book: Dictionary) -> float:
     """Return the variance of a direction that has never been measured."""
-    return float(book.variances[PRIOR] + book.counters[CLOCK] * book.variances[DRIFT])
+    return float(book.variances[PRIOR] + book.basis.counters[CLOCK] * book.variances[DRIFT])
 
 
 @kernel
 def project(book: Dictionary, row: Floats) -> tuple[float, float]:
     """Forecast row · state, and return the squared lengths of the row and of its unspanned part."""
-    count = book.counters[COUNT]
-    coordinates = book.work[COORDINATES]
-    deviations = book.work[DEVIATIONS]
-    for i in range(count):
-        coordinates[i] = _inner(book, row, book.rows[i])
-    _solve_down(book.gram_root, 0, count, coordinates)
-    inside = view(coordinates, 0, (count,))
+    for i in range(book.basis.counters[COUNT]):
+        book.basis.work[COORDINATES, i] = _inner(book, row, book.rows[i])
     length = _inner(book, row, row)
-    outside = max(length - dot(inside, inside), 0.0)
-    for i in range(count):
-        deviations[i] = dot(view(inside, i, (count - i,)), book.root[i, i:])
-    for j in range(len(book.mean)):
-        book.forecast[j] = dot(inside, book.mean[j])
-    book.forecast[-1] = dot(view(deviations, 0, (count,)), deviations) + outside * _prior(book)
-    return length, outside
+    return length, locate(book.basis, length, _prior(book))
 
 
 @kernel
 def _weakest(book: Dictionary) -> tuple[int, float]:
     """Return the row that adds least to the span, discounted for its age, and that amount."""
-    count = book.counters[COUNT]
+    count = book.basis.counters[COUNT]
     rate = (math.sqrt(2) - 1) / (_HALF_LIFE * len(book.rows))
     weakest = 0
     least = math.inf
     for i in range(count):
-        age = book.counters[CLOCK] - book.born[i]
-        worth = 1 / (book.inverse_diagonal[i] * (1 + rate * age) ** 2)
+        age = book.basis.counters[CLOCK] - book.born[i]
+        worth = 1 / (book.basis.inverse_diagonal[i] * (1 + rate * age) ** 2)
         if worth < least:
             weakest, least = i, worth
     return weakest, least
 
 
-@kernel
-def _admit(book: Dictionary, row: Floats, length: float, outside: float) -> bool:
-    """Add the projected row, unless it is within rounding of the span."""
-    count = book.counters[COUNT]
-    coordinates = book.work[COORDINATES]
-    weights = book.work[WEIGHTS]
-    copy(view(coordinates, 0, (count,)), weights)
-    _solve_up(book.gram_root, count, weights)
-    if not outside > _RESOLVED * length * (1 + dot(view(weights, 0, (count,)), weights)):
-        return False
-    copy(view(row, 0, (book.rows.shape[1],)), book.rows[count])
-    for i in range(count):
-        book.gram_root[i, count] = coordinates[i]
-        book.root[i, count] = 0.0
-        book.inverse_diagonal[i] += weights[i] ** 2 / outside
-    coordinates[count] = book.gram_root[count, count] = math.sqrt(outside)
-    book.root[count, count] = math.sqrt(_prior(book))
-    book.work[DEVIATIONS, count] = book.root[count, count] * coordinates[count]
-    for j in range(len(book.mean)):
-        book.mean[j, count] = 0.0
-    book.inverse_diagonal[count] = 1 / outside
-    book.born[count] = book.counters[CLOCK]
-    book.counters[COUNT] += 1
-    return True
-
-
-@kernel
-def _condition(book: Dictionary, y: Floats, noise: float) -> None:
-    """Update with the projected row, by rotating [U φ, U] into the row [√noise, 0]."""
-    count = book.counters[COUNT]
-    deviations, gain = book.work[DEVIATIONS], book.work[GAIN]
-    clear(view(gain, 0, (count,)))
-    pivot = math.sqrt(noise)
-    for i in range(count - 1, -1, -1):
-        cosine, sine = rotation(pivot, deviations[i])
-        pivot = cosine * pivot + sine * deviations[i]
-        rotate(cosine, sine, gain, book.root[i], i, count)
-    for j in range(len(book.mean)):
-        if y[j] == y[j] and pivot > 0:
-            add((y[j] - book.forecast[j]) / pivot, view(gain, 0, (count,)), book.mean[j])
-
-
-@kernel
-def _inverse_column(book: Dictionary, index: int, out: Floats) -> float:
-    """Write column `index` of the inverse Gram matrix, and return its diagonal entry."""
-    count = book.counters[COUNT]
-    clear(view(out, 0, (count,)))
-    out[index] = 1.0
-    _solve_down(book.gram_root, index, count, out)
-    diagonal = dot(view(out, 0, (count,)), out)
-    _solve_up(book.gram_root, count, out)
-    return diagonal
-
-
-@kernel
-def _remove(book: Dictionary, index: int) -> None:
-    """Drop a row: turn the basis until only its last vector needs that row, and forget that one."""
-    count = book.counters[COUNT]
-    gram, root = book.gram_root, book.root
-    column = book.work[WEIGHTS]
-    diagonal = _inverse_column(book, index, column)
-    for i in range(count):
-        left = book.inverse_diagonal[i] - column[i] ** 2 / diagonal
-        book.inverse_diagonal[i] = max(left, 1e-8 * book.inverse_diagonal[i])
-        start = max(index, i - 1)
-        copy(gram[i, start + 1 : count], gram[i, start:])
-    for i in range(index, count - 1):
-        copy(book.rows[i + 1], book.rows[i])
-        book.inverse_diagonal[i] = book.inverse_diagonal[i + 1]
-        book.born[i] = book.born[i + 1]
-        cosine, sine = rotation(gram[i, i], gram[i + 1, i])
-        rotate(cosine, sine, gram[i], gram[i + 1], i, count - 1)
-        root[i + 1, i] = 0.0
-        for table, rows in ((root, i + 2), (book.mean, len(book.mean))):
-            for k in range(rows):
-                a, b = table[k, i], table[k, i + 1]
-                table[k, i] = cosine * a + sine * b
-                table[k, i + 1] = cosine * b - sine * a
-        cosine, sine = rotation(root[i, i], root[i + 1, i])
-        rotate(cosine, sine, root[i], root[i + 1], i, count)
-    book.counters[COUNT] -= 1
-    # Those running differences lose digits, so one of them is computed afresh each time.
-    index = book.counters[CLOCK] % (count - 1)
-    book.inverse_diagonal[index] = _inverse_column(book, index, column)
-
-
 @inline
 def _squared_innovation(book: Dictionary, y: Floats) -> float:
     total = 0.0
-    for j in range(len(book.mean)):
+    for j in range(len(book.basis.mean)):
         if y[j] == y[j]:
-            total += (y[j] - book.forecast[j]) ** 2
+            total += (y[j] - book.basis.forecast[j]) ** 2
     return total
 
 
 @inline
 def _in_range(book: Dictionary, y: Floats, length: float) -> bool:
-    return bool(all_finite(book.forecast) and length + _squared_innovation(book, y) < 1e300)
+    return bool(all_finite(book.basis.forecast) and length + _squared_innovation(book, y) < 1e300)
 
 
 @kernel
@@ -220,16 +107,25 @@ def _absorb(
 ) -> None:
     """Update with the projected row."""
     seen = count_seen(y) > 0
-    full = book.counters[COUNT] == len(book.rows) - 1
+    full = book.basis.counters[COUNT] == len(book.rows) - 1
     wanted = (seen or settled != 0) and outside > _RESOLVED * length
     if wanted and full:
         wanted = settled == 0 and outside > 2 * _weakest(book)[1]
-    if (wanted and _admit(book, row, length, outside)) or settled != 0:
+    if wanted and admit(book.basis, outside, _RESOLVED * length, _prior(book)):
+        newest = book.basis.counters[COUNT] - 1
+        copy(view(row, 0, (book.rows.shape[1],)), book.rows[newest])
+        book.born[newest] = book.basis.counters[CLOCK]
         outside = 0.0
     if seen:
-        _condition(book, y, book.variances[NOISE] + outside * _prior(book))
-    if book.counters[COUNT] == len(book.rows):
-        _remove(book, _weakest(book)[0])
+        unspanned = 0.0 if settled else outside * _prior(book)
+        condition(book.basis, y, book.variances[NOISE] + unspanned)
+    if book.basis.counters[COUNT] == len(book.rows):
+        weakest = _weakest(book)[0]
+        remove(book.basis, weakest)
+        for i in range(weakest, len(book.rows) - 1):
+            copy(book.rows[i + 1], book.rows[i])
+            book.born[i] = book.born[i + 1]
+        refresh(book.basis, book.basis.counters[CLOCK])
 
 
 @kernel
@@ -252,16 +148,16 @@ def advance(book: Dictionary) -> None:
 
     Adding q to every variance would cost m³, so the coordinates take turns to get m q.
     """
-    count = book.counters[COUNT]
-    extra = book.work[GAIN]
-    book.counters[CLOCK] += 1
+    count = book.basis.counters[COUNT]
+    extra = book.basis.work[GAIN]
+    book.basis.counters[CLOCK] += 1
     if book.variances[DRIFT] > 0 and count:
-        first = book.counters[CLOCK] % count
+        first = book.basis.counters[CLOCK] % count
         clear(view(extra, 0, (count,)))
         extra[first] = math.sqrt(count * book.variances[DRIFT])
         for i in range(first, count):
-            cosine, sine = rotation(book.root[i, i], extra[i])
-            rotate(cosine, sine, book.root[i], extra, i, count)
+            cosine, sine = rotation(book.basis.root[i, i], extra[i])
+            rotate(cosine, sine, book.basis.root[i], extra, i, count)
 
 
 @entry("method 'dictionary'")
@@ -283,8 +179,8 @@ def step(bound: Bound[Dictionary, Monitor, Floats, Floats, Floats], stages: int)
         if not _in_range(book, y, length):
             return NOT_FINITE
         copy(y, innovation)
-        add(-1.0, view(book.forecast, 0, y.shape), innovation)
-        variance = book.forecast[-1] + book.variances[NOISE]
+        add(-1.0, view(book.basis.forecast, 0, y.shape), innovation)
+        variance = book.basis.forecast[-1] + book.variances[NOISE]
         energy = _squared_innovation(book, y) / variance if variance > 0 else 0.0
     outcome = judge(monitor, stages, y, innovation, energy, count_seen(y))
     if outcome == OK and stages & UPDATE:

@@ -12,11 +12,10 @@ from fastttkf.kernels.binding import bind
 from fastttkf.methods.tt.kronecker import grids, kernels, points
 from fastttkf.methods.tt.kronecker.factors import partial_traces, product_of
 from fastttkf.model.conversion import selected_entries
-from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Diagonal, Operator, scalar_of
 from fastttkf.model.rows import batches
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 from fastttkf.tt import TT, TTMatrix, access, kron
@@ -216,23 +215,16 @@ class KroneckerEngine(Engine):
                 live[...] = factor
 
     def retune(self, arrays: Mapping[str, Any]) -> None:
-        if unknown := arrays.keys() - {"C", "R"}:
-            raise InputError(f"method 'tt' retunes C and R, not {', '.join(sorted(unknown))}")
         layout = self._layout
-        changes = dict[str, Array]()
-        if "C" in arrays:
-            because = f"the model has {layout.states} states"
-            changes |= self._observation(observation(arrays["C"], layout.states, because))
-        if "R" in arrays:
-            R = measurement_noise(arrays["R"], layout.outputs)
+        C, R = new_sensors("tt", arrays, layout.states, layout.outputs)
+        changes = {} if C is None else self._observation(C)
+        if R is not None:
             changes["noise"] = grid_noise(R) if layout.on_grids else point_noise(R)
         for name, value in changes.items():
             self._sensors[name][...] = value
 
     def _observation(self, C: Operator) -> dict[str, Array]:
         layout = self._layout
-        if C.shape[0] != layout.outputs:
-            raise InputError(f"C is {size_text(C.shape)}; it must keep its {layout.outputs} rows")
         if not layout.on_grids:
             if (entries := selected_entries(C)) is None:
                 raise InputError("this plan needs a sparse C with one entry in each row")

@@ -1,0 +1,1 @@
+"""The form of method `dictionary` for a Kronecker A, several outputs, and inputs."""
