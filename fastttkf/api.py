@@ -87,7 +87,7 @@ def compile(
     Parameters
     ----------
     method
-        "auto", "dense", "steady", "tt", "spectral" or "dictionary".
+        "auto", "dense", "steady", "tt", "spectral", "dictionary" or "cores".
     rank, state_rank
         Caps on the TT rank of the covariance or gain, and on that of the mean.
     dtype

@@ -105,3 +105,13 @@ class Field:
         )
         error = 1 + np.mean((means - exact[0]) ** 2) / exact[1].mean()
         return error, variances / exact[1], exact[1].mean() / joint.diagonal()[count:].mean()
+
+
+def cube(size):
+    """A field of three modes, with 16 sensors that fly about a cell a step."""
+    return Field((size,) * 3, 16, decay=0.98, length=10, kick=0.04, noise=0.01)
+
+
+def slow_field():
+    """A field that hardly decays and is hardly stirred, with quiet sensors that stand still."""
+    return Field((32, 32), 36, decay=0.999, length=3, kick=1e-4, noise=1e-4, speed=0)

@@ -46,6 +46,19 @@ def _dictionary():
     return fastttkf.compile(fastttkf.Model(1, row, 0.1, 0.5), "dictionary", rank=3)
 
 
+def _atoms():
+    rng = np.random.default_rng(0)
+    A = fastttkf.kron(*(reference.stable(rng, n, 0.7) for n in (2, 3)))
+    C = fastttkf.kron(rng.standard_normal((1, 2)), rng.standard_normal((2, 3)))
+    model = fastttkf.Model(A, C, 0.5, [0.5, 1], B=np.ones((6, 1)), x0=1)
+    return fastttkf.compile(model, "dictionary", rank=9)
+
+
+def _cores():
+    C = fastttkf.kron([[1.0, 0.5]], [[1.0, -1.0, 0.25], [1.0, 0.5, 0.5]], [[1.0, -0.5]])
+    return fastttkf.compile(fastttkf.Model(1, C, 0.01, 1), "cores", rank=2)
+
+
 def _controller(masks):
     return Night(Scene(4), frames=1500, fresh=50).learn(masks, limit=1e3)
 
@@ -74,6 +87,8 @@ _MAKERS = {
     "tt-points": lambda: _selecting(update="kronecker", block=2),
     "spectral": lambda: fastttkf.compile(telescope(4, **WIND), "spectral"),
     "dictionary": _dictionary,
+    "dictionary-atoms": _atoms,
+    "cores": _cores,
     "controller": lambda: _controller(("valid", "actuators")),
     "controller-stencils": _stencils,
     "controller-modes": lambda: _controller(()),

@@ -47,3 +47,12 @@ def powers(rows, degree):
 
 def rmse(a, b):
     return float(np.sqrt(np.mean((a - b) ** 2)))
+
+
+def wiener(rng, count, memory):
+    """White input, and the output of a linear filter and then a soft clipper, of unit variance."""
+    u = rng.uniform(-1.7, 1.7, count)
+    taps = rng.standard_normal(memory) * np.exp(-2 * np.arange(memory) / memory)
+    inner = np.convolve(u, taps / np.linalg.norm(taps))[:count]
+    y = np.tanh(0.8 * inner) + 0.3 * inner**2
+    return u, y / y.std()

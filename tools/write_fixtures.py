@@ -9,6 +9,7 @@ import numpy as np
 
 from fastttkf.runtime.container import FORMAT_VERSION
 from fastttkf.volterra import Volterra
+from fastttkf.volterra.learners import LEARNERS
 from tests import plans, reference
 from tests.optics import WIND, telescope
 
@@ -41,7 +42,7 @@ if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     writers = dict.fromkeys(plans.NAMES, write_plan) | {"optics": write_model}
     for name, write in (
-        writers | dict.fromkeys(("volterra-dictionary", "volterra-tt"), write_volterra)
+        writers | dict.fromkeys((f"volterra-{method}" for method in LEARNERS), write_volterra)
     ).items():
         if not (FOLDER / f"{name}.npz").exists():
             write(name)

@@ -218,11 +218,11 @@ def _volterra(commands: Any) -> None:
     add("--memory", type=int, default=8, help="inputs from u[t] back (%(default)s)")
     add("--degree", type=int, default=3, help="of the polynomial (%(default)s)")
     add("--feedback", type=int, default=0, help="past outputs (%(default)s)")
-    add("--method", default="dictionary", help="dictionary (default) or tt")
+    add("--method", default="dictionary", help="dictionary (default), cores or tt")
     add(
         "--rank",
         type=int,
-        help="rows of the dictionary (default: chosen), or TT rank of the covariance",
+        help="rows of the dictionary (default: chosen), or the TT rank of the other methods",
     )
     add("--noise-var", type=float, help="variance of the output's noise (default: chosen)")
     add("--prior-var", type=float, help="variance of each raw coefficient (default: chosen)")

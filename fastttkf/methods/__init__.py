@@ -22,6 +22,8 @@ class Method(NamedTuple):
     general: bool = False
     #: It approximates nothing, so its plans need no trial.
     exact: bool = False
+    #: Its prior is the model's. If not, draws from the model would be no fair trial of it.
+    linear: bool = True
     #: Its variances hold by construction, so it is worth its price to a user who gave P0.
     faithful: bool = False
     #: It reads `rank`, so a sweep tries several.
@@ -43,6 +45,7 @@ _METHODS = (
     Method("dictionary", general=True, ranked=True, faithful=True),
     Method("tt", general=True, ranked=True),
     Method("spectral", single=True, tuner="fastttkf.ao.tuning"),
+    Method("cores", ranked=True, linear=False),
     Method("controller", from_model=False),
 )
 #: By name, in the order in which `auto` prefers them.

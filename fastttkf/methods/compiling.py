@@ -103,7 +103,7 @@ def _attempt(
 ) -> _Attempt:
     try:
         plan, faults = _built(model, method, why, request, dtype, options)
-        if method.exact:
+        if method.exact or not method.linear:
             return _Attempt(plan, faults, True)
         request.progress(f"trying the plan of method {method.name!r} on its own model")
         verdict = run_trial(model, plan)

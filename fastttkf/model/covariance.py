@@ -137,6 +137,13 @@ def diagonal_of(covariance: Operator) -> Array:
     return covariance.to_sparse().diagonal()
 
 
+def variances_of(R: Operator, taker: str) -> Array:
+    """Return the diagonal of R, for a filter that takes no other R."""
+    if not isinstance(R, Diagonal):
+        raise InputError(f"{taker} needs a diagonal R; whiten the outputs, or use method 'dense'")
+    return np.array(R.entries(), np.float64)
+
+
 def coloured(covariance: Operator) -> Callable[[Array], Array]:
     """Return a function that gives columns of white noise this covariance."""
     if isinstance(covariance, Train) and max((train := covariance.train).ranks) == 1:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fastttkf.checks import Array, SparseMatrix
+from fastttkf.checks import Array, SparseMatrix, mode_indices
 from fastttkf.errors import InputError
 from fastttkf.model.conversion import as_train
 from fastttkf.model.operators import Dense, Operator, Sparse, Train
@@ -75,6 +75,14 @@ def batches(C: Operator, modes: tuple[int, ...]) -> Iterator[Rows]:
     for j in range(C.shape[0]):
         train = as_train("C", _row(C, j), (1,) * len(modes), modes).round(tol=_NOISE)
         yield Rows([core[None, :, 0] for core in train.cores])
+
+
+def entries(indices: Array, modes: tuple[int, ...]) -> Iterator[Rows]:
+    """Yield the rows of the identity at these flat indices, many at a time."""
+    flat = indices.ravel()
+    for first in range(0, len(flat), _BATCH):
+        digits = zip(mode_indices(flat[first : first + _BATCH], modes), modes, strict=True)
+        yield Rows.of_pieces([np.equal.outer(digit, range(n)) * 1.0 for digit, n in digits])
 
 
 def kronecker_pieces(C: Operator, modes: tuple[int, ...], method: str) -> list[Array]:

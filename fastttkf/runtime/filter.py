@@ -228,7 +228,7 @@ class Filter:
         """Use new parameters from the next step on.
 
         Method `spectral` takes the numbers of `fastttkf.ao.model`, `dense` any of A, B, C, D, Q
-        and R, and `tt` and `dictionary` C and R.
+        and R, and `tt`, `dictionary` and `cores` C and R.
 
         Examples
         --------

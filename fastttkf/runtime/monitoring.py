@@ -60,8 +60,8 @@ DOUBTS = {
         "than the exact filter's, though its variances allow for that; compile with a higher rank"
     ),
     slots.UNEXPLAINED: (
-        "the errors of the forecasts have stopped falling, far above R, so the weights may have "
-        "no low rank; raise rank, check R and P0, or use method 'dictionary'"
+        "the forecasts still miss more than half of the signal, so the weights may have no low "
+        "rank; raise rank, check R and P0, or use method 'dictionary'"
     ),
 }
 

@@ -38,7 +38,8 @@ class Volterra:
         "dictionary" keeps `rank` past regressors, and is exact while they span the data. `fit`
         chooses a rank that is not given, and otherwise it is 256, or more for a long memory.
         "tt" is the filter of Batselier, Chen and Wong, whose covariance has TT rank `rank`:
-        uncapped up to 1000 coefficients and 1 above, as in the papers.
+        uncapped up to 1000 coefficients and 1 above, as in the papers. "cores" estimates the
+        cores of a train of TT rank `rank`, by default 4.
     noise_var, prior_var
         The variance of the output's noise, and that of each coefficient at the start. Those
         that are not given are learnt. A given prior_var refers to the signals as they are, so
@@ -46,7 +47,7 @@ class Volterra:
     drift
         The variance that each coefficient gains in a step, as a share of the prior's.
     block, state_rank, tol
-        For "tt": the samples in one matrix update, and the limits of rounding.
+        For "tt": the samples in one update, and the limits of rounding. "cores" takes block.
 
     References
     ----------

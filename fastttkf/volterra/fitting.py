@@ -16,7 +16,13 @@ from fastttkf.volterra import validation
 from fastttkf.volterra.bank import FilterBank, Part
 from fastttkf.volterra.free_run import Identified
 from fastttkf.volterra.kernels import BLIND, SCALE
-from fastttkf.volterra.settings import MOST_CHOSEN, Settings, plan_for, rounds_covariance
+from fastttkf.volterra.settings import (
+    MOST_CHOSEN,
+    Settings,
+    online_prior,
+    plan_for,
+    rounds_covariance,
+)
 from fastttkf.volterra.structure import Scaling, Structure
 from fastttkf.volterra.validation import Choice, Search
 
@@ -114,18 +120,25 @@ class Fitting:
     def _part(self, choice: Choice, times: Array) -> Part:
         structure, settings = self._structure, self._settings
         prior = choice.prior
+        rows = choice.scaling.rows(
+            structure.regressors(self._u, self._y, validation.thinned(times))
+        )
         if settings.method == "tt" and not settings.prior_var:
             # A covariance of low rank hardly shrinks, so its prior is a step size that stays.
             # One of full rank loses as many digits as the prior stands above the noise.
-            rows = choice.scaling.rows(
-                structure.regressors(self._u, self._y, validation.thinned(times))
-            )
             most = 1.0 if rounds_covariance(structure, settings) else 1e9
             prior = min(
                 prior, most * choice.noise / ((rows**2).sum(axis=1) ** structure.degree).mean()
             )
+        scaling = choice.scaling.copy()
+        if settings.method == "cores" and not settings.prior_var:
+            # Its cores start near the identity, so only the proportions of the emphasis carry over.
+            weights, prior, _ = online_prior(structure)
+            scaling.gains[1:] *= math.sqrt(
+                weights[1:] @ weights[1:] / (rows[:, 1:] ** 2).sum(1).mean()
+            )
         plan = plan_for(structure, settings, choice.noise, prior, choice.rank)
-        return Part(Runner(plan), choice.scaling.copy(), choice.noise)
+        return Part(Runner(plan), scaling, choice.noise)
 
     def _learnt(self, choices: list[Choice]) -> FilterBank:
         structure, u, y = self._structure, self._u, self._y

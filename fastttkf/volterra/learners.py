@@ -1,4 +1,4 @@
-"""The two filters of an output's coefficients, with one face. They work in scaled units."""
+"""The filters of an output's coefficients, with one face. They work in scaled units."""
 
 import functools
 import math
@@ -13,10 +13,14 @@ from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.kernels import status
 from fastttkf.kernels.binding import bind
+from fastttkf.methods.cores import kernels as cores
+from fastttkf.methods.cores import readout
+from fastttkf.methods.cores.engine import CoreEngine
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.engine import DictionaryEngine
 from fastttkf.methods.dictionary.readout import RowSpan
 from fastttkf.methods.tt.engine import TrainEngine
+from fastttkf.model.rows import Rows
 from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.runner import Runner
 from fastttkf.tt import TT, TTMatrix, access
@@ -26,6 +30,8 @@ from fastttkf.volterra.settings import Settings, rounds_covariance
 from fastttkf.volterra.structure import Scaling, Structure
 
 _ROWS_AT_ONCE = 4096
+_PASSES = 2  # over a record, by method `cores`
+_QUIETEST = 1e-24  # noise
 _CANDIDATES = 16_384  # samples, among which a record's rows are chosen
 
 
@@ -179,26 +185,36 @@ class DictionaryLearner(Learner):
         )
 
 
-class TrainLearner(Learner):
+class _BlockLearner(Learner):
+    """A filter whose mean is a train, and which takes a block of samples in one update."""
+
+    #: Views of the engine's last forecasts, and of its R if that follows the learnt noise.
+    _forecast: Array
+    _noise: Array | None
+
     def _attach(self, lags: Lags, count: int) -> None:
-        structure, engine = self.structure, self.runner.engine
+        structure = self.structure
+        self._engine = self.runner.engine
         self._block = self.runner.plan.outputs // count
-        modes = (structure.width,) * structure.degree
-        if not isinstance(engine, TrainEngine) or not engine.takes_rows(self._block, modes, count):
+        if not self._connect((structure.width,) * structure.degree, count):
             raise InputError("the filter does not fit the Volterra model")
-        self._engine = engine
         self._waiting = 0
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
-        self._targets = engine.y.reshape(self._block, -1)
+        self._targets = self._engine.y.reshape(self._block, -1)
         self._flat_pieces = self._pieces.reshape(self._block, -1)
-        self._forecast = engine.forecast()
         self._conclude = bind(kernels.conclude, lags, self.units, last=numba.float64)
-        self._deviation = engine.innovation_root()
-        # For a rounded covariance the noise sets a step size, which must stay.
-        follows = self.settings.prior_var is not None or not rounds_covariance(
-            structure, self.settings
-        )
-        self._noise = engine.state["noise"].reshape(-1)[:: self._block + 1] if follows else None
+
+    @abstractmethod
+    def _connect(self, modes: tuple[int, ...], count: int) -> bool:
+        """Take the views of the engine, if it is one for these modes and outputs."""
+
+    @abstractmethod
+    def _observe_rows(self, pieces: Array) -> None:
+        """Make each row of C the Kronecker product of its pieces."""
+
+    @abstractmethod
+    def _deviation(self) -> float:
+        """Return that of the last innovation, for a block of one."""
 
     def learn(self) -> None:
         units, k = self.units, self._waiting
@@ -209,7 +225,7 @@ class TrainLearner(Learner):
         if self._block == 1 and not math.isnan(units.target[0]):
             self.flush()
             units.forecast[:] = self._forecast[0]
-            deviation = self._deviation[0] if tells else 0.0
+            deviation = self._deviation() if tells else 0.0
         else:
             cores = access.matrix_cores(self._engine.mean)
             units.forecast[:] = _predicted(cores, units.row[None])[0]
@@ -233,7 +249,7 @@ class TrainLearner(Learner):
             self._pieces[count:] = 0
         if self._noise is not None:
             self._noise[:] = self.units.noise
-        self._engine.observe_rows(self._flat_pieces)
+        self._observe_rows(self._flat_pieces)
         self.runner.run(status.STEP)
         for _ in range(count - 1):
             self.runner.run(status.PREDICT)
@@ -259,15 +275,76 @@ class TrainLearner(Learner):
             self._update(len(chunk))
             yield start + len(chunk)
 
+
+class TrainLearner(_BlockLearner):
+    def _connect(self, modes: tuple[int, ...], count: int) -> bool:
+        engine = self._engine
+        if not isinstance(engine, TrainEngine) or not engine.takes_rows(self._block, modes, count):
+            return False
+        self._trains = engine
+        self._forecast, self._root = engine.forecast(), engine.innovation_root()
+        # For a rounded covariance the noise sets a step size, which must stay.
+        follows = self.settings.prior_var is not None or not rounds_covariance(
+            self.structure, self.settings
+        )
+        self._noise = engine.state["noise"].reshape(-1)[:: self._block + 1] if follows else None
+        return True
+
+    def _observe_rows(self, pieces: Array) -> None:
+        self._trains.observe_rows(pieces)
+
+    def _deviation(self) -> float:
+        return float(self._root[0])
+
     def posterior(self) -> Posterior:
-        mean = self._engine.mean.copy()
-        covariance = self._engine.covariance()
+        mean, cores = self._trains.mean.copy(), self._trains.covariance().cores
+        return Posterior(
+            functools.partial(_predicted, access.matrix_cores(mean)),
+            lambda rows: Rows.of_pieces([rows] * len(cores)).variances(cores),
+            lambda: mean,
+        )
+
+
+class CoreLearner(_BlockLearner):
+    def _connect(self, modes: tuple[int, ...], count: int) -> bool:
+        engine = self._engine
+        if not isinstance(engine, CoreEngine) or (engine.mean.modes, count) != (modes, 1):
+            return False
+        self._train, self._sensors = engine.train, engine.sensors
+        self._forecast, self._noise = engine.sensors.forecast[:, None], engine.sensors.noise
+        return True
+
+    def _observe_rows(self, pieces: Array) -> None:
+        self._sensors.rows[...] = pieces
+
+    def _deviation(self) -> float:
+        # As if the filter had added nothing to R, so that what it did add is learnt as noise.
+        noise, excess = self._sensors.noise[0], max(self._train.averages[cores.EXCESS], 0.0)
+        return math.sqrt(noise * (1 + self._sensors.variances[0] / (noise + excess)))
+
+    def learn_record(
+        self, rows: Callable[[Array], Array], targets: Array, times: Array
+    ) -> Iterator[int]:
+        # The filter finds the noise itself, and may do better than the search that guessed it.
+        self.units.noise[0] = self.noise if self.settings.noise_var else 0.0
+        root, averages = self._train.root.lower, self._train.averages
+        prior = root.copy()
+        for done in range(_PASSES):
+            # A later pass takes the same samples afresh, linearised at better cores.
+            root[...] = prior
+            for taken in super().learn_record(rows, targets, times):
+                yield (done * len(times) + taken) // _PASSES
+        if not self.settings.noise_var:
+            self.expect_noise(max(averages[cores.MISSED], _QUIETEST))
+            averages[[cores.EXCESS, cores.MISSED]] -= self.noise
+
+    def posterior(self) -> Posterior:
+        mean, known = self._engine.mean.copy(), readout.Posterior(self._train, copied=True)
 
         def variance(rows: Array) -> Array:
-            carried = np.ones((len(rows), 1))
-            for core in covariance.cores:
-                carried = np.einsum("ta,aijb,ti,tj->tb", carried, core, rows, rows, optimize=True)
-            return carried[:, 0]
+            blocks = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
+            pieces = ([block] * len(known.cores) for block in blocks)
+            return np.concatenate([known.project(Rows.of_pieces(each))[1] for each in pieces])
 
         return Posterior(
             functools.partial(_predicted, access.matrix_cores(mean)), variance, lambda: mean
@@ -283,4 +360,8 @@ def _predicted(cores: list[Array], rows: Array) -> Array:
     return carried[:, :, 0]
 
 
-LEARNERS = {"dictionary": DictionaryLearner, "tt": TrainLearner}
+LEARNERS: dict[str, type[Learner]] = {
+    "dictionary": DictionaryLearner,
+    "tt": TrainLearner,
+    "cores": CoreLearner,
+}

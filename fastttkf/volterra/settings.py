@@ -19,6 +19,7 @@ _EXACT_UP_TO = 1000  # coefficients, for which `tt` caps no rank unless it is to
 _PAPER_RANK = 1
 _PAPER_STATE_RANK = 32
 _PAPER_TOL = 0.1
+_CORE_RANK = 4
 _ONLINE_PRIOR = 4.0
 _SPARE_ROWS = 16
 #: The highest rank that a dictionary gets unless it is asked for. A step then takes milliseconds.
@@ -39,7 +40,7 @@ class Settings:
     tol: float | None
 
     def __post_init__(self) -> None:
-        self.method = choice("method", self.method, ("dictionary", "tt"))
+        self.method = choice("method", self.method, ("dictionary", "tt", "cores"))
         checks = {"rank": integer, "noise_var": positive, "prior_var": positive}
         for name, check in (checks | {"state_rank": integer}).items():
             if getattr(self, name) is not None:
@@ -47,8 +48,11 @@ class Settings:
         self.drift = number("drift", self.drift, 0)
         self.block = integer("block", self.block, 1, 2**11)
         self.tol = None if self.tol is None else number("tol", self.tol, 0, 1)
-        if self.method != "tt" and (self.block, self.state_rank, self.tol) != (1, None, None):
-            raise InputError("block, state_rank and tol belong to method 'tt'")
+        block = 1 if self.method == "cores" else self.block
+        if self.method != "tt" and (block, self.state_rank, self.tol) != (1, None, None):
+            raise InputError(
+                "block, state_rank and tol belong to method 'tt', and block to 'cores'"
+            )
 
 
 def rounds_covariance(structure: Structure, settings: Settings) -> bool:
@@ -88,11 +92,14 @@ def plan_for(
         contents, findings = laid_out(np.zeros(width), (width,), degree, variances, rank, 1)
         return Plan("dictionary", contents, findings)
     modes = (width,) * degree
+    rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
+    model = Model(1, rows, drift, noise, P0=prior, modes=modes)
+    if settings.method == "cores":
+        return compile_untried(model, "cores", rank=settings.rank or _CORE_RANK)
     exact = not rounds_covariance(structure, settings)
     default_tol = 1e-13 if exact else _PAPER_TOL
-    rows = kron(np.ones((settings.block, width)), *[np.ones((1, width))] * (degree - 1))
     return compile_untried(
-        Model(1, rows, drift, noise, P0=prior, modes=modes),
+        model,
         "tt",
         rank=UNCAPPED if exact else settings.rank or _PAPER_RANK,
         state_rank=settings.state_rank or (UNCAPPED if exact else _PAPER_STATE_RANK),

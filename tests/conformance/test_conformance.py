@@ -50,6 +50,8 @@ ROUTES = {
     "tt, one Kronecker product": ({}, {"method": "tt", "update": "kronecker"}),
     "spectral": ({}, {"method": "spectral"}),
     "dictionary": ({}, {"method": "dictionary"}),
+    "dictionary, rank=8": ({}, {"method": "dictionary", "rank": 8}),
+    "cores": ({}, {"method": "cores"}),
 }
 
 
@@ -63,6 +65,10 @@ def cautions():
 
 def compiled(model, route):
     limits, arguments = ROUTES[route]
+    if route == "cores":
+        # Only on one core is its prior the model's, so that the reference applies.
+        model = copy.copy(model)
+        model.modes = None
     with contextlib.ExitStack() as stack:
         for name, value in limits.items():
             stack.enter_context(mock.patch(f"fastttkf.{name}", value))

@@ -8,7 +8,7 @@ import numpy as np
 from fastttkf.checks import Array, integer, refuse_dense
 from fastttkf.errors import InputError
 from fastttkf.methods.common import basic_settings
-from fastttkf.methods.dictionary.atoms.engine import MOST_OUTPUTS, AtomLayout, sensor_noise
+from fastttkf.methods.dictionary.atoms.engine import MOST_OUTPUTS, AtomLayout
 from fastttkf.methods.dictionary.atoms.series import (
     LONGEST,
     MOST_TERMS,
@@ -17,6 +17,7 @@ from fastttkf.methods.dictionary.atoms.series import (
     series_of,
 )
 from fastttkf.model.conversion import as_train, vector_as_train
+from fastttkf.model.covariance import variances_of
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Operator
 from fastttkf.model.rows import batches, kronecker_pieces
@@ -47,7 +48,7 @@ def build(model: Model, request: Request, rank: int) -> tuple[Contents, Findings
     arrays = {
         "modes": np.array(modes, np.int64),
         "rows": np.hstack(kronecker_pieces(model.C, modes, "dictionary")),
-        "noise": sensor_noise(model.R),
+        "noise": variances_of(model.R, "method 'dictionary'"),
         "D": np.zeros((model.outputs, model.inputs)) if model.D is None else model.D.to_dense(),
     }
     A = _transition(model.A, modes)

@@ -14,7 +14,8 @@ from fastttkf.methods.dictionary import span
 from fastttkf.methods.dictionary.atoms import kernels
 from fastttkf.methods.dictionary.atoms.kernels import PROBES
 from fastttkf.methods.dictionary.atoms.readout import Field, Mean
-from fastttkf.model.operators import Diagonal, Operator
+from fastttkf.model.covariance import variances_of
+from fastttkf.model.operators import Operator
 from fastttkf.model.rows import batches, kronecker_pieces
 from fastttkf.model.start import VECTORS_UP_TO
 from fastttkf.runtime.contents import Contents
@@ -28,13 +29,6 @@ MOST_OUTPUTS = 2**10
 _LOSS_BESIDE_KICK, _LOSS_BESIDE_PRIOR = 0.25, 1e-9
 #: The arrays that must be the same in two plans, if one's atoms are to mean anything to the other.
 _LAW = ("A", "terms", "growth", "pushes", "responses")
-
-
-def sensor_noise(R: Operator) -> Array:
-    """Return the variance of each output."""
-    if not isinstance(R, Diagonal):
-        raise InputError("method 'dictionary' needs a diagonal R")
-    return np.array(R.entries(), np.float64)
 
 
 def _by_mode(pieces: list[Array]) -> Array:
@@ -78,7 +72,7 @@ class AtomLayout(Layout):
         self.nbytes = 8 * (stacks + moving * squares + 2 * room**2 + self.work)
         products = count * room * (np.count_nonzero(arrays["A"]) + (8 + PROBES) * length)
         reading = 2 * count * room * self.states if self.states <= VECTORS_UP_TO else 0
-        self.step_cost = 0.1 * (products + reading) + 2.0 * p * room**2
+        self.step_cost = 0.1 * (products + reading) + 2.0 * p * room**2 + 1e5 * count
         self.vigilance = Vigilance(contents)
 
     def engine(self) -> Engine:
@@ -198,7 +192,7 @@ class AtomEngine(Engine):
     def retune(self, arrays: Mapping[str, Any]) -> None:
         layout = self._layout
         C, R = new_sensors("dictionary", arrays, layout.states, layout.outputs)
-        changes = {} if R is None else {"noise": sensor_noise(R)}
+        changes = {} if R is None else {"noise": variances_of(R, "method 'dictionary'")}
         if C is not None:
             changes["rows"] = _by_mode(kronecker_pieces(C, layout.modes, "dictionary"))
         for name, value in changes.items():

@@ -7,9 +7,10 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.methods.common import basic_settings, dense_start
-from fastttkf.methods.tt.kronecker.engine import grid_noise, point_noise
+from fastttkf.methods.tt.kronecker.engine import grid_noise
 from fastttkf.methods.tt.kronecker.factors import partial_traces, product_of
 from fastttkf.model.conversion import as_train, selected_entries
+from fastttkf.model.covariance import variances_of
 from fastttkf.model.hints import Factors
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Train, scalar_of
@@ -71,4 +72,5 @@ def _points(model: Model) -> dict[str, Array]:
             "update 'kronecker' needs a C that is kron(C1, C2), or a sparse one with one entry in "
             "each row"
         )
-    return {"selected": entries[0], "weights": entries[1], "noise": point_noise(model.R)}
+    noise = variances_of(model.R, "update 'kronecker'")
+    return {"selected": entries[0], "weights": entries[1], "noise": noise}

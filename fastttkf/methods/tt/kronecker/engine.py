@@ -12,7 +12,8 @@ from fastttkf.kernels.binding import bind
 from fastttkf.methods.tt.kronecker import grids, kernels, points
 from fastttkf.methods.tt.kronecker.factors import partial_traces, product_of
 from fastttkf.model.conversion import selected_entries
-from fastttkf.model.operators import Diagonal, Operator, scalar_of
+from fastttkf.model.covariance import variances_of
+from fastttkf.model.operators import Operator, scalar_of
 from fastttkf.model.rows import batches
 from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, new_sensors
@@ -31,13 +32,6 @@ def grid_noise(R: Operator) -> Array:
     if (noise := scalar_of(R)) is None:
         raise InputError("update 'kronecker' needs a scalar R with this C")
     return np.array([noise])
-
-
-def point_noise(R: Operator) -> Array:
-    """Return the variance of each point sensor."""
-    if not isinstance(R, Diagonal):
-        raise InputError("update 'kronecker' needs a diagonal R; use update='matrix'")
-    return np.array(R.entries(), np.float64)
 
 
 class KroneckerLayout(Layout):
@@ -219,7 +213,9 @@ class KroneckerEngine(Engine):
         C, R = new_sensors("tt", arrays, layout.states, layout.outputs)
         changes = {} if C is None else self._observation(C)
         if R is not None:
-            changes["noise"] = grid_noise(R) if layout.on_grids else point_noise(R)
+            changes["noise"] = (
+                grid_noise(R) if layout.on_grids else variances_of(R, "update 'kronecker'")
+            )
         for name, value in changes.items():
             self._sensors[name][...] = value
 
