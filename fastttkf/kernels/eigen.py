@@ -8,7 +8,7 @@ import math
 
 from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, kernel
+from fastttkf.kernels.jit import Floats, apart, kernel
 from fastttkf.kernels.product import multiply_vector
 from fastttkf.kernels.rotations import reflect, reflector, rotate_upward
 from fastttkf.kernels.simd import cover, loop, vectorised
@@ -106,7 +106,7 @@ def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) ->
     return True
 
 
-@kernel
+@apart
 def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
     """Overwrite symmetric a with its eigenvectors, as rows, by rising eigenvalue.
 

@@ -7,7 +7,7 @@ import numpy as np
 from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.eigen import eigenvectors
-from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.jit import Floats, apart, inline, kernel
 from fastttkf.kernels.product import multiply
 from fastttkf.kernels.rotations import reflect, reflector
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
@@ -39,7 +39,7 @@ def normalise(x: Floats) -> float:
     return float(largest)
 
 
-@kernel
+@apart
 def householder(a: Floats, work: Floats) -> None:
     """Factor a = L Q. L is left on and below the diagonal, and Q above it and in work."""
     rows, columns = a.shape
@@ -55,7 +55,7 @@ def householder(a: Floats, work: Floats) -> None:
         vector[0] = pivot
 
 
-@kernel
+@apart
 def orthonormalise(a: Floats, work: Floats) -> None:
     """Replace rows, no more of them than columns, by orthonormal ones that span at least them."""
     householder(a, work)
@@ -130,7 +130,7 @@ def _cut(squares: Floats, cap: int, allowed: float) -> tuple[int, float]:
     return rank, tail
 
 
-@kernel
+@apart
 def dominant_basis(
     a: Floats, cap: int, allowed: float, out: Floats, work: Floats
 ) -> tuple[int, float]:

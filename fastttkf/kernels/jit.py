@@ -17,7 +17,7 @@ from numba.core import event
 from numpy.typing import NDArray
 
 from fastttkf.errors import Error
-from fastttkf.kernels import cache, lapack
+from fastttkf.kernels import cache, lapack, linking
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
@@ -29,6 +29,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "_nrt": False,
+    "pipeline_class": linking.Pipeline,
 }
 _LOG = logging.getLogger("fastttkf")
 _told: set[tuple[str, str]] = set()
@@ -41,6 +42,12 @@ _held: list[
 def kernel(function: _Function) -> _Function:
     """Mark a function that only other kernels call."""
     return cast(_Function, _Inner(_cached(function, None, no_cpython_wrapper=True)))
+
+
+def apart(function: _Function) -> _Function:
+    """Mark a kernel that is so long that its callers share one copy of its machine code."""
+    dispatcher = _cached(function, None, no_cpython_wrapper=True)
+    return cast(_Function, linking.by_name(function, dispatcher))
 
 
 def inline(function: _Function) -> _Function:

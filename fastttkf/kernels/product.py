@@ -11,7 +11,7 @@ from numba import types
 
 from fastttkf.checks import SparseMatrix
 from fastttkf.kernels.arrays import inner_products
-from fastttkf.kernels.jit import Floats, kernel, spliced
+from fastttkf.kernels.jit import Floats, apart, spliced
 from fastttkf.kernels.simd import (
     Tile,
     accumulate,
@@ -248,7 +248,7 @@ def _strided(_: Any, matrix: SparseMatrix) -> Any:
     return result(matrix), lambda context, builder, signature, arguments: arguments[0]
 
 
-@kernel
+@apart
 def _product(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
     _tiled(factor, a, b, keep, out)
 

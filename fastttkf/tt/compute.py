@@ -10,6 +10,7 @@ from fastttkf.checks import Array, integer, number
 from fastttkf.errors import Diverged
 from fastttkf.host import require_memory
 from fastttkf.kernels import status
+from fastttkf.kernels.jit import Floats, Ints, entry
 from fastttkf.tt import decomposition, rounding, sizes
 from fastttkf.tt.pool import OFFSET, RANK, Pool, extract, fill_row_kronecker
 from fastttkf.tt.sizes import Needs, Shape
@@ -76,12 +77,19 @@ def _result(outcome: int, work: Workspace) -> Raw:
     return work.dims.copy(), work.result[: work.dims[-1, OFFSET]].copy()
 
 
+@entry("tensor-train rounding")
+def _round(
+    pool: Pool, terms: Ints, weights: Floats, cap: int, tol: float, method: int, work: Workspace
+) -> tuple[int, float]:
+    return rounding.round_terms(pool, terms, weights, cap, tol, method, work)
+
+
 def rounded(factors: Sequence[Raw], cap: int, tol: float, method: int, seed: int = 0) -> Raw:
     """Round one train, or the product of two."""
     needs = _needs(tuple(dims.tobytes() for dims, _ in factors), cap, method)
     work = _workspace(needs, len(factors[0][0]) - 1, seed)
     terms = _ONE_TERM if len(factors) == 1 else _PRODUCT
-    outcome, _ = rounding.round_terms(pool_of(*factors), terms, _ONE, cap, tol, method, work)
+    outcome, _ = _round(pool_of(*factors), terms, _ONE, cap, tol, method, work)
     return _result(outcome, work)
 
 

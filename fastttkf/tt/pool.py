@@ -6,7 +6,7 @@ Every train is a TT-matrix here: a vector has one column in each core.
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, clear, copy, view
-from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
+from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline, kernel
 
 #: A train's dims has d + 1 rows: each core's left rank, rows, columns and offset, and then
 #: (1, 0, 0, length). Its cores lie one after the other.
@@ -48,7 +48,7 @@ def assign(dims: Ints, data: Floats, pool: Pool, slot: int) -> None:
     copy(view(data, 0, (dims[-1, OFFSET],)), pool.data[pool.starts[slot] :])
 
 
-@kernel
+@apart
 def swap_middle(source: Floats, out: Floats) -> None:
     """Write a four-way array to out with its two middle axes exchanged."""
     outer, first, second, inner = source.shape

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, kernel, spliced
 from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import NO_SVD, NOT_FINITE, OK
 from fastttkf.tt.pool import RANK, Pool, place_core, swap_middle
@@ -125,7 +125,7 @@ def _apply_pseudoinverse(overlap: Floats, core: Floats, spare: Floats, out: Floa
         factor.solve_triangular(gram, transposed, out)
 
 
-@entry("tensor-train rounding")
+@apart
 def round_terms(
     pool: Pool, terms: Ints, weights: Floats, cap: int, tol: float, method: int, work: Workspace
 ) -> tuple[int, float]:

@@ -5,7 +5,7 @@ formed: `pull` and `push` multiply by it from its factors.
 """
 
 from fastttkf.kernels.arrays import copy, view
-from fastttkf.kernels.jit import Floats, Ints, inline, kernel
+from fastttkf.kernels.jit import Floats, Ints, apart, inline, kernel
 from fastttkf.kernels.product import multiply
 from fastttkf.tt.pool import COLUMNS, RANK, ROWS, Pool, core_at, swap_middle
 from fastttkf.tt.workspace import HALF, PRODUCT, SPARE
@@ -35,7 +35,7 @@ def joint_mode(pool: Pool, terms: Ints, k: int) -> tuple[int, int]:
     return rows if terms[0, LEFT] == NONE else pool.dims[terms[0, LEFT], k, ROWS], columns
 
 
-@kernel
+@apart
 def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: Floats) -> None:
     """Write core @ right, of shape (R, rows, columns, q), where right is (R', q)."""
     q = right.shape[1]
@@ -86,7 +86,7 @@ def _scatter(block: Floats, before: int, out: Floats) -> None:
                 copy(block[a, alpha, j], view(out, at, (inner,)))
 
 
-@kernel
+@apart
 def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Floats) -> None:
     """Set out, of shape (q · rows · columns, R'), to left @ core, where left is (q, R)."""
     q = len(left)

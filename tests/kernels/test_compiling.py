@@ -3,6 +3,7 @@
 import ctypes
 import importlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -80,3 +81,23 @@ def test_sizes_that_lapack_cannot_count_are_refused(field):
     assert Needs(**{field: 2**31 - 1}).workspace(2, 0, lambda size, _: size).result == 1
     with pytest.raises(fastttkf.InputError, match="32 bits"):
         Needs(**{field: 2**31}).workspace(2, 0, lambda size, _: size)
+
+
+ROUND = """
+import numpy as np, fastttkf
+print(fastttkf.TT([np.ones((1, 2, 2)), np.ones((2, 2, 1))]).round(1).to_dense().sum().round(9))
+"""
+
+
+@pytest.mark.slow
+def test_cached_kernel_finds_its_named_kernels_even_if_their_cache_is_lost(tmp_path):
+    def run():
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run([sys.executable, "-c", ROUND], env=settings, capture_output=True)
+        assert done.stdout.strip() == b"8.0", done.stderr
+        return b"compiling the kernels" in done.stderr
+
+    assert [run(), run()] == [True, False]
+    (product,) = tmp_path.glob("kernels.product-*")
+    shutil.rmtree(product)
+    assert [run(), run()] == [True, False]

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite, view
-from fastttkf.kernels.jit import Floats, Ints, inline, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, inline, spliced
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.tt.pool import OFFSET, ROWS, Pool, assign, core_at
 from fastttkf.tt.rounding import round_terms
@@ -29,7 +29,7 @@ class Machine(NamedTuple):
     work: Workspace
 
 
-@spliced
+@apart
 def execute(machine: Machine, routine: Routine) -> int:
     """Run the instructions, adding up what each discards, until one fails."""
     pool, work = machine.pool, machine.work
