@@ -1,5 +1,6 @@
 import functools
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -118,7 +119,8 @@ def test_rank_one_inverse_keeps_the_noise(rng):
 def test_discarded_is_the_true_rounding_error(rng, rounding):
     system, _, _ = case("matrix", rng)
     system |= {"x0": None, "P0": np.eye(24)}
-    ours = running(fastttkf.Model(**system, modes=MODES), rank=3, state_rank=2, rounding=rounding)
+    model = fastttkf.Model(**system, modes=MODES)
+    ours = running(model, rank=3, state_rank=2, rounding=rounding, shrinkage=0)
     theirs, y = reference.Kalman(**system), rng.standard_normal(5)
     pairs = {"mean": (ours.update(y), theirs.update(y)), "covariance": (ours.covariance, theirs.P)}
     for name, (rounded, exact) in pairs.items():
@@ -137,7 +139,8 @@ def test_constants_under_a_quiet_sensor_are_found_at_any_rank(rng, rank, update)
         for _ in range(200):
             ours.step(C @ x + rng.normal(0, 1e-3, 6))
             assert ours.variance(range(24)).min() >= 0
-    assert ["raise rank" in str(each.message) for each in cautions] in ([], [True])
+    messages = [str(each.message) for each in cautions]
+    assert len({message for message in messages if "raise rank" in message}) == len(messages)
     assert_allclose(C @ ours.mean.to_dense(), C @ x, atol=0.02)
     assert (ours.mean.to_dense() - x).std() < 1.2 * x.std()
 
@@ -275,7 +278,7 @@ def test_indefinite_covariance_does_not_throw_the_estimate_off(form, rank):
     for seed in (0, 8, 12):
         model, states, ys = turning(seed, form)
         with pytest.warns(fastttkf.Caution, match="raise rank"):
-            forecasts = reference.run(running(model, rank=rank, update=form), ys)
+            forecasts = reference.run(running(model, rank=rank, update=form, shrinkage=0), ys)
         assert np.mean((forecasts[50:-1] - states[51:]) ** 2) < 0.5 * np.mean(states[51:] ** 2)
 
 
@@ -293,13 +296,97 @@ def test_lasting_surprise_is_cautioned_once(form):
     assert cautions(noisy, rank=1) == cautions(noisy[:20]) == [True]
 
 
+@pytest.mark.parametrize("shrinkage", [0, 0.35])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_guards_act_alike_in_any_unit_and_for_several_state_vectors(unit):
+def test_guards_act_alike_in_any_unit_and_for_several_state_vectors(unit, shrinkage):
+    def run(model, ys, **options):
+        ours = running(model, rank=4, update="rows", shrinkage=shrinkage, **options)
+        with nullcontext() if shrinkage else pytest.warns(fastttkf.Caution, match="indefinite"):
+            return reference.run(ours, ys)
+
     model, _, ys = turning(0, "rows")
     scaled = fastttkf.Model(model.A, model.C, 1e-5 * unit**2, 1e-3 * unit**2, P0=unit**2)
-    with pytest.warns(fastttkf.Caution, match="indefinite"):
-        means = reference.run(running(model, rank=4, update="rows"), ys[:30])
-    both = running(scaled, rank=4, state_rank=99, update="rows", vectors=2)
-    with pytest.warns(fastttkf.Caution, match="indefinite"):
-        pairs = reference.run(both, unit * np.stack([ys[:30], -ys[:30]], axis=2))
+    means = run(model, ys[:30])
+    pairs = run(scaled, unit * np.stack([ys[:30], -ys[:30]], axis=2), state_rank=99, vectors=2)
     assert_allclose(pairs / unit, np.stack([means, -means], axis=2), atol=1e-4)
+
+
+def regression(width, degree, steps, seed=0, noise=0.1, weight=0.2):
+    """A Volterra system's coefficients as the state.
+
+    Return the exact filter's squared error on new rows, and a function that gives that of tt.
+    """
+    rng, weights = np.random.default_rng(seed), np.array([1.0] + [weight] * (width - 1))
+    u = rng.uniform(-1.7, 1.7, steps + 298 + width)
+    rows = np.c_[np.ones(steps + 300), np.lib.stride_tricks.sliding_window_view(u, width - 1)]
+    prior, *C = (functools.reduce(np.kron, [each] * degree) for each in (weights, *rows))
+    known, asked = np.split(np.array(C), [steps])
+    x = prior**0.5 * rng.standard_normal(len(prior))
+    ys = known @ x + noise * rng.standard_normal(steps)
+    cross = (known * prior).T
+    exact = cross @ np.linalg.solve(known @ cross + noise**2 * np.eye(steps), ys)
+    factors = [fastttkf.kron(*[row[None]] * degree) for row in rows[:steps]]
+    P0 = fastttkf.kron(*[np.diag(weights)] * degree)
+
+    def error(rank, **options):
+        ours = running(fastttkf.Model(1, factors[0], 0, noise**2, P0=P0), rank=rank, **options)
+        for row, y in zip(factors, ys, strict=True):
+            ours.retune(C=row)
+            ours.step(y)
+        return np.mean((asked @ (ours.mean.to_dense() - x)) ** 2)
+
+    return np.mean((asked @ (exact - x)) ** 2), error
+
+
+def assert_rank_does_no_harm(errors, factor):
+    assert (errors <= factor * np.minimum.accumulate(errors)).all(), errors
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::fastttkf.Caution")
+def test_higher_rank_does_no_harm_on_rows_of_degree_four():
+    error = regression(6, 4, 600)[1]
+    assert_rank_does_no_harm(np.array([error(rank) for rank in (1, 4, 16)]), 1.2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fastttkf.Caution")
+@pytest.mark.parametrize(
+    ("seed", "noise", "weight"), [(0, 0.1, 0.2), (1, 1e-3, 1.0), (2, 0.01, 0.01), (3, 1.0, 0.2)]
+)
+def test_error_falls_with_the_rank_to_that_of_the_exact_filter(seed, noise, weight):
+    exact, error = regression(6, 3, 200, seed, noise, weight)
+    errors = np.array([error(rank) for rank in (1, 2, 4, 8, 16, 24, 32, 36)])
+    assert_rank_does_no_harm(errors, 2)
+    assert errors[-1] == pytest.approx(exact, rel=1e-3)
+
+
+def test_higher_rank_does_no_harm_without_a_share_of_noise():
+    error = regression(4, 3, 200)[1]
+    errors = np.array([error(rank, noise_share=0) for rank in (1, 4, 8, 12)])
+    assert_rank_does_no_harm(errors, 2)
+
+
+@pytest.mark.filterwarnings("ignore::fastttkf.Caution")
+@pytest.mark.parametrize("form", ["matrix", "rows", "spread"])
+def test_raising_the_rank_helps_a_state_that_turns(form):
+    def error(rank, model, states, ys):
+        forecasts = reference.run(running(model, rank=rank, update=form), ys)
+        return np.mean((forecasts[50:-1] - states[51:]) ** 2)
+
+    cases = [turning(seed, form) for seed in (0, 8, 12)]
+    errors = np.mean([[error(rank, *each) for rank in (1, 2, 4, 8)] for each in cases], axis=0)
+    assert_rank_does_no_harm(errors, 1.1)
+    assert errors[-1] < 0.6 * errors[0]
+
+
+@pytest.mark.parametrize("rank", [1, 4])
+def test_trial_cautions_where_a_low_rank_misses_slow_rotations(rank):
+    rng = np.random.default_rng(0)
+    turns = [np.linalg.qr(rng.standard_normal((4, 4)))[0] for _ in range(4)]
+    pieces = rng.standard_normal((4, 8, 4)) / 2
+    C = np.array([functools.reduce(np.kron, row) for row in zip(*pieces, strict=True)])
+    model = fastttkf.Model(fastttkf.kron(0.999, *turns), C, 1e-4, 1e-4, P0=1.0, modes=[4] * 4)
+    with pytest.warns(fastttkf.Caution, match="fails on data drawn from its own model"):
+        plan = fastttkf.compile(model, "tt", rank=rank)
+    assert plan.details()["trial"].startswith("failed")

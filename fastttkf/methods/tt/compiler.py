@@ -30,6 +30,8 @@ _BEATS_RANK_ONE = 8
 _TOGETHER_UP_TO, _COLUMN_RANK = 16, 32
 # Less lets quiet sensors diverge, and more is slower to believe them.
 _NOISE_SHARE = 0.05
+# Less lets the errors of many roundings add up, and more wastes what a higher rank could hold.
+_SHRINKAGE = 0.35
 # The loss that matters, as a share of the deviation of x0 or of the norm of P0.
 _HARMLESS = 0.1
 
@@ -57,6 +59,7 @@ def build(
     observation_rank: int | None = None,
     update_covariance: bool = True,
     noise_share: float = _NOISE_SHARE,
+    shrinkage: float = _SHRINKAGE,
 ) -> tuple[Contents, Findings]:
     """Return the contents of a `tt` plan. docs/methods.md describes the options."""
     if request.dtype != np.float64:
@@ -113,8 +116,9 @@ def build(
         }
     )
     share = number("noise_share", noise_share, 0, 100)
+    shrinkage = number("shrinkage", shrinkage, 0, 1)
     if not exact:
-        settings["noise_share"] = share
+        settings |= {"noise_share": share, "shrinkage": shrinkage}
     if vectors > 1:
         settings["output_shape"] = [p, vectors]
 

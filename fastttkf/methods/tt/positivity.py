@@ -5,16 +5,29 @@ that without bound where S is small. So the rounding counts as noise of the meas
 
     S = C P Cᵀ + R + share · ‖E‖₂ · C Cᵀ
 
-where E is the largest error of a rounding since the update before. A positive P also bounds
-the correction d that an innovation v makes to the mean, by Cauchy and Schwarz:
+where E is the largest error of a rounding since the update before.
+
+That covers one rounding. Where Q is small the errors of many add up, and updates drive a negative
+eigenvalue further down. The higher the rank, the closer P comes to zero, and the sooner that
+happens. But K, the rounding to rank 1, is positive if P is. So each rounding is followed by
+
+    P ← (1 - θ) P + θ K        θ = (shrinkage · ‖E‖₂ - uᵀ Q u / m) / (uᵀ (3 P + K) u / 4)
+
+within 0 ≤ θ ≤ 1, where E is largest along the unit vector u, and a step has m updates. Old errors
+then fade at the pace at which new ones come. A rank too low to help acts like rank 1, and one
+that loses nothing stays exact. P weighs more than K in the divisor, so that θ K covers all of E
+where P is near zero.
+
+A positive P also bounds the correction d that an innovation v makes to the mean, by Cauchy and
+Schwarz:
 
     (dᵀ d)² ≤ (vᵀ S⁻¹ v) (dᵀ P d)
 
 If that fails clearly, or S is not safely positive, P starts again from the multiple of the
-identity that has its norm, and the share doubles.
+identity that has its norm, and the share and the shrinkage double.
 
 Rounding can also leave P positive but too small, with a gain that makes the loop unstable. The
-innovations then outgrow S. Page's cumulative sum test notices that, and the share doubles too.
+innovations then outgrow S. Page's cumulative sum test notices that, and both double again.
 """
 
 import math
@@ -22,7 +35,7 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import dot, scale, view
 from fastttkf.kernels.factor import normalise
-from fastttkf.kernels.jit import Floats, inline, kernel
+from fastttkf.kernels.jit import Floats, inline, kernel, spliced
 from fastttkf.kernels.monitor import ALARM, EVIDENCE, INDEFINITE, MISFIT, Monitor, is_news
 from fastttkf.kernels.status import DOUBTFUL, NOT_POSITIVE, OK
 from fastttkf.methods.tt.interpreter import (
@@ -37,6 +50,7 @@ from fastttkf.methods.tt.interpreter import (
 )
 from fastttkf.tt.pool import COLUMNS, OFFSET, place_core
 from fastttkf.tt.rounding import draw
+from fastttkf.tt.terms import NONE
 
 _ITERATIONS = 3
 _MOST_DOUBLINGS = 4
@@ -47,9 +61,21 @@ _TOLERATED, _ALARM = 2.0, 50.0
 _MOST_AT_ONCE = 0.3 * _ALARM  # so that a few wild measurements raise no alarm
 
 #: The entries of `Guard.errors`: the largest ‖E‖₂ before this update began, and since; how often
-#: the share has doubled; and the cumulative sum.
+#: the shares have doubled; and the cumulative sum.
 EARLIER, LATEST, DOUBLINGS, SURPRISE = range(4)
 ERRORS = 4
+
+
+class Shrinking(NamedTuple):
+    """What moves a rounded covariance towards K, its rounding to rank 1."""
+
+    measure: Routine  # empty if it is not moved
+    level: int  # uᵀ (3 P + K) u / 4
+    renewal: int  # uᵀ Q u over the updates of a step; NONE if there is no Q
+    mix: Routine  # P = weight · P + weight · K
+
+
+UNSHRUNK = Shrinking((0, 0), 0, NONE, (0, 0))
 
 
 class Rounded(NamedTuple):
@@ -59,6 +85,7 @@ class Rounded(NamedTuple):
     result: int
     probe: int  # a row vector
     multiply: Routine  # probe ← probe E; empty if P was rounded in place
+    shrinking: Shrinking
 
 
 class Correction(NamedTuple):
@@ -73,6 +100,7 @@ class Guard(NamedTuple):
     """What keeps S positive."""
 
     share: float
+    shrinkage: float
     updated: Rounded
     predicted: Rounded
     correction: Correction
@@ -91,7 +119,7 @@ def margin(guard: Guard) -> float:
 
 @inline
 def _double_share(guard: Guard, monitor: Monitor, doubt: int) -> int:
-    """Double the share, once the user has been told of this doubt."""
+    """Double the share and the shrinkage, once the user has been told of this doubt."""
     if is_news(monitor, doubt):
         return DOUBTFUL
     guard.errors[DOUBLINGS] = min(guard.errors[DOUBLINGS] + 1, _MOST_DOUBLINGS)
@@ -106,6 +134,21 @@ def _take_norm(machine: Machine, slot: int) -> float:
     rest = math.sqrt(dot(core, core))
     scale(1 / rest if rest > 0 else 0.0, core, core)
     return float(largest * rest)
+
+
+@spliced
+def _shrink(machine: Machine, guard: Guard, shrinking: Shrinking, error: float) -> int:
+    """Make P the mixture of a rounding's result with K, given ‖E‖₂."""
+    outcome = execute(machine, shrinking.measure)
+    if outcome != OK:
+        return outcome
+    lacking = guard.shrinkage * 2 ** guard.errors[DOUBLINGS] * error
+    if shrinking.renewal != NONE:
+        lacking = max(lacking - trace(machine.pool, shrinking.renewal), 0.0)
+    share = min(lacking / max(trace(machine.pool, shrinking.level), error), 1.0)
+    machine.numbers[shrinking.mix[0], WEIGHTS] = 1 - share
+    machine.numbers[shrinking.mix[0], WEIGHTS + 1] = share
+    return execute(machine, shrinking.mix)
 
 
 @kernel
@@ -129,6 +172,8 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
             kept = 1 - machine.numbers[stop - 1, DISCARDED] ** 2
             size = _take_norm(machine, rounded.probe) / math.sqrt(max(kept, 1e-4))
         guard.errors[LATEST] = max(guard.errors[LATEST], size)
+        if guard.shrinkage * size > 0:
+            return _shrink(machine, guard, rounded.shrinking, size)
     duplicate(pool, rounded.result, P)
     return OK
 

@@ -10,13 +10,14 @@ from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels import factor
 from fastttkf.methods.tt.kernels import Recursion
-from fastttkf.methods.tt.positivity import Correction, Guard, Rounded
+from fastttkf.methods.tt.positivity import UNSHRUNK, Correction, Guard, Rounded, Shrinking
 from fastttkf.methods.tt.program import Program, Term
 from fastttkf.model import storage
 from fastttkf.model.conversion import identity
 from fastttkf.runtime.contents import Contents
 from fastttkf.tt import TTMatrix, access, rounding, sizes
 from fastttkf.tt.sizes import UNCAPPED, Needs, Shape, in_first_core
+from fastttkf.tt.terms import NONE
 
 FORMS = ("matrix", "block", "rows", "spread")
 MOST_CORES = 128
@@ -59,6 +60,9 @@ class Script:
         # Plans without this setting have no guard.
         guarded = "noise_share" in contents.settings
         self._share = contents.number("noise_share", 0, 100) if guarded else 0.0
+        shrinks = "shrinkage" in contents.settings
+        shrinkage = contents.number("shrinkage", 0, 1) if shrinks else 0.0
+        self._shrinkage = shrinkage if self.rank > 1 else 0.0
 
         program = self.program
         columns = in_first_core(self.vectors, len(modes))
@@ -74,15 +78,20 @@ class Script:
         self._beside: dict[str, tuple[int, int, tuple[Term, ...]]] = {}
         self._correction = Correction((0, 0), 0, 0)
         C = self._spread() if self.form == "spread" else self._blocks()
+        self._Q = None
+        if "Q_core0" in contents.arrays:
+            self._Q = program.constant(self._train("Q", modes, modes))
         updated = self._measuring("updated")
+        first = program.lines
         if guarded:
             program.round([Term(None, program.constant(identity(modes)))], 1, into=self._P)
-        restart = updated.multiply[1], program.lines
+        restart = first, program.lines
         u, predict = self._prediction()
         unset = np.empty(0), np.empty(0)
         predicted = self._measuring("predicted")
         root = math.sqrt(self.states)
-        guard = Guard(self._share, updated, predicted, self._correction, restart, root, *unset)
+        shares = self._share, self._shrinkage
+        guard = Guard(*shares, updated, predicted, self._correction, restart, root, *unset)
         #: The guard's buffers are the engine's to add.
         self.slots = Recursion(mean, covariance, self._x, self._P, C, u, predict, guard)
 
@@ -124,19 +133,20 @@ class Script:
         # Always by SVD: a randomised rounding is not symmetric, and the filter soon diverges.
         program, line = self.program, self.program.lines
         name = f"{stage} covariance"
-        result = program.slot(program.shapes[self._P]) if self._share else self._P
+        measured = self._share or self._shrinkage
+        result = program.slot(program.shapes[self._P]) if measured else self._P
         program.round(terms, self.rank, self._tol, into=result, name=name)
         if symmetrise:
             halves = Term(None, result, 0.5), Term(None, result, 0.5, True)
             program.round(halves, self.rank, self._tol, into=result)
-        if self._share:
+        if measured:
             self._beside[stage] = line, result, terms
 
     def _measuring(self, stage: str) -> Rounded:
-        """Add the product of a row vector with what a rounding of the covariance discards."""
+        """Add what measures the error of a rounding of the covariance, and makes up for it."""
         program, first = self.program, self.program.lines
         if stage not in self._beside:
-            return Rounded(0, 0, 0, (first, first))
+            return Rounded(0, 0, 0, (first, first), UNSHRUNK)
         line, result, terms = self._beside[stage]
         probe = program.slot(Shape.capped((1,) * len(self.modes), self.modes, 2))
         products = [
@@ -146,7 +156,28 @@ class Script:
             for term in terms
         ]
         program.round([*products, Term(probe, result, -1.0)], 2, into=probe)
-        return Rounded(line, result, probe, (first, program.lines))
+        multiply = first, program.lines
+        return Rounded(line, result, probe, multiply, self._shrinking(result, probe))
+
+    def _shrinking(self, result: int, probe: int) -> Shrinking:
+        """Add the mixing of a rounded covariance with its nearest Kronecker product."""
+        if not self._shrinkage:
+            return UNSHRUNK
+        program, first = self.program, self.program.lines
+        nearest = program.round([Term(None, result)], 1)
+        level = self._along(probe, Term(probe, result, 0.75), Term(probe, nearest, 0.25))
+        renewal = NONE
+        if self._Q is not None:
+            updates = 1 if self.form == "spread" else -(-self.outputs // self.block)
+            renewal = self._along(probe, Term(probe, self._Q, 1 / updates))
+        mix = program.lines
+        program.round([Term(None, result), Term(None, nearest)], self.rank, self._tol, into=self._P)
+        return Shrinking((first, mix), level, renewal, (mix, program.lines))
+
+    def _along(self, probe: int, *rows: Term) -> int:
+        """Add the inner product of a row vector with a sum of others."""
+        row = self.program.round(rows, tol=1e-14)
+        return self.program.round([Term(row, probe, transposed=True)])
 
     def _check_correction(self, G: int, weights: int) -> None:
         """Add the product dᵀ P d for the correction d = G weights, if P is rounded."""
@@ -286,8 +317,8 @@ class Script:
         driven = noise = []
         if "B_core0" in arrays:
             driven = [Term(program.constant(self._train("B", modes, inputs)), u)]
-        if "Q_core0" in arrays:
-            noise = [Term(None, program.constant(self._train("Q", modes, modes)))]
+        if self._Q is not None:
+            noise = [Term(None, self._Q)]
 
         with self._routine("predict"):
             if "A" in arrays:
