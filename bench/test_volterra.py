@@ -78,7 +78,7 @@ def aperiodic():
 
 
 @pytest.mark.parametrize(
-    ("method", "at_least"), [("tt", by_width(2.5, 2.5, 1.5)), ("dictionary", by_width(60, 60, 45))]
+    ("method", "at_least"), [("tt", by_width(5, 5, 3)), ("dictionary", by_width(60, 60, 45))]
 )
 def test_step_on_aperiodic_input(aperiodic, method, at_least, gate, note):
     u, clean, y, rows, theirs = aperiodic

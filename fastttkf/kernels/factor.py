@@ -8,7 +8,7 @@ from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.jit import Floats, apart, inline, kernel
-from fastttkf.kernels.product import multiply
+from fastttkf.kernels.product import multiply, row_products
 from fastttkf.kernels.rotations import reflect, reflector
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
 from fastttkf.kernels.values import Reals, Sum
@@ -16,6 +16,9 @@ from fastttkf.kernels.values import Reals, Sum
 _LAPACK_FROM = 96  # rows; below this its calls cost more than its blocking saves
 # Squared singular values from a Gram matrix are trusted down to this share of the largest.
 _RESOLVED = 1e-10
+# Its factors are as good as orthogonal ones down to these shares: of a row's squared length, for
+# a pivot; and of the terms that were summed, for a squared singular value that is divided by.
+_LEAST_PIVOT, _LEAST_SQUARE = 1e-6, 1e-4
 
 
 def work_size(vectors: int, length: int) -> int:
@@ -89,6 +92,19 @@ def cholesky(a: Floats) -> bool:
 
 
 @kernel
+def gram_triangle(a: Floats, out: Floats) -> bool:
+    """Write the L of a = L Q, from a aᵀ. False if the rows are too nearly dependent for that."""
+    row_products(a, out)
+    if not cholesky(out):
+        return False
+    for i in range(len(out)):
+        clear(out[i, i + 1 :])
+        if out[i, i] ** 2 < _LEAST_PIVOT * dot(out[i], out[i]):
+            return False
+    return True
+
+
+@kernel
 def solve_triangular(factor: Floats, transposed: bool, x: Floats) -> None:
     """Overwrite the matrix x with L⁻¹ x, or with L⁻ᵀ x, for the lower triangle L of factor."""
     count = len(factor)
@@ -147,7 +163,7 @@ def dominant_basis(
     gram = view(work, 2 * small, (small, small))
     rest = work[2 * small + small * small :]
     if rows < columns:
-        multiply(a, a.T, gram)
+        row_products(a, gram)
     else:
         multiply(a.T, a, gram)
     if eigenvectors(gram, rising, rest):
@@ -171,6 +187,32 @@ def dominant_basis(
     for i in range(small):
         squares[i] *= squares[i]
     return _cut(squares, cap, allowed)
+
+
+@kernel
+def dominant_mixtures(
+    gram: Floats, cap: int, allowed: float, gross: float, work: Floats
+) -> tuple[int, float]:
+    """Do as `dominant_basis`, given only a aᵀ, whose entries are sums of terms up to `gross`.
+
+    The first rows of gram become those that turn a into the basis. Their number is 0 if the Gram
+    matrix is not accurate enough.
+    """
+    size = len(gram)
+    squares = view(work, 0, (size,))
+    rising, rest = work[size:], work[2 * size :]
+    if not eigenvectors(gram, rising, rest):
+        return 0, 0.0
+    for i in range(size):
+        squares[i] = rising[size - 1 - i]
+    rank, tail = _cut(squares, cap, allowed)
+    resolved = rank == size or max(allowed, tail) >= _RESOLVED * gross
+    if not (resolved and squares[rank - 1] > _LEAST_SQUARE * gross):
+        return 0, 0.0
+    copy(gram, rest)
+    for i in range(rank):
+        scale(1 / math.sqrt(squares[i]), view(rest, (size - 1 - i) * size, (size,)), gram[i])
+    return rank, tail
 
 
 @vectorised

@@ -38,6 +38,7 @@ _ROWS = 4
 #: The rows of a below which b is read where it lies, since so few tiles would share its copy.
 _FEW_ROWS = 56
 _TOGETHER = 8  # vectors, whose sums hide one another's latency
+_SQUARE = 3  # rows, whose inner products with as many others stay in registers
 
 
 class _Update(NamedTuple):
@@ -239,6 +240,27 @@ def add_mixture(weights: Reals, rows: Reals, factor: Real, out: Reals) -> None:
                 sums[j] += weights[k] * rows[lanes.moved(k * rows.shape[1])]
         for lanes, total in zip(group, sums, strict=True):
             out[lanes] += factor * total
+
+
+@vectorised
+def row_products(a: Reals, out: Reals) -> None:
+    """Set out to a @ a.T, in half the work of a general product."""
+    rows, length = a.shape
+    for top in loop(0, rows, _SQUARE):
+        for left in loop(0, top + 1, _SQUARE):
+            down, across = (
+                [(first + i).at_most(rows - 1) for i in range(_SQUARE)] for first in (top, left)
+            )
+            sums = tile(a, _SQUARE, _SQUARE)
+            for lanes in cover(a, length):
+                parts = [a[lanes.moved(row * length)] for row in across]
+                for row, own in zip(down, sums, strict=True):
+                    entries = a[lanes.moved(row * length)]
+                    for j, part in enumerate(parts):
+                        own[j] += entries * part
+            for row, own in zip(down, sums, strict=True):
+                for column, total in zip(across, own, strict=True):
+                    out[row * rows + column] = out[column * rows + row] = total.total()
 
 
 @typed_at_compile_time

@@ -32,6 +32,8 @@ SVD, OTR, RTO, TSR = range(4)
 PROBES = 2
 
 NOISE = (16 * np.finfo(np.float64).eps) ** 2
+# A finer tolerance keeps singular values that are too small for `_core_from_gram`.
+_COARSE = 0.03
 
 
 @kernel
@@ -49,11 +51,12 @@ def draw(draws: Ints, out: Floats) -> None:
 
 @spliced
 def _condense(
-    pool: Pool, terms: Ints, weights: Floats, cap: int, exact: bool, work: Workspace
+    pool: Pool, terms: Ints, weights: Floats, cap: int, method: int, work: Workspace
 ) -> None:
     """Sweep from right to left, and leave at each cut the matrix that stands for what follows."""
     cores = len(work.cuts) - 1
     cuts = work.cuts
+    exact = method <= OTR
     copy(view(weights, 0, (len(terms),)), work.condensed)
     cuts[cores, 0], cuts[cores, 1] = 0, 1
     for k in range(cores - 1, 0, -1):
@@ -72,6 +75,8 @@ def _condense(
         if kept == wide.shape[1]:
             copy(wide, out)
         elif exact:
+            if method == SVD and factor.gram_triangle(wide, out):
+                continue
             factor.householder(wide, work.lapack)
             clear(out)
             for i in range(rank):
@@ -90,6 +95,37 @@ def _rounding_noise(tall: Floats, right: Floats, spare: Floats) -> float:
     for j in range(len(right)):
         energy += spare[j] * dot(right[j], right[j])
     return float(NOISE * energy)
+
+
+@apart
+def _core_from_gram(
+    tall: Floats, right: Floats, cap: int, share: float, core: Floats, work: Workspace
+) -> tuple[int, float]:
+    """Write the dominant basis of tall @ right to core, and what it carries on, from tallᵀ tall.
+
+    That takes two passes over tall, where forming the product takes four. right is square. Return
+    the rank and the share of the energy that is lost, or 0 if this way is not accurate enough.
+    """
+    size, scratch = len(right), work.scratch
+    inner = view(scratch[SPARE], 0, (size, size))
+    half = view(scratch[HALF], 0, (size, size))
+    gram = view(scratch[BASIS], 0, (size, size))
+    multiply(tall.T, tall, inner)
+    multiply(inner, right, half)
+    multiply(right.T, half, gram)
+    energy, gross = 0.0, 0.0
+    for j in range(size):
+        energy += gram[j, j]
+        gross += inner[j, j] * dot(right[j], right[j])
+    if not 0 < energy < math.inf:
+        return 0, 0.0
+    rank, tail = factor.dominant_mixtures(gram, cap, share * energy, gross, work.lapack)
+    if rank:
+        mixtures = view(scratch[HALF], 0, (size, rank))
+        multiply(right, view(gram, 0, (rank, size)).T, mixtures)
+        multiply(tall, mixtures, view(core, 0, (len(tall), rank)))
+        multiply(mixtures.T, inner, view(scratch[CARRIED], 0, (rank, size)))
+    return rank, tail / energy
 
 
 @spliced
@@ -136,7 +172,7 @@ def round_terms(
     """
     cores = len(work.cuts) - 1
     dims, scratch = work.dims, work.scratch
-    _condense(pool, terms, weights, cap, method <= OTR, work)
+    _condense(pool, terms, weights, cap, method, work)
     left = view(scratch[CARRIED], 0, (1, len(terms)))
     size, lost = 1.0, 0.0
     for t in range(len(terms)):
@@ -154,6 +190,14 @@ def round_terms(
         tall = view(scratch[UNFOLDING], 0, (height, len(right)))
         push(pool, terms, k, left, scratch, tall)
         size *= factor.normalise(tall)
+        if method == SVD and tol >= _COARSE and 1 < len(right) == right.shape[1] < height:
+            core = work.result[place_core(dims, k, rows, columns, 0) :]
+            rank, share = _core_from_gram(tall, right, cap, tol * tol / (cores - 1), core, work)
+            if rank:
+                lost += (1 - lost) * share
+                place_core(dims, k, rows, columns, rank)
+                left = view(scratch[CARRIED], 0, (rank, len(right)))
+                continue
         span = view(scratch[HALF], 0, (right.shape[1], height))
         basis = scratch[BASIS]
         multiply(right.T, tall.T, span)

@@ -5,7 +5,7 @@ formed: `pull` and `push` multiply by it from its factors.
 """
 
 from fastttkf.kernels.arrays import copy, view
-from fastttkf.kernels.jit import Floats, Ints, apart, inline, kernel
+from fastttkf.kernels.jit import Floats, Ints, apart, inline, kernel, spliced
 from fastttkf.kernels.product import multiply
 from fastttkf.tt.pool import COLUMNS, RANK, ROWS, Pool, core_at, swap_middle
 from fastttkf.tt.workspace import HALF, PRODUCT, SPARE
@@ -35,6 +35,17 @@ def joint_mode(pool: Pool, terms: Ints, k: int) -> tuple[int, int]:
     return rows if terms[0, LEFT] == NONE else pool.dims[terms[0, LEFT], k, ROWS], columns
 
 
+@spliced
+def _swapped(core: Floats, spare: Floats) -> Floats:
+    """Return a core with its rows and columns exchanged. That of a vector need not move."""
+    rank, rows, columns, next_rank = core.shape
+    swapped = view(core, 0, (rank, columns, rows, next_rank))
+    if min(rows, columns) > 1:
+        swap_middle(core, spare)
+        swapped = view(spare, 0, swapped.shape)
+    return swapped
+
+
 @apart
 def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: Floats) -> None:
     """Write core @ right, of shape (R, rows, columns, q), where right is (R', q)."""
@@ -46,8 +57,7 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if plain == transposed:
-            swap_middle(b, scratch[SPARE])
-            b = view(scratch[SPARE], 0, (s, m, n, s_next))
+            b = _swapped(b, scratch[SPARE])
         if plain:
             part = view(right, below * q, (s_next, q))
             multiply(view(b, 0, (s * n * m, s_next)), part, view(out, at, (s * n * m, q)))
@@ -95,8 +105,7 @@ def push(pool: Pool, terms: Ints, k: int, left: Floats, scratch: Floats, out: Fl
         s, n, m, s_next, start = core_at(pool, terms[t, RIGHT], k)
         b = view(pool.data, start, (s, n, m, s_next))
         if terms[t, TRANSPOSED]:
-            swap_middle(b, scratch[SPARE])
-            b = view(scratch[SPARE], 0, (s, m, n, s_next))
+            b = _swapped(b, scratch[SPARE])
             n, m = m, n
         plain = terms[t, LEFT] == NONE
         r, rows, _, r_next, start = (1, n, n, 1, 0) if plain else core_at(pool, terms[t, LEFT], k)

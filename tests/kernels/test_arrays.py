@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -79,6 +81,16 @@ def test_product_equals_numpys(dtype, rows, depth, columns, transposed, keep, si
     whole[:, 1:] += 0 if keep else np.nan
     multiply_add(a, b, keep, whole[:, 1:])
     assert_array_equal(whole, expected)
+
+
+@precisions
+def test_row_products_equal_numpys(dtype, rng):
+    row_products = exposed(lambda a, out: product.row_products(a, out))
+    for rows, length in itertools.product(range(1, 9), range(1, 36)):
+        a = fenced(rng.integers(-9, 10, (rows, length)).astype(dtype))
+        out = fenced(np.full((rows, rows), np.nan, dtype))
+        row_products(a, out)
+        assert_array_equal(out, a @ a.T)
 
 
 @precisions

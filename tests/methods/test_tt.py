@@ -239,7 +239,8 @@ def test_planned_buffers_are_never_overrun(data):
     _, model, options = case(form, rng, modes, outputs)
     caps = {name: draw(1, 9) for name in ("rank", "state_rank", "column_rank", "inverse_rank")}
     rounding = data.draw(st.sampled_from(["svd", "otr", "rto", "tsr"]))
-    plan = compile_untried(model, "tt", rounding=rounding, **caps, **options)
+    tol = data.draw(st.sampled_from([1e-12, 0.1]))
+    plan = compile_untried(model, "tt", rounding=rounding, tol=tol, **caps, **options)
     guards = []
 
     def guarded(shape, dtype):

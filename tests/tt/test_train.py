@@ -121,6 +121,30 @@ def test_rank_deficiency_and_cancellation_are_found(rng):
     assert TT.from_dense(np.zeros((3, 4, 5))).ranks == (1, 1, 1, 1)
 
 
+def truncated(dense, modes, tol):
+    """The textbook TT-SVD, as a dense vector."""
+    left, rest = np.ones((1, 1)), dense[None]
+    for size in modes[:-1]:
+        u, s, vt = np.linalg.svd(rest.reshape(len(rest) * size, -1), full_matrices=False)
+        rank = np.sum(np.cumsum(s[::-1] ** 2) > tol**2 * (s @ s) / (len(modes) - 1))
+        left = (left @ u[:, :rank].reshape(len(rest), -1)).reshape(-1, rank)
+        rest = s[:rank, None] * vt[:rank]
+    return (left @ rest).ravel()
+
+
+@pytest.mark.parametrize("tol", [1e-3, 0.05, 0.4])
+@pytest.mark.parametrize("cancelled", [0, 1, 30, 1e3, 1e6])
+def test_rounding_equals_the_textbook_svd_however_much_cancels(rng, cancelled, tol):
+    modes = [12] * 4
+    x, y = (random_train(rng, modes, 5) for _ in range(2))
+    whole = x + cancelled * y - cancelled * y.round() if cancelled else x
+    rounded = whole.round(tol=tol)
+    assert_equal(rounded, truncated(x.to_dense(), modes, tol), atol=1e-13 * (100 + cancelled))
+    for core in rounded.cores[:-1]:
+        columns = core.reshape(-1, core.shape[-1])
+        assert_allclose(columns.T @ columns, np.eye(core.shape[-1]), atol=1e-11)
+
+
 def test_orthogonalised_cores_are_isometries(rng):
     x = random_train(rng, [3, 4, 2, 5], 7)
     assert_equal(x.orthogonalise(), x.to_dense())
