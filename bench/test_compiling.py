@@ -7,19 +7,19 @@ from pathlib import Path
 import pytest
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / "v1"
-NAMES = [
-    "dense",
-    "steady-banded",
-    "steady-gaps",
-    "steady-block",
-    "spectral",
-    "dictionary",
-    "tt",
-    "tt-spread",
-]
+SECONDS = {
+    "dense": 60,
+    "steady-banded": 60,
+    "steady-gaps": 60,
+    "steady-block": 60,
+    "spectral": 60,
+    "dictionary": 60,
+    "tt": 30,
+    "tt-spread": 35,
+}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", SECONDS)
 def test_first_use_compiles_within_a_minute(name, tmp_path, note):
     script = "import sys, fastttkf; fastttkf.load(sys.argv[1]).filter()"
     command, times = [sys.executable, "-c", script, FIXTURES / f"{name}.plan.ttkf"], []
@@ -28,4 +28,4 @@ def test_first_use_compiles_within_a_minute(name, tmp_path, note):
         subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
         times.append(time.perf_counter() - start)
     note(f"{times[0]:.1f} s with an empty cache, and then {times[1]:.1f} s")
-    assert times[0] < 60
+    assert times[0] < SECONDS[name]

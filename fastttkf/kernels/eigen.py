@@ -8,7 +8,7 @@ import math
 
 from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, apart, kernel
+from fastttkf.kernels.jit import Floats, apart
 from fastttkf.kernels.product import multiply_vector
 from fastttkf.kernels.rotations import reflect, reflector, rotate_upward
 from fastttkf.kernels.simd import cover, loop, vectorised
@@ -29,7 +29,7 @@ def _subtract_both_ways(x: Reals, y: Reals, a: Reals) -> None:
             a[place] = a[place] - x[i] * other - y[i] * own
 
 
-@kernel
+@apart
 def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, basis: Floats) -> None:
     """Ruin a, and write the tridiagonal basis @ a @ basis.T. spare holds two rows."""
     n = len(a)
@@ -52,7 +52,7 @@ def _tridiagonalise(a: Floats, diagonal: Floats, off: Floats, spare: Floats, bas
     off[n - 1] = 0.0
 
 
-@kernel
+@apart
 def _reverse(diagonal: Floats, off: Floats, basis: Floats, spare: Floats) -> None:
     """Put the tridiagonal's rows and columns in the opposite order."""
     n = len(basis)
@@ -65,7 +65,7 @@ def _reverse(diagonal: Floats, off: Floats, basis: Floats, spare: Floats) -> Non
         off[k], off[n - 2 - k] = off[n - 2 - k], off[k]
 
 
-@kernel
+@apart
 def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) -> bool:
     """Turn the rows of basis until the tridiagonal is diagonal, by QL with Wilkinson's shift."""
     n = len(basis)

@@ -7,7 +7,7 @@ import numpy as np
 from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.eigen import eigenvectors
-from fastttkf.kernels.jit import Floats, apart, inline, kernel
+from fastttkf.kernels.jit import Floats, apart, inline
 from fastttkf.kernels.product import multiply, row_products
 from fastttkf.kernels.rotations import reflect, reflector
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
@@ -27,7 +27,7 @@ def work_size(vectors: int, length: int) -> int:
     return 6 * small * small + 2 * vectors * length + 220 * small + vectors + length + 4200
 
 
-@inline
+@apart
 def normalise(x: Floats) -> float:
     """Divide x by its largest magnitude, which is returned, so that squares stay in range."""
     flat = view(x, 0, (x.size,))
@@ -76,7 +76,7 @@ def orthonormalise(a: Floats, work: Floats) -> None:
         clear(view(a, j * columns, (j,)))
 
 
-@kernel
+@apart
 def cholesky(a: Floats) -> bool:
     """Overwrite the lower triangle with its Cholesky factor. False if a is not positive."""
     for i in range(len(a)):
@@ -91,7 +91,7 @@ def cholesky(a: Floats) -> bool:
     return True
 
 
-@kernel
+@apart
 def gram_triangle(a: Floats, out: Floats) -> bool:
     """Write the L of a = L Q, from a aᵀ. False if the rows are too nearly dependent for that."""
     row_products(a, out)
@@ -104,7 +104,7 @@ def gram_triangle(a: Floats, out: Floats) -> bool:
     return True
 
 
-@kernel
+@apart
 def solve_triangular(factor: Floats, transposed: bool, x: Floats) -> None:
     """Overwrite the matrix x with L⁻¹ x, or with L⁻ᵀ x, for the lower triangle L of factor."""
     count = len(factor)
@@ -115,7 +115,7 @@ def solve_triangular(factor: Floats, transposed: bool, x: Floats) -> None:
             add(-(factor[i, j] if transposed else factor[j, i]), x[i], x[j])
 
 
-@kernel
+@apart
 def singular_vectors(a: Floats, values: Floats, out: Floats, work: Floats, room: int) -> bool:
     """Write a's singular values, and its right singular vectors to the rows of out.
 
@@ -189,7 +189,7 @@ def dominant_basis(
     return _cut(squares, cap, allowed)
 
 
-@kernel
+@apart
 def dominant_mixtures(
     gram: Floats, cap: int, allowed: float, gross: float, work: Floats
 ) -> tuple[int, float]:

@@ -45,7 +45,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def apart(function: _Function) -> _Function:
-    """Mark a kernel that is so long that its callers share one copy of its machine code."""
+    """Mark a kernel that gains nothing inside its callers, so that it is compiled only once."""
     dispatcher = _cached(function, None, no_cpython_wrapper=True)
     return cast(_Function, linking.by_name(function, dispatcher))
 
@@ -59,7 +59,7 @@ def inline(function: _Function) -> _Function:
 def spliced(function: _Function) -> _Function:
     """Copy a kernel's text into its callers before they are compiled. It may return a view.
 
-    Numba optimises all that a kernel calls once more, so each level of calls costs seconds.
+    Numba optimises all that a kernel calls once more, unless that is marked `apart`.
     """
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 

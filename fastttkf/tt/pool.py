@@ -6,7 +6,7 @@ Every train is a TT-matrix here: a vector has one column in each core.
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, clear, copy, view
-from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline, kernel
+from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline
 
 #: A train's dims has d + 1 rows: each core's left rank, rows, columns and offset, and then
 #: (1, 0, 0, length). Its cores lie one after the other.
@@ -39,7 +39,7 @@ def place_core(dims: Ints, k: int, rows: int, columns: int, next_rank: int) -> i
     return int(dims[k, OFFSET])
 
 
-@kernel
+@apart
 def assign(dims: Ints, data: Floats, pool: Pool, slot: int) -> None:
     """Copy a train into a slot."""
     for k in range(len(dims)):

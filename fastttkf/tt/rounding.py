@@ -12,7 +12,7 @@ import numpy as np
 
 from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, Ints, apart, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, spliced
 from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.status import NO_SVD, NOT_FINITE, OK
 from fastttkf.tt.pool import RANK, Pool, place_core, swap_middle
@@ -36,7 +36,7 @@ NOISE = (16 * np.finfo(np.float64).eps) ** 2
 _COARSE = 0.03
 
 
-@kernel
+@apart
 def draw(draws: Ints, out: Floats) -> None:
     """Fill out with uniform numbers on (-1, 1), by the SplitMix64 hash of a counter."""
     flat = view(out, 0, (out.size,))
@@ -150,7 +150,7 @@ def _sampled_basis(span: Floats, rank: int, mix: bool, basis: Floats, work: Work
     return float(dot(tested, tested) / energy)
 
 
-@kernel
+@apart
 def _apply_pseudoinverse(overlap: Floats, core: Floats, spare: Floats, out: Floats) -> None:
     """Set out to the least-squares solution of overlap @ out = core."""
     gram = view(spare, 0, (len(out), len(out)))

@@ -5,7 +5,7 @@ formed: `pull` and `push` multiply by it from its factors.
 """
 
 from fastttkf.kernels.arrays import copy, view
-from fastttkf.kernels.jit import Floats, Ints, apart, inline, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, inline, spliced
 from fastttkf.kernels.product import multiply
 from fastttkf.tt.pool import COLUMNS, RANK, ROWS, Pool, core_at, swap_middle
 from fastttkf.tt.workspace import HALF, PRODUCT, SPARE
@@ -85,7 +85,7 @@ def pull(pool: Pool, terms: Ints, k: int, right: Floats, scratch: Floats, out: F
         at += r * s * rows * columns * q
 
 
-@kernel
+@apart
 def _scatter(block: Floats, before: int, out: Floats) -> None:
     """Write block[a, α, j, β] to out[(a, j), before + (α, β)]."""
     count, rank, columns, inner = block.shape

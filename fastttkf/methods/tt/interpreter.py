@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import all_finite, view
-from fastttkf.kernels.jit import Floats, Ints, apart, inline, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, spliced
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.tt.pool import OFFSET, ROWS, Pool, assign, core_at
 from fastttkf.tt.rounding import round_terms
@@ -56,7 +56,7 @@ def last_core(pool: Pool, slot: int) -> Floats:
     return view(pool.data, start, (rank * rows * columns,))
 
 
-@inline
+@apart
 def trailing_factor(pool: Pool, slot: int) -> float:
     """Return the product of all cores but the first, where each is a single number."""
     product = 1.0
@@ -65,7 +65,7 @@ def trailing_factor(pool: Pool, slot: int) -> float:
     return product
 
 
-@inline
+@apart
 def trace(pool: Pool, slot: int) -> float:
     """Return the trace of a small square matrix, whose rows and columns are in its first core."""
     size = pool.dims[slot, 0, ROWS]
@@ -75,7 +75,7 @@ def trace(pool: Pool, slot: int) -> float:
     return float(total * trailing_factor(pool, slot))
 
 
-@spliced
+@apart
 def duplicate(pool: Pool, source: int, target: int) -> None:
     """Copy one slot to another."""
     assign(pool.dims[source], pool.data[pool.starts[source] :], pool, target)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fastttkf.kernels import factor
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline, spliced
 from fastttkf.kernels.monitor import Monitor, count_seen, judge
 from fastttkf.kernels.status import BAD_INPUT, NOT_POSITIVE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
@@ -135,7 +135,7 @@ def _any_seen(values: Floats) -> bool:
     return seen
 
 
-@kernel
+@apart
 def _select(pool: Pool, slot: int, blocks: Blocks, count: int) -> None:
     """Make the slot those rows of a selecting C that belong to this block."""
     pieces = view(blocks.pieces, 0, (count, blocks.pieces.shape[1]))
@@ -151,7 +151,7 @@ def _select(pool: Pool, slot: int, blocks: Blocks, count: int) -> None:
     fill_row_kronecker(pieces, pool, slot)
 
 
-@kernel
+@apart
 def _whiten(
     pool: Pool, inputs: Inputs, blocks: Blocks, y: Floats, count: int, extra: float
 ) -> bool:

@@ -35,7 +35,7 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import dot, scale, view
 from fastttkf.kernels.factor import normalise
-from fastttkf.kernels.jit import Floats, inline, kernel, spliced
+from fastttkf.kernels.jit import Floats, apart, inline, spliced
 from fastttkf.kernels.monitor import ALARM, EVIDENCE, INDEFINITE, MISFIT, Monitor, is_news
 from fastttkf.kernels.status import DOUBTFUL, NOT_POSITIVE, OK
 from fastttkf.methods.tt.interpreter import (
@@ -126,7 +126,7 @@ def _double_share(guard: Guard, monitor: Monitor, doubt: int) -> int:
     return OK
 
 
-@kernel
+@apart
 def _take_norm(machine: Machine, slot: int) -> float:
     """Scale a rounded train to unit norm, and return the norm that it had."""
     core = last_core(machine.pool, slot)
@@ -151,7 +151,7 @@ def _shrink(machine: Machine, guard: Guard, shrinking: Shrinking, error: float) 
     return execute(machine, shrinking.mix)
 
 
-@kernel
+@apart
 def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
     """Measure the error of a rounding by the power method, and let its result become P."""
     pool = machine.pool
@@ -178,7 +178,7 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
     return OK
 
 
-@kernel
+@apart
 def check_correction(machine: Machine, guard: Guard, energy: float) -> int:
     """Return NOT_POSITIVE if no positive P makes this correction, given vᵀ S⁻¹ v."""
     pool = machine.pool
@@ -194,7 +194,7 @@ def check_correction(machine: Machine, guard: Guard, energy: float) -> int:
     return OK if square <= _CLEARLY * energy * curvature else NOT_POSITIVE
 
 
-@kernel
+@apart
 def restart(machine: Machine, guard: Guard, monitor: Monitor, P: int) -> int:
     """Replace P by a multiple of the identity, once the user has been told."""
     line, stop = guard.restart
@@ -206,7 +206,7 @@ def restart(machine: Machine, guard: Guard, monitor: Monitor, P: int) -> int:
     return execute(machine, guard.restart)
 
 
-@kernel
+@apart
 def weigh(guard: Guard, monitor: Monitor, energy: float, y: Floats) -> int:
     """Take in vᵀ S⁻¹ v for the innovation v of an update, and double the share on an alarm."""
     if margin(guard) == 0:  # Nothing was rounded, so a surprise is the model's.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import clear, copy, dot, scale, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.eigen import eigenvectors
-from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, apart, entry, spliced
 from fastttkf.kernels.status import BAD_INPUT, NO_SVD, NOT_POSITIVE, OK, UPDATE
 from fastttkf.kernels.system import inputs_usable
 from fastttkf.methods.tt.interpreter import (
@@ -61,7 +61,7 @@ class Spread(NamedTuple):
     place: Ints  # (2, 1)
 
 
-@kernel
+@apart
 def _set_diagonal(dims: Ints, data: Floats, pool: Pool, slot: int) -> None:
     """Make the slot the diagonal matrix of a vector's train."""
     for k in range(len(dims) - 1):
@@ -75,7 +75,7 @@ def _set_diagonal(dims: Ints, data: Floats, pool: Pool, slot: int) -> None:
                 copy(view(data, at, (next_rank,)), core[a, i, i])
 
 
-@kernel
+@apart
 def _invert_nearest(pool: Pool, spread: Spread, values: Floats, work: Floats) -> bool:
     """Turn each core of `nearest` into its eigenvectors, and `dense` into 1 / (λ + σ²)."""
     dense = spread.dense
