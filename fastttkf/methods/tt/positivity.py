@@ -35,7 +35,7 @@ from typing import NamedTuple
 
 from fastttkf.kernels.arrays import dot, scale, view
 from fastttkf.kernels.factor import normalise
-from fastttkf.kernels.jit import Floats, apart, inline, spliced
+from fastttkf.kernels.jit import Floats, apart, inline
 from fastttkf.kernels.monitor import ALARM, EVIDENCE, INDEFINITE, MISFIT, Monitor, is_news
 from fastttkf.kernels.status import DOUBTFUL, NOT_POSITIVE, OK
 from fastttkf.methods.tt.interpreter import (
@@ -69,13 +69,14 @@ ERRORS = 4
 class Shrinking(NamedTuple):
     """What moves a rounded covariance towards K, its rounding to rank 1."""
 
-    measure: Routine  # empty if it is not moved
+    measure_renewal: Routine
+    renewal: int  # uᵀ Q u / m; NONE if there is no Q
+    measure_level: Routine
     level: int  # uᵀ (3 P + K) u / 4
-    renewal: int  # uᵀ Q u over the updates of a step; NONE if there is no Q
     mix: Routine  # P = weight · P + weight · K
 
 
-UNSHRUNK = Shrinking((0, 0), 0, NONE, (0, 0))
+UNSHRUNK = Shrinking((0, 0), NONE, (0, 0), 0, (0, 0))
 
 
 class Rounded(NamedTuple):
@@ -136,16 +137,23 @@ def _take_norm(machine: Machine, slot: int) -> float:
     return float(largest * rest)
 
 
-@spliced
-def _shrink(machine: Machine, guard: Guard, shrinking: Shrinking, error: float) -> int:
+@apart
+def _shrink(machine: Machine, guard: Guard, rounded: Rounded, error: float, P: int) -> int:
     """Make P the mixture of a rounding's result with K, given ‖E‖₂."""
-    outcome = execute(machine, shrinking.measure)
+    pool, shrinking = machine.pool, rounded.shrinking
+    lacking = guard.shrinkage * 2 ** guard.errors[DOUBLINGS] * error
+    if lacking > 0 and shrinking.renewal != NONE:
+        outcome = execute(machine, shrinking.measure_renewal)
+        if outcome != OK:
+            return outcome
+        lacking -= trace(pool, shrinking.renewal)
+    if not lacking > 0:
+        duplicate(pool, rounded.result, P)
+        return OK
+    outcome = execute(machine, shrinking.measure_level)
     if outcome != OK:
         return outcome
-    lacking = guard.shrinkage * 2 ** guard.errors[DOUBLINGS] * error
-    if shrinking.renewal != NONE:
-        lacking = max(lacking - trace(machine.pool, shrinking.renewal), 0.0)
-    share = min(lacking / max(trace(machine.pool, shrinking.level), error), 1.0)
+    share = min(lacking / max(trace(pool, shrinking.level), error), 1.0)
     machine.numbers[shrinking.mix[0], WEIGHTS] = 1 - share
     machine.numbers[shrinking.mix[0], WEIGHTS + 1] = share
     return execute(machine, shrinking.mix)
@@ -158,9 +166,9 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
     first, stop = rounded.multiply
     if first == stop:
         return OK
+    size = 0.0
     if machine.numbers[rounded.line, DISCARDED] > _NEGLIGIBLE:
         dims = pool.dims[rounded.probe]
-        size = 0.0
         for k in range(len(dims) - 1):
             place_core(dims, k, 1, dims[k, COLUMNS], 1)
         draw(machine.work.draws, view(pool.data, pool.starts[rounded.probe], (dims[-1, OFFSET],)))
@@ -172,10 +180,7 @@ def settle(machine: Machine, guard: Guard, rounded: Rounded, P: int) -> int:
             kept = 1 - machine.numbers[stop - 1, DISCARDED] ** 2
             size = _take_norm(machine, rounded.probe) / math.sqrt(max(kept, 1e-4))
         guard.errors[LATEST] = max(guard.errors[LATEST], size)
-        if guard.shrinkage * size > 0:
-            return _shrink(machine, guard, rounded.shrinking, size)
-    duplicate(pool, rounded.result, P)
-    return OK
+    return _shrink(machine, guard, rounded, size, P)
 
 
 @apart

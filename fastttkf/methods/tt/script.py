@@ -164,15 +164,16 @@ class Script:
         if not self._shrinkage:
             return UNSHRUNK
         program, first = self.program, self.program.lines
-        nearest = program.round([Term(None, result)], 1)
-        level = self._along(probe, Term(probe, result, 0.75), Term(probe, nearest, 0.25))
         renewal = NONE
         if self._Q is not None:
             updates = 1 if self.form == "spread" else -(-self.outputs // self.block)
             renewal = self._along(probe, Term(probe, self._Q, 1 / updates))
+        measure = program.lines
+        nearest = program.round([Term(None, result)], 1)
+        level = self._along(probe, Term(probe, result, 0.75), Term(probe, nearest, 0.25))
         mix = program.lines
         program.round([Term(None, result), Term(None, nearest)], self.rank, self._tol, into=self._P)
-        return Shrinking((first, mix), level, renewal, (mix, program.lines))
+        return Shrinking((first, measure), renewal, (measure, mix), level, (mix, program.lines))
 
     def _along(self, probe: int, *rows: Term) -> int:
         """Add the inner product of a row vector with a sum of others."""
