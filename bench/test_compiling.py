@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / "v1"
+FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / "v2"
 SECONDS = {
     "dense": 60,
     "steady-banded": 60,
@@ -14,7 +14,11 @@ SECONDS = {
     "steady-block": 60,
     "spectral": 60,
     "dictionary": 60,
+    "dictionary-atoms": 60,
+    "cores": 60,
     "tt": 30,
+    "tt-grids": 30,
+    "tt-points": 30,
     "tt-spread": 35,
 }
 

@@ -50,9 +50,9 @@ def step_time(cores):
 
 
 def test_time_is_linear_in_the_cores_and_a_billion_states_fit(note):
-    times = {cores: step_time(cores) for cores in (10, 20, 30)}
+    times = {cores: step_time(cores) for cores in (14, 22, 30)}
     peak = isolated(step_time, 30)[2]
     steps = ", ".join(f"{duration(time)} with {cores} cores" for cores, time in times.items())
     note(f"{steps}; 2^30 states in {peak / 1e6:.0f} MB")
     assert peak < 500e6
-    assert times[30] - times[20] < 1.5 * (times[20] - times[10])
+    assert times[30] - times[22] < 1.5 * (times[22] - times[14])

@@ -89,7 +89,8 @@ def compile(
     method
         "auto", "dense", "steady", "tt", "spectral", "dictionary" or "cores".
     rank, state_rank
-        Caps on the TT rank of the covariance or gain, and on that of the mean.
+        Caps on the TT rank of the covariance or gain, and on that of the mean. For "dictionary",
+        rank is the number of atoms, and for "cores" the rank of the weights.
     dtype
         float32 or float64. The default is float32 for adaptive optics and float64 otherwise.
     progress

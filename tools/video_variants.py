@@ -3,7 +3,7 @@
 FASTTTKF_DATA=... python -m tools.video_variants [--output docs/images/video.png]
 
 Frames 0-199 of the public video, in grey, give the background, and those from 200 are completed.
-The thesis's variants take a minute for a whole frame, so they run on smaller ones.
+The rounded variants take half a minute for a whole frame, so they run on smaller ones.
 """
 
 import argparse
@@ -21,15 +21,16 @@ import fastttkf
 from fastttkf.video import Completer, estimate_background, streams
 from tests.scenes import VIDEO, mean_error
 
-BLOCKS = {"method": "tt", "block": 8, "column_rank": 8}
+BLOCKS = {"method": "tt", "block": 8}
+ROUNDED = BLOCKS | {"column_rank": 8}
 VARIANTS = {
     "whole frame": {},
     "element update": {"method": "tt"},
     "element update, covariance skipped": {"method": "tt", "update_covariance": False},
     "blocks of 8": BLOCKS,
-    "blocks of 8, column rank 2": BLOCKS | {"column_rank": 2},
     "blocks of 8, covariance skipped": BLOCKS | {"update_covariance": False},
-    **{f"blocks of 8, {method}": BLOCKS | {"rounding": method} for method in ("otr", "rto", "tsr")},
+    "rounded blocks, column rank 2": ROUNDED | {"column_rank": 2},
+    **{f"rounded by {how}": ROUNDED | {"rounding": how} for how in ("svd", "otr", "rto", "tsr")},
 }
 
 

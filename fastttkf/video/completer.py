@@ -101,8 +101,8 @@ class Completer:
     method
         "steady", or "tt" to run van Koppen's filter on tensor trains.
     **options
-        For "tt": rank (default 1), state_rank (30), block (1), column_rank, rounding,
-        update_covariance, tol and seed, as in `fastttkf.compile`.
+        For "tt": block (default 1) and update_covariance, as in `fastttkf.compile`. A rank above
+        1, state_rank, column_rank, rounding, tol or seed makes the frame a rounded train too.
 
     References
     ----------

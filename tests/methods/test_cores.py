@@ -103,8 +103,9 @@ def test_weights_without_a_low_rank_get_a_word(rng):
     pieces = legendre(rng.uniform(-1, 1, (4000, 6)), 3, 1.0)
     weights = rng.standard_normal(3**6) / 3
     y = np.concatenate([rows_of(pieces, at, 50) @ weights for at in range(0, 4000, 50)])
-    with pytest.warns(fastttkf.Caution, match="no low rank"):
+    with pytest.warns(fastttkf.Caution) as said:
         learnt(pieces, y, 50, 1e-3, rank=1)
+    assert any("no low rank" in str(each.message) for each in said)
 
 
 @pytest.mark.parametrize(

@@ -199,11 +199,13 @@ def test_unstable_model_stays_symmetric_and_exact(rng):
         assert_allclose(ours.step(y), theirs.step(y), atol=1e-7)
 
 
-def test_billion_states_from_kronecker_factors(rng):
+@pytest.mark.parametrize(("options", "method"), [({}, "dictionary"), ({"rank": 4}, "tt")])
+def test_billion_states_from_kronecker_factors(options, method, rng):
     turns = [np.linalg.qr(rng.standard_normal((2, 2)))[0] for _ in range(30)]
     rows = [row / np.linalg.norm(row) for row in rng.standard_normal((30, 1, 2))]
-    plan = fastttkf.compile(fastttkf.Model(fastttkf.kron(*turns), fastttkf.kron(*rows), 0, 1))
-    assert (plan.method, plan.states) == ("tt", 2**30)
+    model = fastttkf.Model(fastttkf.kron(*turns), fastttkf.kron(*rows), 0, 1)
+    plan = fastttkf.compile(model, **options)
+    assert (plan.method, plan.states) == (method, 2**30)
     assert plan.details()["buffer_bytes"] < 5e6
     # With P = I, a unit row and R = 1, the mean is y / 2 times that row.
     mean, index = plan.filter().step(4.0), 123_456_789

@@ -124,11 +124,15 @@ def test_telescope_passes_on_its_own_turbulence(method):
     assert 0.5 < details["error_over_variance"] < 1.5
 
 
-def test_outputs_of_trains_are_drawn_with_the_dense_covariance(rng, monkeypatch):
+@pytest.mark.parametrize("products", [False, True])
+@pytest.mark.parametrize("P0", [3, "stationary"])
+def test_outputs_of_trains_are_drawn_with_the_dense_covariance(products, P0, rng, monkeypatch):
     monkeypatch.setattr(draws, "VECTORS_UP_TO", 0)
     A = fastttkf.kron(*(reference.stable(rng, n) for n in (2, 3)))
     Q = fastttkf.kron(*(reference.covariance(rng, n) for n in (2, 3)))
-    model = fastttkf.Model(A, rng.standard_normal((2, 6)), Q, [1, 2], x0=np.arange(6), P0=3)
+    rows = fastttkf.TTMatrix.from_row_kronecker([rng.standard_normal((2, n)) for n in (2, 3)])
+    C = rows if products else rng.standard_normal((2, 6))
+    model = fastttkf.Model(A, C, Q, [1, 2], x0=np.arange(6), P0=P0)
     source = draws.source_for(model)
     matrices = {name: getattr(model, name).to_dense() for name in ("A", "C", "Q", "R", "P0")}
     whitened = []

@@ -197,8 +197,9 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         assert model.update(np.ones(2), 1.0) == untouched.update(np.ones(2), 1.0)
 
 
-def test_dictionary_step_allocates_nothing(rng):
-    model, samples = Volterra(rank=20), iter(rng.standard_normal((200, 2)).tolist())
+@pytest.mark.parametrize("form", [{"rank": 20}, {"method": "cores"}], ids=str)
+def test_step_allocates_nothing(form, rng):
+    model, samples = Volterra(**form), iter(rng.standard_normal((200, 2)).tolist())
     assert_allocates_nothing(lambda: model.update(*next(samples)), repeats=150)
 
 
@@ -261,4 +262,4 @@ def test_general_model_compiles_to_a_dictionary(rng):
     assert_allclose(running.values([3, 17]), dense.x[[3, 17]])
     assert_allclose(running.mean.round() + running.mean, 2 * dense.x)
     with pytest.raises(fastttkf.InputError, match="needs A = 1"):
-        fastttkf.compile(fastttkf.Model(0.5, row(), 0, 1), "dictionary")
+        fastttkf.compile(fastttkf.Model(0.5, row(), 0, 1), "dictionary", vectors=2)

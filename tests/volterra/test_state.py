@@ -10,6 +10,7 @@ import fastttkf
 from fastttkf.volterra import Volterra
 
 FORMS = [{}, {"method": "tt"}, {"method": "tt", "block": 3}, {"method": "tt", "rank": 1}]
+FORMS += [{"method": "cores"}, {"method": "cores", "block": 3}]
 pytestmark = pytest.mark.parametrize("form", FORMS, ids=str)
 
 
