@@ -216,6 +216,10 @@ class _BlockLearner(Learner):
     def _deviation(self) -> float:
         """Return that of the last innovation, for a block of one."""
 
+    @abstractmethod
+    def _forecast_waiting(self, k: int) -> None:
+        """Write the forecast of the newest sample, which is row k of the block."""
+
     def learn(self) -> None:
         units, k = self.units, self._waiting
         tells = self._block == 1 and self._noise is not None
@@ -227,8 +231,7 @@ class _BlockLearner(Learner):
             units.forecast[:] = self._forecast[0]
             deviation = self._deviation() if tells else 0.0
         else:
-            cores = access.matrix_cores(self._engine.mean)
-            units.forecast[:] = _predicted(cores, units.row[None])[0]
+            self._forecast_waiting(k)
             if self._waiting == self._block:
                 self.flush()
         self._conclude(deviation)
@@ -296,6 +299,10 @@ class TrainLearner(_BlockLearner):
     def _deviation(self) -> float:
         return float(self._root[0])
 
+    def _forecast_waiting(self, k: int) -> None:
+        mean = access.matrix_cores(self._engine.mean)
+        self.units.forecast[:] = _predicted(mean, self.units.row[None])[0]
+
     def posterior(self) -> Posterior:
         mean, cores = self._trains.mean.copy(), self._trains.covariance().cores
         return Posterior(
@@ -312,7 +319,12 @@ class CoreLearner(_BlockLearner):
             return False
         self._train, self._sensors = engine.train, engine.sensors
         self._forecast, self._noise = engine.sensors.forecast[:, None], engine.sensors.noise
+        self._forecast_row = bind(cores.forecast_row, engine.train, engine.sensors)
         return True
+
+    def _forecast_waiting(self, k: int) -> None:
+        self._sensors.rows[k] = self._flat_pieces[k]
+        self.units.forecast.fill(self._forecast_row(k))
 
     def _observe_rows(self, pieces: Array) -> None:
         self._sensors.rows[...] = pieces

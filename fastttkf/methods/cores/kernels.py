@@ -107,6 +107,14 @@ def _linearise(train: Train, sensors: Sensors, j: int) -> float:
     return length
 
 
+@entry(None)
+def forecast_row(bound: Bound[Train, Sensors], j: int) -> float:
+    """Return the forecast of one row. The estimate stays as it is."""
+    train, sensors = arguments(bound)
+    _linearise(train, sensors, j)
+    return sensors.forecast[j]
+
+
 @spliced
 def _compare(train: Train, sensors: Sensors) -> float:
     """Work out the innovations and the next averages, and return the energy. Nothing changes."""
