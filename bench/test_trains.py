@@ -20,7 +20,7 @@ from tests import optics, regression
 from tests.conftest import data  # noqa: F401
 from tests.moving_sensors import along_modes, cube, slow_field
 from tests.scenes import mean_error, moving_blob
-from tests.systems import rmse, wiener
+from tests.systems import powers, regressors, rmse, wiener
 from tools.thesis_filters import RankOne
 
 
@@ -245,18 +245,17 @@ def test_kin40k_against_gaussian_processes(data, note):  # noqa: F811
 
 
 @pytest.mark.filterwarnings("ignore::fastttkf.Caution")
-@pytest.mark.parametrize("system", ["wiener", "hammerstein"])
+@pytest.mark.parametrize("system", ["wiener", "full rank"])
 def test_volterra_cores_against_the_dictionary(system, note):
     rng = np.random.default_rng(0)
     u, clean = wiener(rng, 12_000, 20)
-    if system == "hammerstein":
-        clean = np.convolve(u**3 / 2 + u**2, rng.standard_normal(20) * 0.9 ** np.arange(20))[
-            : len(u)
-        ]
+    memory, degree = (20, 5) if system == "wiener" else (8, 3)
+    if system != "wiener":
+        clean = powers(regressors(u, memory), degree) @ rng.standard_normal((memory + 1) ** degree)
         clean /= clean.std()
     y, errors = clean + 0.02 * rng.standard_normal(len(u)), {}
     for method in ("cores", "dictionary"):
-        model = Volterra(memory=20, degree=5 if system == "wiener" else 3, method=method)
+        model = Volterra(memory=memory, degree=degree, method=method)
         with threadpool_limits(1):
             _, taken = timed(lambda model=model: model.fit(u[:10_000], y[:10_000]))
         errors[method] = rmse(model.simulate(u[9980:])[20:], clean[10_000:])

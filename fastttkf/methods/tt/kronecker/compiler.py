@@ -20,6 +20,7 @@ from fastttkf.runtime.interfaces import Findings
 
 # Of the conjugate gradients. With fewer, quiet sensors behind a round pupil lose accuracy.
 _TOLERANCE, _ITERATIONS = 1e-4, 100
+_STRIDE = 0.381966  # The golden section spreads the blocks most evenly.
 
 
 def build(model: Model, block: int, update_covariance: bool) -> tuple[Contents, Findings]:
@@ -40,7 +41,7 @@ def build(model: Model, block: int, update_covariance: bool) -> tuple[Contents, 
     arrays |= encode("B", model.B) | encode("D", model.D)
     pairs = {"Q": factors.Q, "P0": factors.P0} | ({"A": factors.A} if decay is None else {})
     if factors.C is None:
-        settings["block"] = min(block, model.outputs)
+        settings |= {"block": min(block, model.outputs), "stride": _STRIDE}
         arrays |= _points(model)
     else:
         settings |= {"tolerance": _TOLERANCE, "iterations": _ITERATIONS}

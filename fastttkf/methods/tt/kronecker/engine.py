@@ -65,6 +65,7 @@ class KroneckerLayout(Layout):
             self.step_cost = 5e3 + 0.2 * sweeps * sum(size**3 for size in modes)
         else:
             self.block = contents.integer("block", 1, _MOST_IN_BLOCK)
+            self.stride = contents.number("stride", 0, 1) if "stride" in contents.settings else 0.0
             self.sensors = {"selected": contents.indices("selected", (p,), n)}
             self.sensors["weights"] = contents.array("weights", (p,))
             self.step_cost = 5e3 + 0.2 * p * (sum(modes) + self.block) ** 2
@@ -158,6 +159,8 @@ class KroneckerEngine(Engine):
         block, (height, width) = self._layout.block, self._layout.modes
         return points.Points(
             **self._sensors,
+            stride=self._layout.stride,
+            seen=buffer(self._layout.outputs, np.int64),
             chosen=buffer(block, np.int64),
             columns=_buffers((block, height), (block, width)),
             mixed=buffer(block * max(height, width), np.float64),

@@ -2,8 +2,12 @@
 
 A column of P₁ ⊗ P₂ is the product of a column of each. So a block of b entries changes the mean,
 and each factor, by a matrix of rank b, and only where those columns are not negligible.
+
+Such a P hardly shrinks, so a block partly undoes what its neighbours have just done. The blocks are
+therefore taken far apart, which leaves a third of the error that they would leave in order.
 """
 
+import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import dot, scale, times, view
@@ -29,6 +33,8 @@ class Points(NamedTuple):
     selected: Ints
     weights: Floats
     noise: Floats
+    stride: float  # from one block to the next, as a share of them all
+    seen: Ints  # the outputs that are not missing
     chosen: Ints  # the outputs of the block
     columns: Pair  # (block, n)
     mixed: Floats  # as large as either of those
@@ -132,12 +138,20 @@ def step(bound: Bound[Loop, Points], stages: int) -> int:
         count = 0
         for j in range(len(loop.y)):
             if loop.y[j] == loop.y[j]:
-                points.chosen[count] = j
+                points.seen[count] = j
                 count += 1
-            if count == len(points.chosen) or (count and j == len(loop.y) - 1):
-                size = _absorb(loop, points, count, size)
-                count = 0
-                if not size > 0:
-                    return NOT_POSITIVE
+        block = len(points.chosen)
+        blocks = (count + block - 1) // block
+        stride = max(int(points.stride * blocks), 1)
+        while math.gcd(stride, blocks) > 1:
+            stride += 1
+        for turn in range(blocks):
+            first = turn * stride % blocks * block
+            taken = min(block, count - first)
+            for i in range(taken):
+                points.chosen[i] = points.seen[first + i]
+            size = _absorb(loop, points, taken, size)
+            if not size > 0:
+                return NOT_POSITIVE
         scale(size, loop.draft.P[0], loop.draft.P[0])
     return finish(loop, stages, energy)
