@@ -92,6 +92,8 @@ class Engine(ABC):
     rates_states = True
     #: Whether the covariance is the plan's own, whatever has happened to the filter.
     fixed_gain: ClassVar[bool] = False
+    #: Whether `set_mean` works.
+    movable_mean: ClassVar[bool] = True
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
     run: Callable[[int], int]
     #: What stands in u when no input is given.

@@ -69,7 +69,8 @@ class _States(Source):
             yield model.C @ state + noise, state
             usual = usual or abs(state).max() + abs(kick).max()
             state = model.A @ state + kick
-            if abs(state).max() > _RECENTRED_FROM * usual and engine.mean.shape == state.shape:
+            movable = engine.movable_mean and engine.mean.shape == state.shape
+            if movable and abs(state).max() > _RECENTRED_FROM * usual:
                 # An unstable state soon has no digits left. A linear filter's error is the same
                 # once its mean has been taken from both.
                 state = state - np.asarray(engine.mean)

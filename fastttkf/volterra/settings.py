@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastttkf.checks import Array, choice, integer, number, positive
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.methods.compiling import compile_untried
+from fastttkf.methods.cores.compiler import LONG_BLOCK, LONG_BLOCKS
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK, laid_out
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
@@ -53,6 +54,8 @@ class Settings:
             raise InputError(
                 "block, state_rank and tol belong to method 'tt', and block to 'cores'"
             )
+        if self.method == "cores" and self.block > LONG_BLOCK:
+            caution(LONG_BLOCKS)
 
 
 def rounds_covariance(structure: Structure, settings: Settings) -> bool:

@@ -174,3 +174,10 @@ def test_auto_takes_it_for_a_field_of_which_no_vector_fits(rng, start):
     assert mean.shape == (40**6,)
     assert_allclose(mean.values(indices), 1, atol=0.1)
     assert_allclose(mean[tuple(places.T)], running.values(indices))
+
+
+@pytest.mark.parametrize("factor", [0.9 * np.eye(4) + np.eye(4, k=1), np.eye(2) + np.eye(2, k=1)])
+def test_an_a_that_swells_before_it_decays_is_refused(factor):
+    A = fastttkf.kron(factor, factor)
+    with pytest.raises(fastttkf.InputError, match="times as large in"):
+        fastttkf.compile(fastttkf.Model(A, np.eye(1, A.shape[0]), 1, 0.05), "dictionary")

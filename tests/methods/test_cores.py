@@ -99,6 +99,12 @@ def test_drift_follows_a_change(rng):
     assert errors[1] < 0.3 * errors[0]
 
 
+def test_long_blocks_get_a_word(rng):
+    rows = rows_of(legendre(rng.uniform(-1, 1, (200, 2))), 0, 200)
+    with pytest.warns(fastttkf.Caution, match="about 50 at a time"):
+        fastttkf.compile(fastttkf.Model(1, rows, 0, 1), "cores")
+
+
 def test_weights_without_a_low_rank_get_a_word(rng):
     pieces = legendre(rng.uniform(-1, 1, (4000, 6)), 3, 1.0)
     weights = rng.standard_normal(3**6) / 3

@@ -24,6 +24,11 @@ from fastttkf.tt.sizes import bounded_ranks
 DEFAULT_RANK = 10
 _MEMORY = 500.0  # rows, of the running mean square innovation
 _LONGEST_MODE = 2**12
+LONG_BLOCK = 128
+LONG_BLOCKS = (
+    f"method 'cores' linearises once for each block, so with blocks of more than {LONG_BLOCK} rows "
+    "it needs many more rows to learn; give about 50 at a time"
+)
 
 
 def build(model: Model, request: Request, *, seed: int = 0) -> tuple[Contents, Findings]:
@@ -38,6 +43,8 @@ def build(model: Model, request: Request, *, seed: int = 0) -> tuple[Contents, F
     if max(modes) > _LONGEST_MODE:
         raise InputError(f"method 'cores' takes modes of up to {_LONGEST_MODE} states; give modes")
     integer("for method 'cores', the number of outputs", model.outputs, 1, MOST_OUTPUTS)
+    if model.outputs > LONG_BLOCK:
+        request.caution(LONG_BLOCKS)
     ranks = bounded_ranks(modes, request.rank or DEFAULT_RANK)
     shapes = list(zip(ranks, modes, ranks[1:], strict=False))
     priors, size = _factors("P0", model.P0, modes)

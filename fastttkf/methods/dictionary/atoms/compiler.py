@@ -32,6 +32,7 @@ _MOST_PRODUCTS = 16  # in a covariance, or in a column of B
 _MOST_IN_START = 4096
 _TERM_BYTES = 2e8  # of all terms of the covariance, above which they are made fewer
 _NOISE = 1e-12
+_MOST_SWELLING = 50.0  # of a random state
 # An atom must add this many times the error of the terms, or that error could be all it adds.
 _MARGIN = 10
 
@@ -52,6 +53,7 @@ def build(model: Model, request: Request, rank: int) -> tuple[Contents, Findings
         "D": np.zeros((model.outputs, model.inputs)) if model.D is None else model.D.to_dense(),
     }
     A = _transition(model.A, modes)
+    _refuse_swelling(A)
     stationary = model.hints.start == "stationary"
     start = [] if stationary else _covariance_terms("P0", model.P0, modes)
     kicks = _covariance_terms("Q", model.Q, modes)
@@ -138,6 +140,25 @@ def _transition(operator: Operator, modes: tuple[int, ...]) -> Term:
         return factors
     common = math.exp(np.log(radii).mean())
     return [factor * (common / radius) for factor, radius in zip(factors, radii, strict=True)]
+
+
+def _refuse_swelling(A: Term) -> None:
+    """Refuse an A whose powers grow for a while, since the atoms would cancel too many digits."""
+    if all(np.abs(f).sum(axis=0).max() * np.abs(f).sum(axis=1).max() <= 1 for f in A):
+        return
+    probes = [np.random.default_rng(0).standard_normal((len(factor), 2)) for factor in A]
+    probes = [probe / np.linalg.norm(probe) for probe in probes]
+    powers, steps = A, 1
+    while steps <= LONGEST:
+        size = math.prod(np.linalg.norm(M @ x) for M, x in zip(powers, probes, strict=True))
+        if size > _MOST_SWELLING:
+            raise InputError(
+                f"method 'dictionary' needs an A that does not grow, and this one makes a state "
+                f"{size:.0f} times as large in {steps} steps; use method 'tt', 'steady' or 'dense'"
+            )
+        if size < 1e-3:
+            return
+        powers, steps = [M @ M for M in powers], 2 * steps
 
 
 def _input_terms(B: Operator | None, modes: tuple[int, ...]) -> list[tuple[int, Term]]:

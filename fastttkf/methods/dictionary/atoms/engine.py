@@ -81,6 +81,7 @@ class AtomLayout(Layout):
 
 
 class AtomEngine(Engine):
+    movable_mean = False
     advice = "scale the signals down, so that their squares stay within floating point"
 
     def __init__(self, layout: AtomLayout) -> None:
