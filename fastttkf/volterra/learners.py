@@ -248,8 +248,8 @@ class _BlockLearner(Learner):
     def _update(self, count: int) -> None:
         """Update with the first `count` rows of the block."""
         if count < self._block:
-            self._targets[count:] = np.nan
-            self._pieces[count:] = 0
+            self._targets[count:].fill(np.nan)
+            self._pieces[count:].fill(0)
         if self._noise is not None:
             self._noise[:] = self.units.noise
         self._observe_rows(self._flat_pieces)

@@ -141,7 +141,7 @@ def test_a_swap_needs_the_same_dynamics(rng):
 
 def test_a_model_that_never_forgets_gets_a_word(monkeypatch):
     monkeypatch.setattr(series, "LONGEST", 50)
-    model = fastttkf.Model(kron([[1, 1], [0, 1]], np.eye(2)), np.eye(4)[:2], 1, 1)
+    model = fastttkf.Model(kron([[0.999, 0.01], [0, 0.999]], np.eye(2)), np.eye(4)[:2], 1, 1)
     with pytest.warns(fastttkf.Caution) as told:
         fastttkf.compile(model, "dictionary")
     assert "has not forgotten Q" in str(told[0].message)

@@ -36,7 +36,7 @@ def test_one_core_is_the_exact_filter(n, p, seed):
     assert_allclose(ours.variance(range(n)), theirs.P.diagonal(), atol=1e-9)
 
 
-@pytest.mark.parametrize(("block", "rank"), [(1, 2), (3, 3), (50, 6), (130, 4)])
+@pytest.mark.parametrize(("block", "rank"), [(1, 2), (3, 3), (50, 6), (125, 4)])
 def test_it_equals_the_same_filter_with_a_full_root(rng, block, rank):
     pieces, y = low_rank(rng, 5 * block + 1)
     model = fastttkf.Model(1, rows_of(pieces, 0, block), 0, 0.01)

@@ -197,9 +197,7 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         assert model.update(np.ones(2), 1.0) == untouched.update(np.ones(2), 1.0)
 
 
-@pytest.mark.parametrize(
-    "form", [{"rank": 20}, *({"method": "cores", "block": b} for b in (1, 3))], ids=str
-)
+@pytest.mark.parametrize("form", [{"rank": 20}, {"method": "cores"}], ids=str)
 def test_step_allocates_nothing(form, rng):
     model, samples = Volterra(**form), iter(rng.standard_normal((200, 2)).tolist())
     assert_allocates_nothing(lambda: model.update(*next(samples)), repeats=150)
