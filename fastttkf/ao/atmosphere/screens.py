@@ -89,6 +89,7 @@ def _periodic_small_scales(
     lenslets: int,
     samples: int,
     rng: np.random.Generator,
+    boiling: float,
 ) -> Iterator[Array]:
     """Yield the high frequencies of all layers together, from one periodic screen for each."""
     width = samples * lenslets + 1
@@ -102,9 +103,15 @@ def _periodic_small_scales(
     turns = np.array(
         [np.exp(-2j * np.pi * (x * across + y * down)) for x, y, _ in layers], waves.dtype
     )
+    kept = np.exp(-boiling * frequency ** (2 / 3))
+    turns *= kept.astype(np.float32)
+    renewed = np.multiply.outer(_amplitudes(layers), size * response * np.sqrt((1 - kept**2) / 2))
     while True:
         yield scipy.fft.irfft(scipy.fft.ifft(waves.sum(axis=0), axis=0)[:width], size)[:, :width]
         waves *= turns
+        if boiling:
+            fresh = rng.standard_normal((*waves.shape, 2), np.float32).view(np.complex64)
+            waves += renewed * fresh[..., 0]
 
 
 def _amplitudes(layers: Sequence[Layer]) -> list[float]:
@@ -119,16 +126,19 @@ def phases(
     lenslets: int,
     samples: int,
     rng: np.random.Generator,
+    boiling: float = 0.0,
 ) -> Iterator[Array]:
     """Yield the flat phase at `samples` points a lenslet, corners included, frame after frame.
 
     At one point a lenslet it never repeats. On a finer grid all layers share one transform, for
-    speed, so their small scales repeat after a few pupils.
+    speed, so their small scales repeat after a few pupils. There they may also boil: a wave of f
+    cycles a lenslet then forgets itself at the rate boiling · f^(2/3) a frame.
     """
     width = samples * lenslets + 1
     parts = list[tuple[float, Iterator[Array]]]()
     if samples > 1:
-        parts.append((1.0, _periodic_small_scales(turbulence, layers, lenslets, samples, rng)))
+        small = _periodic_small_scales(turbulence, layers, lenslets, samples, rng, boiling)
+        parts.append((1.0, small))
     for layer, amplitude in zip(layers, _amplitudes(layers), strict=True):
         if samples == 1:
             parts.append((amplitude, _small_scales(turbulence, layer, width, rng.spawn(1)[0])))

@@ -44,8 +44,9 @@ class Exposure(NamedTuple):
 class Scene:
     """A round pupil, with Gaussian actuators at the corners of its lenslets.
 
-    `shift` moves the mirror across the sensor. `sense` takes flat phases, one in each column, to
-    another sensor's signals.
+    `shift` moves the mirror across the sensor, and the complex factor `twist` turns and magnifies
+    it. Each actuator also raises a `skirt` of that height, five lenslets wide. `sense` takes flat
+    phases, one in each column, to another sensor's signals.
     """
 
     def __init__(
@@ -54,12 +55,18 @@ class Scene:
         coupling: float = 0.2,
         shift: tuple[float, float] = (0.0, 0.0),
         sense: Callable[[Array], Array] | None = None,
+        twist: complex = 1,
+        skirt: float = 0.0,
+        valid: Array | None = None,
     ) -> None:
-        self.valid = pupil(lenslets, obscuration=0.2)
+        self.valid = pupil(lenslets, obscuration=0.2) if valid is None else valid
         self.actuators = Sensor(self.valid).in_pupil.reshape(lenslets + 1, -1)
         self.in_pupil = lit_points(self.valid)
-        places = np.argwhere(self.actuators) + np.array(shift)
+        twisted = (np.argwhere(self.actuators) - lenslets / 2) @ np.array([1, 1j]) * twist
+        places = np.c_[twisted.real, twisted.imag] + lenslets / 2 + np.array(shift)
         self.shapes = influence_functions(places, -math.log(coupling), lenslets)
+        if skirt:
+            self.shapes += skirt * influence_functions(places, 1 / 25, lenslets)
         sense = sense or _mean_gradients(self.valid).__matmul__
         self._simulator = Simulator(TURBULENCE, lenslets, SAMPLES, sense)
         self.interaction: Array | SparseMatrix = sense(self.shapes)
@@ -74,9 +81,11 @@ class Scene:
         solve = symmetric_factors(normal).solve
         return lambda phases: -solve(both.T @ phases)[:-1]
 
-    def phases(self, layers: Sequence[Layer] = LAYERS, seed: int = 0) -> Iterator[Array]:
+    def phases(
+        self, layers: Sequence[Layer] = LAYERS, seed: int = 0, boiling: float = 0.0
+    ) -> Iterator[Array]:
         """Yield the flat phase, frame after frame."""
-        return self._simulator.phases(layers, np.random.default_rng(seed))
+        return self._simulator.phases(layers, np.random.default_rng(seed), boiling)
 
     def expose(self, phases: Iterator[Array], frames: int, noise: float, seed: int = 0) -> Exposure:
         """Return the next frames, with white noise of this size on each slope."""

@@ -20,9 +20,11 @@ class Simulator(NamedTuple):
     samples: int  # points of the phase along a lenslet
     sense: Callable[[Array], Array]  # from (points, frames) to (signals, frames)
 
-    def phases(self, layers: Sequence[Layer], rng: np.random.Generator) -> Iterator[Array]:
+    def phases(
+        self, layers: Sequence[Layer], rng: np.random.Generator, boiling: float = 0.0
+    ) -> Iterator[Array]:
         """Yield the flat phase, without end."""
-        return screens.phases(self.turbulence, layers, self.lenslets, self.samples, rng)
+        return screens.phases(self.turbulence, layers, self.lenslets, self.samples, rng, boiling)
 
     def measure(
         self, phases: Iterator[Array], noise_std: float, rng: np.random.Generator, block: int = 1
