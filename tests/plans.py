@@ -1,14 +1,13 @@
 """One small plan of each method and layout."""
 
 import functools
-from unittest import mock
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
 
 import fastttkf
 from fastttkf import ao
-from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from fastttkf.ao.simulation.scene import Scene
 from tests import reference
 from tests.optics import WIND, telescope
@@ -64,10 +63,8 @@ def _controller(masks):
 
 
 def _stencils():
-    with mock.patch.object(frozen_flow, "_WHOLE_UP_TO", 0):
-        plan = Night(Scene(12), frames=3000, fresh=50).learn(limit=1e3)
-    assert plan.details()["map"].startswith("stencils")
-    return plan
+    """A layout that is no longer learnt."""
+    return fastttkf.load(Path(__file__).parent / "fixtures/v1/controller-stencils.plan.ttkf")
 
 
 _MAKERS = {

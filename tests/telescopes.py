@@ -1,7 +1,6 @@
 """Closed loops in the simulated scene, to learn from and to judge on."""
 
 import functools
-from unittest import mock
 
 import numpy as np
 
@@ -9,14 +8,11 @@ from fastttkf import ao
 from fastttkf.ao import mirror
 from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator, best_integrator
-from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from fastttkf.ao.simulation.scene import LAYERS, Scene
 
-_WHOLE_UP_TO = frozen_flow._WHOLE_UP_TO
 #: The masks that lead `ao.learn` to each kind of controller.
 ROUTES = {
     "whole": ("valid", "actuators"),
-    "stencils": ("valid", "actuators"),
     "grid": ("actuators",),
     "modes": (),
 }
@@ -88,17 +84,10 @@ def small_night(**options):
     return Night(Scene(8), **{"frames": 3000, "fresh": 700} | options)
 
 
-def taking(route):
-    """The context in which a small mirror gets stencils too, if that is the route."""
-    most = 0 if route == "stencils" else _WHOLE_UP_TO
-    return mock.patch.object(frozen_flow, "_WHOLE_UP_TO", most)
-
-
 @functools.cache
 def small_plan(route, **options):
     """What this route learns from `small_night(**options)`."""
-    with taking(route):
-        return small_night(**options).learn(ROUTES[route])
+    return small_night(**options).learn(ROUTES[route])
 
 
 def kapao(data):

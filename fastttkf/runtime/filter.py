@@ -143,7 +143,7 @@ class Filter:
         """
         with self._runner.lock:
             monitor = self._runner.engine.monitor
-            if monitor is None:
+            if monitor is None or not monitor.innovation.size:
                 raise InputError(f"method {self.plan.method!r} has no model, so no innovation")
             return monitor.innovation.copy()
 
@@ -172,6 +172,11 @@ class Filter:
                     "a model with Q and R"
                 )
             return monitoring.running_ratio(engine.monitor)
+
+    @property
+    def fallen_back(self) -> bool:
+        """Whether a learnt controller's guard has gone over to its integrator, until a `swap`."""
+        return self._runner.engine.fallen_back
 
     @property
     def log_likelihood(self) -> float:

@@ -108,6 +108,11 @@ class Engine(ABC):
         """Whether the last stage was an update."""
         return self.monitor is not None and bool(self.monitor.flags[LAST] == UPDATE)
 
+    @property
+    def fallen_back(self) -> bool:
+        """Whether a guard has gone over to a more cautious law."""
+        return False
+
     def values(self, indices: Array) -> Array:
         """Return entries of the mean."""
         return np.asarray(self.mean[indices])

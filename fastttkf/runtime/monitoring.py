@@ -63,6 +63,15 @@ DOUBTS = {
         "the forecasts still miss more than half of the signal, so the weights may have no low "
         "rank; raise rank, check R and P0, or use method 'dictionary'"
     ),
+    slots.FALLBACK: (
+        "the residual or the commands have grown far past those of the record, or the commands sit "
+        "at their limits, so the loop has fallen back to an integrator; check the bench, learn "
+        "again from new telemetry, and swap"
+    ),
+    slots.WILD: (
+        "one frame's slopes were far larger than those before and after it, so it was taken as "
+        "lost; the same will be done with later ones, without a word"
+    ),
 }
 
 

@@ -9,7 +9,7 @@ from fastttkf import Caution, ao
 from fastttkf.ao.control import loops
 from fastttkf.ao.simulation.scene import Scene, blowing
 from tests.ao.marks import slow
-from tests.telescopes import ROUTES, Night, kapao, keck, pyramid, small_night, small_plan, taking
+from tests.telescopes import ROUTES, Night, kapao, keck, pyramid, small_night, small_plan
 
 
 @pytest.fixture(scope="module")
@@ -91,14 +91,6 @@ def test_routes_that_know_less(route, name):
     plan = small_plan(route)
     assert plan.details()["route"].startswith(name)
     assert small_night().gain(plan.filter().step) > 1.05
-
-
-@pytest.mark.slow
-def test_stencils_for_a_large_mirror(reference):
-    with taking("stencils"):
-        plan = reference[0].learn()
-    assert plan.details()["map"].startswith("stencils")
-    assert reference[0].gain(plan.filter().step) > 1.5
 
 
 @pytest.mark.parametrize("route", [slow("whole"), "grid", slow("modes")])

@@ -12,14 +12,14 @@ from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator
 from tests.allocation import assert_allocates_nothing
 from tests.ao.marks import slow
-from tests.telescopes import ROUTES, small_night, small_plan, taking
+from tests.telescopes import ROUTES, small_night, small_plan
 
 FAINTER = {"noise": 0.5}
 # For tests that learn nothing of their own, and so are quick on any route.
 on_every_route = pytest.mark.parametrize("route", ROUTES, indirect=True)
 
 
-@pytest.fixture(scope="module", params=[slow("whole"), slow("stencils"), "grid", slow("modes")])
+@pytest.fixture(scope="module", params=[slow("whole"), "grid", slow("modes")])
 def route(request):
     return request.param
 
@@ -31,8 +31,7 @@ def night():
 
 @pytest.fixture
 def masks(night, route):
-    with taking(route):
-        yield {name: night.masks[name] for name in ROUTES[route]}
+    return {name: night.masks[name] for name in ROUTES[route]}
 
 
 @pytest.fixture(scope="module")
@@ -143,15 +142,15 @@ def test_a_tip_tilt_mirror_in_other_units(night, masks, plan, unit):
     assert both < 1.05 * one
 
 
-def test_saturation_does_not_wind_up(night, masks, plan):
+@pytest.mark.filterwarnings("ignore::fastttkf.Caution")
+def test_saturation_does_not_wind_up(night, masks):
     limit = float(2 * abs(night.fresh.best).max())
     slopes = night.fresh.slopes.copy()
     slopes[100:300] *= 30
     step = night.learn(masks, limit=limit).filter().step
-    commands = loops.closed(step, slopes, night.interaction, 2)[1]
-    free = loops.closed(plan.filter().step, slopes, night.interaction, 2)[1]
+    residuals, commands = loops.closed(step, slopes, night.interaction, 2)
     assert abs(commands).max() == pytest.approx(limit)
-    np.testing.assert_allclose(commands[310:], free[310:].clip(-limit, limit), atol=0.02 * limit)
+    assert residuals[340:380].var() < 2 * night.telemetry()[0][200:].var()
 
 
 @pytest.mark.parametrize(
@@ -160,8 +159,6 @@ def test_saturation_does_not_wind_up(night, masks, plan):
     ids=str,
 )
 def test_a_newer_plan_swaps_in_without_a_jump(night, route, plan, newer, star):
-    if (route, newer) == ("stencils", "whole"):
-        newer = "stencils"  # A mirror that is large stays so.
     other = small_plan(newer, **star)
     running = plan.filter()
     frames = iter(range(700))

@@ -115,6 +115,7 @@ class Controller:
             *matrices,
             source,
             aligned(factors, dtype),
+            aligned(finite_limit(np.full(actuators, -largest), dtype), dtype),
             aligned(finite_limit(np.full(actuators, largest), dtype), dtype),
             residual=buffer(p, dtype),
             applied=buffer(actuators, dtype),

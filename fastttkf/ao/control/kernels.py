@@ -18,7 +18,8 @@ class Mirror(NamedTuple):
     fit: Packed  # phase to the commands that cancel it
     source: Ints  # where each of the model's slopes stands among the sensor's
     factors: Floats  # and what turns it into radians per lenslet
-    limit: Floats  # of each command
+    low: Floats  # the limits of each command
+    high: Floats
     residual: Floats  # the sensor's slopes
     applied: Floats  # the commands that were on the mirror while they were measured
     sent: Floats  # the delay line, (delay, actuators)
@@ -49,6 +50,6 @@ def control(bound: Bound[System, Mirror, Floats], stages: int) -> int:
     apply(mirror.fit, phase, mirror.work, draft)
     if not all_finite(draft):
         return NOT_FINITE
-    send(draft, mirror.limit, mirror.sent)
+    send(draft, mirror.low, mirror.high, mirror.sent)
     copy(mirror.sent[0], mirror.commands)
     return OK

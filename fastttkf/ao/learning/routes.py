@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.learning.arguments import Actuators
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
-from fastttkf.checks import Array, SparseMatrix
-from fastttkf.methods.controller.compiler import Bank, Design, LocalMap, laid_out
+from fastttkf.checks import Array
+from fastttkf.methods.controller.compiler import Design, Setting, laid_out
 from fastttkf.runtime.interfaces import Findings, Progress
 from fastttkf.runtime.plan import Plan
 
@@ -24,10 +27,49 @@ class Bench:
     #: A route that learns more of the interaction replaces this, for the routes after it.
     recording: Recording
     sensor: Sensor | None
-    actuators: Array | None  # the mask of those on a grid
+    actuators: Actuators | None
     progress: Progress
+    #: Whether the actuators may be taken to raise round bumps.
+    bumps: bool = True
     #: Why routes were not taken, for the report.
     passed_over: list[str] = field(default_factory=list)
+
+
+#: Commands that are wrong by e leave the error e @ overlaps @ e.
+Overlaps = Array | scipy.sparse.linalg.LinearOperator
+
+
+def mean_error(wrong: Array, overlaps: Overlaps) -> float:
+    """Return that of frames of commands."""
+    return float(np.vdot(overlaps @ wrong.T, wrong.T) / len(wrong))
+
+
+class Judge(NamedTuple):
+    """Scores what was on the mirror during the trial's frames."""
+
+    truth: Array  # the best commands, as far as they can be known
+    whole: Array  # the frames that count
+    overlaps: Overlaps
+    white: float  # what the truth's own white noise adds to that
+    floor: float  # the error that no controller can see
+
+    def error(self, applied: Array) -> float:
+        """Return the mean error, once the loop has settled."""
+        counted = SETTLING + np.flatnonzero(self.whole[SETTLING:])
+        left = mean_error(applied[counted].astype(float) - self.truth[counted], self.overlaps)
+        # That noise is not so well known that all of an error can go to it.
+        return max(left - self.white, left / 10) + self.floor
+
+    def backward(self) -> "Judge":
+        """Return the judge of the same frames in reverse."""
+        return self._replace(truth=self.truth[::-1], whole=self.whole[::-1])
+
+
+class Vibration(NamedTuple):
+    """A line in the spectrum, and the one or two shapes that move at it."""
+
+    frequency: float  # in cycles a frame
+    shapes: Array  # (shapes, commands)
 
 
 class Route(NamedTuple):
@@ -35,12 +77,11 @@ class Route(NamedTuple):
 
     recording: Recording
     open_loop: OpenLoop
-    #: Takes a factor on the assumed noise to the designs to try. A larger one makes them cautious.
-    designs: Callable[[float], list[Design]]
-    #: Takes frames of open-loop slopes to the commands that would cancel each.
-    reconstruct: Callable[[Array], Array]
-    #: Takes what was on the mirror during the trial's frames to the error that it left.
-    error: Callable[[Array], float]
+    #: The designs to try, for a factor on the assumed noise and a level of distrust in the winds.
+    designs: Callable[[float, int], list[Design]]
+    hedges: int  # the number of those levels
+    vibrations: list[Vibration]
+    judge: Judge
     findings: Findings
 
 
@@ -49,28 +90,29 @@ def trial_frames(recording: Recording) -> slice:
     return slice(recording.training - SETTLING, None)
 
 
-def unlimited(
-    recording: Recording,
-    front: Array | None,
-    bank: Bank,
-    resting: Array,
-    map_: Array | SparseMatrix | LocalMap,
-) -> Design:
-    """Return the design for open-loop slopes that are already free of the reference."""
-    p, m = recording.interaction.shape
-    interaction = recording.interaction
-    endless = np.full(m, np.inf)
-    return Design(
-        interaction, np.zeros(p), recording.delay, endless, endless, front, bank, resting, map_
-    )
+def setting_of(recording: Recording) -> Setting:
+    """Return the bench without limits, for slopes that are already free of the reference."""
+    delay, lag, _ = recording.plant
+    return Setting(recording.interaction, np.zeros(recording.interaction.shape[0]), delay, lag)
 
 
-def plan_of(design: Design, findings: Findings | None = None) -> Plan:
-    return Plan("controller", laid_out(design), findings or {})
+def within_modes(design: Design, modes: Array | None, overlaps: Overlaps) -> Design:
+    """Return the design whose commands are the nearest mixtures of these modes."""
+    if modes is None:
+        return design
+    span = np.linalg.qr(modes)[0]
+    weighted = (overlaps @ span).T
+    weighted += 1e-6 * np.vdot(weighted, span.T) / len(weighted) * span.T
+    onto = span @ np.linalg.solve(weighted @ span, weighted)
+    lines = design.lines and design.lines._replace(outflow=design.lines.outflow @ onto.T)
+    if design.basis is None and isinstance(design.map, np.ndarray):
+        return design._replace(map=onto @ design.map, lines=lines)
+    return design._replace(basis=onto if design.basis is None else onto @ design.basis, lines=lines)
 
 
-def open_response(design: Design, slopes: Array) -> Array:
+def open_response(design: Design, slopes: Array, commands: int) -> Array:
     """Return the commands for frames of open-loop slopes."""
-    running = plan_of(design).filter()
-    flat = np.zeros(design.interaction.shape[1])
-    return np.array([running.step(frame, flat).copy() for frame in slopes])
+    unseen = scipy.sparse.csr_array((slopes.shape[1], commands))
+    setting = Setting(unseen, np.zeros(slopes.shape[1]), 1)
+    running = Plan("controller", laid_out(setting, design), {}).filter()
+    return np.array([running.step(frame).copy() for frame in slopes])

@@ -1,19 +1,23 @@
 """A user's telemetry, checked, and the open-loop slopes that it stands for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastttkf.ao.control.loops import on_mirror
+from fastttkf.ao.learning.arguments import for_each, modes_of
+from fastttkf.ao.learning.wild import without_wild
 from fastttkf.ao.mirror import is_global
 from fastttkf.checks import (
     Array,
     SparseMatrix,
     counted,
     densified,
+    finite_array,
     is_sparse,
     real_array,
     refuse_dense,
@@ -28,6 +32,20 @@ _HELD_OUT = 0.15  # of the frames
 _MOST_HELD_OUT = 2_000_000  # frames times commands
 # A column this much weaker than the usual one may be a dead actuator's.
 _WEAK = 0.05
+_PROBES = 150  # columns of the interaction
+
+
+class Plant(NamedTuple):
+    """How the slopes answer the commands: gain · interaction @ `loops.on_mirror`."""
+
+    delay: float
+    lag: float = 0.0
+    gain: float = 1.0
+
+    @property
+    def lead(self) -> float:
+        """The frames by which the mirror trails a command that changes slowly."""
+        return self.delay + self.lag / (1 - self.lag)
 
 
 @dataclass(frozen=True)
@@ -35,13 +53,16 @@ class Recording:
     """Telemetry, with the commands in units that give their columns comparable sizes."""
 
     residuals: Record
-    applied: Array | None  # (frames, commands): what was on the mirror, in those units
-    interaction: Array | SparseMatrix  # zero for dead slopes and dead actuators
+    sent: Array | None  # (frames, commands): from the flat, in those units
+    interaction: Array | SparseMatrix  # with the plant's gain; zero for what is dead
     units: Array  # of each command: the user's commands are ours times this
     working: Array  # which actuators
-    gridded: int  # how many of them, the first ones, lie on a grid
+    gridded: int  # how many of them, the first ones, have a known place
+    modes: Array | None  # (commands, modes), if only these may be sent
     reference: Array
-    delay: float
+    flat: Array  # in the user's units
+    plant: Plant
+    wild: int  # the number of values that were left out
 
     @property
     def training(self) -> int:
@@ -50,16 +71,51 @@ class Recording:
         affordable = max(_MOST_HELD_OUT // self.interaction.shape[1], 400)
         return frames - min(round(_HELD_OUT * frames), 2000, affordable)
 
+    def on(self, plant: Plant) -> "Recording":
+        """Return the same telemetry, as that of another plant."""
+        return replace(
+            self, interaction=self.interaction * (plant.gain / self.plant.gain), plant=plant
+        )
+
+    def around(self, level: Array) -> "Recording":
+        """Return the same telemetry, with the flat moved by this much."""
+        assert self.sent is not None
+        sent = self.sent - level.astype(np.float32)
+        return replace(self, sent=sent * self.working, flat=self.flat + level * self.units)
+
+    def probed(self, frames: int) -> tuple[Array, Array, Array]:
+        """Return the last residuals, some columns of D, and the commands' slopes along those."""
+        assert self.sent is not None
+        working = np.flatnonzero(self.working)
+        probes = densified(self.interaction[:, working[:: math.ceil(len(working) / _PROBES)]])
+        slopes = self.residuals.values[-frames:] - self.reference.astype(np.float32)
+        moves = self.sent[-frames:] @ (self.interaction.T @ probes)
+        return np.where(self.residuals.alive, slopes, 0), probes, moves
+
+    def held_commands(self) -> Array:
+        """Return the commands, with the last ones in place of any that are not known."""
+        assert self.sent is not None
+        return _held(self.sent.copy(), np.isnan(self.sent))
+
+    def _applied(self) -> Array | None:
+        """Return what was on the mirror, and NaN while that is not known."""
+        if self.sent is None:
+            return None
+        (delay, lag, _), unknown = self.plant, np.isnan(self.sent)
+        sent = self.held_commands()
+        applied = on_mirror(sent - sent[0], delay, lag) + sent[0]
+        applied[on_mirror(np.where(unknown.any(axis=1), 1.0, 0.0), delay) > 0] = np.nan
+        applied[: math.ceil(self.plant.lead)] = np.nan
+        return applied
+
     def open_loop(self) -> "OpenLoop":
         """Return the slopes that a flat mirror would have left."""
-        record = self.residuals
-        first = 0 if self.applied is None else math.ceil(self.delay)
+        record, applied = self.residuals, self._applied()
         slopes = np.empty(record.values.shape, np.float32)
         for start in range(0, len(slopes), 256):
             some = slice(start, start + 256)
-            mirror = 0 if self.applied is None else self.applied[some] @ self.interaction.T
+            mirror = 0 if applied is None else applied[some] @ self.interaction.T
             slopes[some] = record.values[some] - self.reference - mirror
-        slopes[:first] = np.nan
         slopes[:, ~record.alive] = 0
         gaps = np.isnan(slopes)
         whole = record.present & (gaps[:, record.alive].mean(axis=1) < 0.5)
@@ -68,11 +124,7 @@ class Recording:
                 f"only {whole.sum()} of the {len(whole)} frames have both slopes and commands, "
                 "or too few of the last ones, which are held out; record more"
             )
-        # A gap holds the value before it, as it does in the loop.
-        last = slopes[gaps.argmin(axis=0), np.arange(len(record.alive))]
-        for k in np.flatnonzero(gaps.any(axis=1)):
-            np.copyto(slopes[k], slopes[k - 1] if k else np.nan_to_num(last), where=gaps[k])
-        return OpenLoop(slopes, gaps, whole, _white_noise(slopes, gaps))
+        return OpenLoop(_held(slopes, gaps), gaps, whole, _white_noise(slopes, gaps))
 
 
 @dataclass(frozen=True)
@@ -83,6 +135,14 @@ class OpenLoop:
     gaps: Array  # where those were
     whole: Array  # which frames are there for the most part
     noise: Array  # the variance of each slope's white noise
+
+
+def _held(frames: Array, gaps: Array) -> Array:
+    """Fill each gap with the value before it, as the loop does."""
+    first = np.nan_to_num(frames[gaps.argmin(axis=0), np.arange(frames.shape[1])])
+    for k in np.flatnonzero(gaps.any(axis=1)):
+        np.copyto(frames[k], frames[k - 1] if k else first, where=gaps[k])
+    return frames
 
 
 def _white_noise(slopes: Array, gaps: Array) -> Array:
@@ -100,17 +160,22 @@ def checked(
     slopes: ArrayLike,
     commands: ArrayLike | None,
     interaction: ArrayLike | SparseMatrix,
+    *,
+    modes: ArrayLike | None,
     gridded: int,
     reference: ArrayLike | None,
+    flat: ArrayLike | None,
     delay: float,
 ) -> Recording:
-    """Return the recording, or say what does not fit."""
-    matrix = _matrix(interaction)
+    """Return the recording, or say what does not fit. Without a flat, the mean stands for it."""
+    matrix, basis = _matrix(interaction), None
+    if modes is not None:
+        basis, coefficients = modes_of(modes, matrix.shape[1])
+        matrix = matrix @ coefficients
     p, m = matrix.shape
     if gridded > m:
-        raise InputError(
-            f"actuators has {gridded} true cells but interaction has {counted(m, 'column')}"
-        )
+        has = f"interaction has {counted(m, 'column')}" if basis is None else f"modes has {m} rows"
+        raise InputError(f"actuators has {gridded} true cells or positions but {has}")
     record = as_record(
         "slopes", slopes, p, f"interaction has {counted(p, 'row')}, one for each slope"
     )
@@ -118,45 +183,41 @@ def checked(
         raise InputError(
             f"slopes has {len(record.values)} frames; at least {FEWEST_FRAMES} are needed"
         )
+    values, wild = without_wild(record.values)
+    record = Record("slopes", values) if wild else record
     matrix = scipy.sparse.diags_array(record.alive * 1.0) @ matrix
-    units, working = _units(matrix, gridded)
+    units, working = _units(matrix, gridded if basis is None else m)
+    if basis is not None:
+        working = np.asarray(basis.any(axis=1))
     matrix = matrix @ scipy.sparse.diags_array(units * working)
 
-    applied = None
+    level, sent = for_each("flat", 0 if flat is None else finite_array("flat", flat), m), None
     if commands is not None:
-        sent = real_array("commands", commands)
-        sent = sent.reshape(len(sent), -1) if sent.ndim and sent.size else sent
-        if sent.shape != (len(record.values), m):
-            raise InputError(
-                f"commands is {size_text(sent.shape)}; it must be {len(record.values)}x{m}, "
-                "with a row for each frame of slopes and a column for each of interaction"
-            )
-        if np.isinf(sent).any():
-            raise InputError("commands holds infinity; write NaN for a frame that is not known")
-        applied = on_mirror(np.where(working, sent / units, 0).astype(np.float32), delay)
+        sent, more = without_wild(_commands(commands, len(record.values), m))
+        wild += more
+        if flat is None:
+            level = np.nansum(sent, axis=0, dtype=float) / np.isfinite(sent).sum(axis=0).clip(1)
+        sent = np.where(working, (sent - level) / units, 0).astype(np.float32)
     target = np.zeros(p) if reference is None else real_array("reference", reference).ravel()
     if target.size not in (1, p) or not np.isfinite(np.broadcast_to(target, p)[record.alive]).all():
         raise InputError(f"reference must hold {counted(p, 'finite number')}, one for each slope")
     target = np.where(record.alive, target, 0.0)
-    recording = Recording(record, applied, matrix, units, working, gridded, target, delay)
-    _check_sign(recording)
-    return recording
+    return Recording(
+        record, sent, matrix, units, working, gridded, basis, target, level, Plant(delay), wild
+    )
 
 
-def _check_sign(recording: Recording) -> None:
-    """Refuse an interaction by which the recorded loop would have pushed the slopes outward."""
-    if recording.applied is None:
-        return
-    ahead = math.floor(recording.delay)
-    stop = min(len(recording.applied), 1000)
-    answers = np.nan_to_num(np.diff(recording.applied[ahead:stop], axis=0))
-    residuals = np.nan_to_num(recording.residuals.values[1 : stop - ahead] - recording.reference)
-    seen = (residuals - residuals.mean(axis=0)) @ recording.interaction
-    if np.vdot(answers, seen) > 0.3 * np.linalg.norm(answers) * np.linalg.norm(seen):
+def _commands(commands: ArrayLike, frames: int, count: int) -> Array:
+    sent = real_array("commands", commands)
+    sent = sent.reshape(len(sent), -1) if sent.ndim and sent.size else sent
+    if sent.shape != (frames, count):
         raise InputError(
-            "by this interaction the recorded commands would have made the slopes larger; it must "
-            "satisfy slopes = turbulence + interaction @ commands, so try changing its sign"
+            f"commands is {size_text(sent.shape)}; it must be {frames}x{count}, with a row for "
+            "each frame of slopes, and a column for each of interaction, or each row of modes"
         )
+    if np.isinf(sent).any():
+        raise InputError("commands holds infinity; write NaN for a frame that is not known")
+    return sent
 
 
 def _matrix(interaction: ArrayLike | SparseMatrix) -> Array | SparseMatrix:

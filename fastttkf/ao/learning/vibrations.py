@@ -4,15 +4,15 @@ The rest of the controller answers a line too, wrongly. Its answer is measured, 
 outputs are fitted to what is missing from it, in every command.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.ndimage
 import scipy.signal
 
-from fastttkf.ao.learning.routes import open_response
-from fastttkf.checks import Array
+from fastttkf.ao.learning.routes import Vibration, open_response
+from fastttkf.ao.learning.telemetry import Plant
+from fastttkf.checks import Array, SparseMatrix
 from fastttkf.methods.controller.compiler import Design, Lines
 
 _SEGMENT = 512  # frames, of the spectra
@@ -22,18 +22,6 @@ _PROMINENCE = 8.0  # of a line over the spectrum around it
 _SLOWEST = 8  # bins; below this the turbulence itself has peaks
 _HALF_WIDTH = 4  # bins, of a line
 _DAMPINGS = (0.9, 0.975)  # of two resonators, which between them fit a line of any width
-
-
-class Vibration(NamedTuple):
-    """A line, and the one or two shapes that move at it."""
-
-    bin: int
-    shapes: Array  # (shapes, commands)
-
-    @property
-    def frequency(self) -> float:
-        """In cycles a frame."""
-        return self.bin / _SEGMENT
 
 
 def _spectra(signals: Array) -> tuple[Array, Array]:
@@ -55,27 +43,47 @@ def find(commands: Array) -> list[Vibration]:
         k for k in scipy.signal.find_peaks(excess, distance=2 * _HALF_WIDTH)[0] if k >= _SLOWEST
     ]
     found = []
-    frames = np.arange(len(commands))
+    window = scipy.signal.get_window("hann", len(commands)).astype(np.float32)
+    waves = scipy.fft.rfft(commands * window[:, None], axis=0) if peaks else commands[:0]
+    bins = np.arange(len(waves)) * _SEGMENT / len(commands)
     for peak in sorted(peaks, key=lambda k: -excess[k])[:_MOST_LINES]:
-        band = np.arange(peak - 1.5, peak + 1.5, _SEGMENT / len(frames)) / _SEGMENT
-        waves = np.exp(2j * np.pi * np.outer(band, frames)) * scipy.signal.get_window(
-            "hann", len(frames)
-        )
-        passed = np.vstack([waves.real, waves.imag]).astype(np.float32) @ commands
+        band = waves[abs(bins - peak) <= 1.5]
+        passed = np.vstack([band.real, band.imag])
         _, sizes, shapes = np.linalg.svd(passed, full_matrices=False)
-        found.append(Vibration(int(peak), shapes[:2][sizes[:2] > 0.05 * sizes[0]]))
+        found.append(Vibration(int(peak) / _SEGMENT, shapes[:2][sizes[:2] > 0.05 * sizes[0]]))
     return found
 
 
-def cancelled(design: Design, slopes: Array, vibrations: list[Vibration], lead: float) -> Design:
-    """Return the design with resonators that cancel these slopes' lines, `lead` frames later."""
+def without(slopes: Array, interaction: Array | SparseMatrix, vibrations: list[Vibration]) -> Array:
+    """Return frames of slopes with these lines filtered out."""
+    for frequency, shapes in vibrations:
+        patterns = scipy.linalg.orth(interaction @ shapes.T)
+        notch = scipy.signal.iirnotch(frequency, frequency * _SEGMENT / (2 * _HALF_WIDTH), fs=1)
+        sizes = slopes @ patterns
+        slopes = (
+            slopes
+            + (scipy.signal.filtfilt(*notch, sizes, axis=0, method="gust") - sizes) @ patterns.T
+        )
+    return slopes
+
+
+def cancelled(
+    design: Design,
+    interaction: Array | SparseMatrix,
+    slopes: Array,
+    vibrations: list[Vibration],
+    plant: Plant,
+) -> Design:
+    """Return the design with resonators that cancel these slopes' lines through this plant."""
+    if not vibrations:
+        return design
     parts = []
     for vibration in vibrations:
-        patterns = -(design.interaction @ vibration.shapes.T).T
+        patterns = -(interaction @ vibration.shapes.T).T
         for shape, pattern, probe in zip(
             vibration.shapes, patterns, np.linalg.pinv(patterns).T, strict=True
         ):
-            parts.append(_resonators(design, slopes, vibration, lead, shape, pattern, probe))
+            parts.append(_resonators(design, slopes, vibration, plant, shape, pattern, probe))
     transitions, *others = zip(*parts, strict=True)
     return design._replace(
         lines=Lines(scipy.linalg.block_diag(*transitions), *map(np.vstack, others))
@@ -86,7 +94,7 @@ def _resonators(
     design: Design,
     slopes: Array,
     vibration: Vibration,
-    lead: float,
+    plant: Plant,
     shape: Array,
     pattern: Array,
     probe: Array,
@@ -104,11 +112,13 @@ def _resonators(
 
     spectrum, floor = (each[:, 0] for each in _spectra(slopes @ probe[:, None]))
     line = np.maximum(spectrum - floor, 0) * (
-        abs(np.arange(len(angles)) - vibration.bin) <= _HALF_WIDTH
+        abs(np.arange(len(angles)) - vibration.frequency * _SEGMENT) <= _HALF_WIDTH
     )
     impulse = np.outer(np.arange(_SEGMENT + 1) == 1, pattern)
-    answer = np.fft.rfft(open_response(design, impulse)[1:], axis=0)
-    missing = np.outer(np.exp(1j * angles * lead), shape) - answer
+    answer = np.fft.rfft(open_response(design, impulse, len(shape))[1:], axis=0)
+    delay, lag, _ = plant
+    ahead = np.exp(1j * angles * delay) * (1 - lag * np.exp(-1j * angles)) / (1 - lag)
+    missing = np.outer(ahead, shape) - answer
     gram, cross = (
         (responses.conj().T * weight) @ each
         for weight, each in ((spectrum, responses), (line, missing))

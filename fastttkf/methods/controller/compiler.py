@@ -8,6 +8,7 @@ import scipy.sparse
 
 from fastttkf.checks import Array, SparseMatrix, is_sparse
 from fastttkf.methods.controller.delay_line import finite_limit
+from fastttkf.methods.controller.guard import LEVELS, Guard
 from fastttkf.model.operators import Dense, Sparse
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
@@ -58,7 +59,7 @@ class LocalMap(NamedTuple):
     cells: Array  # the lenslets whose slopes are predicted
     kinds: Array
     stencils: Array  # (kinds, 2, rows, columns · axes · fields)
-    solve: dict[str, Array | SparseMatrix]  # the matrices of kernels.Solve
+    solve: dict[str, Array | SparseMatrix]  # the matrices of averages.Solve
 
 
 class Lines(NamedTuple):
@@ -71,13 +72,8 @@ class Lines(NamedTuple):
 
 
 class Design(NamedTuple):
-    """A controller in the user's units."""
+    """The bold law, from open-loop slopes to commands."""
 
-    interaction: Array | SparseMatrix
-    reference: Array
-    delay: float
-    limit: Array
-    runaway: Array
     front: Array | None
     bank: Bank
     resting: Array
@@ -86,8 +82,38 @@ class Design(NamedTuple):
     lines: Lines | None = None
 
 
+class Cautious(NamedTuple):
+    """An integrator: commands ← leak · commands + solve(residual)."""
+
+    leak: float
+    solve: dict[str, Array | SparseMatrix]  # the matrices of averages.Solve
+
+    def in_units(self, units: Array) -> "Cautious":
+        """Return the same integrator for commands that are its own times `units`."""
+        last = ("fine", "up") if "fine" in self.solve else ("back",)
+        forth = scipy.sparse.diags_array(units)
+        solve = self.solve | {name: forth @ self.solve[name] for name in last}
+        if "normal" in solve:
+            solve["normal"] = forth @ solve["normal"] @ scipy.sparse.diags_array(1 / units)
+        return self._replace(solve=solve)
+
+
+class Setting(NamedTuple):
+    """The bench that a law runs on, with the entries of mirror.Mirror."""
+
+    interaction: Array | SparseMatrix
+    reference: Array
+    delay: float
+    lag: float = 0.0
+    told: float | None = None
+    flat: Array | float = 0.0
+    low: Array | float = -np.inf
+    high: Array | float = np.inf
+    runaway: Array | float = np.inf
+
+
 def in_units(design: Design, units: Array) -> Design:
-    """Return the same controller for commands that are its own times `units`."""
+    """Return the same law for commands that are its own times `units`."""
     forth = scipy.sparse.diags_array(units)
     back = scipy.sparse.diags_array(1 / units)
     if isinstance(map_ := design.map, LocalMap):
@@ -98,22 +124,30 @@ def in_units(design: Design, units: Array) -> Design:
     else:
         design = design._replace(basis=forth @ design.basis)
     lines = design.lines and design.lines._replace(outflow=design.lines.outflow * units)
-    return design._replace(interaction=design.interaction @ back, map=map_, lines=lines)
+    return design._replace(map=map_, lines=lines)
 
 
-def laid_out(design: Design) -> Contents:
+def laid_out(
+    setting: Setting, design: Design, guarding: tuple[Guard, Cautious] | None = None
+) -> Contents:
     """Return the contents of a `controller` plan."""
-    p, m = design.interaction.shape
-    settings = {"states": m, "outputs": p, "inputs": m, "dtype": "float32", "delay": design.delay}
+    p, m = setting.interaction.shape
+    settings = {"states": m, "outputs": p, "inputs": m, "dtype": "float32", "delay": setting.delay}
+    settings |= {"lag": setting.lag, "told_delay": setting.told or setting.delay}
     settings |= {"gap_pull": _GAP_PULL, "fading": _FADING}
     lines = design.lines or Lines(*(np.empty((0, size)) for size in (0, p, m, p)))
-    parts = {
-        name: getattr(design, name)
-        for name in ("interaction", "reference", "front", "basis", "resting")
-    }
+    parts = {name: getattr(design, name) for name in ("front", "basis", "resting")}
+    parts |= {"interaction": setting.interaction, "reference": setting.reference}
     parts |= design.bank._asdict() | {f"line_{name}": a for name, a in lines._asdict().items()}
-    parts["limit"] = finite_limit(design.limit, np.float32)
-    parts["runaway"] = finite_limit(design.runaway, np.float32)
+    bounds = {"flat": setting.flat, "low": setting.low, "limit": setting.high}
+    for name, bound in (bounds | {"runaway": setting.runaway}).items():
+        parts[name] = finite_limit(np.broadcast_to(bound, m), np.float32)
+    if guarding is not None:
+        guard, cautious = guarding
+        settings |= {f"guard_{name}": getattr(guard, name) for name in LEVELS}
+        settings["leak"] = cautious.leak
+        parts |= {f"guard_{name}": getattr(guard, name) for name in ("weights", "centre", "reach")}
+        parts |= {f"integrator_{name}": matrix for name, matrix in cautious.solve.items()}
     arrays = {}
     if isinstance(local := design.map, LocalMap):
         settings["lenslets"] = local.lenslets

@@ -13,32 +13,26 @@ from fastttkf.checks import Array
 from fastttkf.kernels.arrays import copy
 from fastttkf.kernels.jit import Floats, spliced
 from fastttkf.kernels.simd import cover, vectorised
-from fastttkf.kernels.values import Real, Reals
+from fastttkf.kernels.values import Reals
 
 
 def finite_limit(limit: ArrayLike, dtype: Any) -> Array:
     """Return the limits, with the type's largest number for any that lie beyond it."""
-    return np.minimum(limit, float(np.finfo(dtype).max), dtype=np.float64)
+    largest = float(np.finfo(dtype).max)
+    return np.clip(np.asarray(limit, np.float64), -largest, largest)
 
 
 @vectorised
-def _clip(commands: Reals, limit: Reals, out: Reals) -> None:
+def _clip(commands: Reals, low: Reals, high: Reals, out: Reals) -> None:
     for lanes in cover(commands, commands.size):
-        least = limit[lanes] * -1.0
-        out[lanes] = (commands[lanes].at_least(least) * -1.0).at_least(least) * -1.0
+        out[lanes] = (commands[lanes].at_least(low[lanes]) * -1.0).at_least(
+            high[lanes] * -1.0
+        ) * -1.0
 
 
 @spliced
-def send(commands: Floats, limit: Floats, line: Floats) -> None:
-    """Drop the line's oldest commands, and put these in front, each within ± its limit."""
+def send(commands: Floats, low: Floats, high: Floats, line: Floats) -> None:
+    """Drop the line's oldest commands, and put these in front, each within its limits."""
     for age in range(len(line) - 1, 0, -1):
         copy(line[age - 1], line[age])
-    _clip(commands, limit, line[0])
-
-
-@vectorised
-def on_mirror(u: Reals, share: Real, newer: Reals, older: Reals, out: Reals) -> None:
-    """Write u, or where that is NaN the mixture of two commands that a fractional delay leaves."""
-    for lanes in cover(u, u.size):
-        own = older[lanes] + share * (newer[lanes] - older[lanes])
-        out[lanes] = u[lanes].where(u[lanes].equals(u[lanes]), own)
+    _clip(commands, low, high, line[0])

@@ -1,111 +1,82 @@
-"""The step of a controller that is a linear map of a few running averages.
+"""The step of a learnt controller.
 
-    y = residual - reference - interaction @ applied     the open-loop slopes
-    z ← transition @ z + inflow · (front @ y)            the memory, a few fields of each signal
-    commands = basis @ map @ z + what the resonators add
+    s = residual - reference - interaction @ applied     the open-loop slopes
+    commands = flat + law(s) + what the resonators add
 
-For a large mirror the map gives slopes instead, and an iteration finds the commands that make them.
+The law is that of averages.py. guard.py says when the cautious one takes its place:
+
+    commands ← flat + leak · (commands - flat) + integrator @ (residual - reference)
 """
 
+import math
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import add, all_finite, copy, scale, view
+from fastttkf.kernels.arrays import add, all_finite, clear, copy, scale
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, Ints, entry, kernel, spliced
-from fastttkf.kernels.packed import Packed, add_input, apply, present
+from fastttkf.kernels.jit import Floats, entry, kernel, spliced
+from fastttkf.kernels.monitor import FALLBACK, WILD, Monitor, is_news
+from fastttkf.kernels.packed import Packed, apply
 from fastttkf.kernels.product import multiply_vector
-from fastttkf.kernels.simd import cover, loop, tile, vectorised
-from fastttkf.kernels.status import BAD_INPUT, NOT_FINITE, OK, PREDICT, UPDATE
+from fastttkf.kernels.simd import cover, tile, vectorised
+from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import inputs_usable
-from fastttkf.kernels.values import Index, Indices, Real, Reals
-from fastttkf.methods.controller.delay_line import on_mirror, send
+from fastttkf.kernels.values import Real, Reals
+from fastttkf.methods.controller import averages, guard
+from fastttkf.methods.controller.averages import Averages, Solve
+from fastttkf.methods.controller.delay_line import send
+from fastttkf.methods.controller.guard import BOLD, DARK, FALLEN, LAW, SKIPPED, Guard
+from fastttkf.methods.controller.mirror import Mirror, Shape, follow, take_over
 
 #: A further stage, beside those of kernels.status: go on from the state of another plan.
 ADOPT = 4
 
 
 class Sensing(NamedTuple):
-    """From residual slopes to the signals that are remembered."""
+    """From residual slopes to open-loop ones."""
 
     interaction: Packed
     reference: Floats
-    front: Packed  # if absent, the signals are the open-loop slopes
-    newer_share: float  # of the two commands that a fractional delay leaves on the mirror
     gap_pull: float  # how far a missing slope moves toward that of a perfect correction
 
 
-class Memory(NamedTuple):
-    """The fields that are kept of each signal."""
-
-    transition: Floats  # (fields, fields)
-    inflow: Floats  # (fields,)
-    filled: Floats  # (fields,): the share of each that the first frame sets
-    resting: Floats  # (signals,): what makes up the rest
-
-
-class Stencils(NamedTuple):
-    """A map from the fields around each lenslet to its two slopes. Without cells there is none.
-
-    The fields are laid out as (row, column, axis, field), so a row of a stencil is one run.
-    """
-
-    places: Ints  # of each signal's first field in that grid
-    gains: Floats  # of each signal
-    corners: Ints  # where each cell's stencil starts
-    kinds: Ints  # which of the weights each cell has
-    weights: Floats  # (kinds, rows, 2, whole vectors)
-    pitch: int  # of the grid
-
-
-class Solve(NamedTuple):
-    """One step of x ← x + (fine + up @ coarse @ down) @ (back @ slopes - normal @ x)."""
-
-    back: Packed
-    normal: Packed
-    fine: Packed
-    down: Packed
-    coarse: Packed
-    up: Packed
-
-
 class Resonators(NamedTuple):
-    """w ← transition @ w + inflow @ y, and commands += outflow @ w."""
+    """w ← transition @ w + inflow @ s, and commands += outflow @ w."""
 
     transition: Floats
     inflow: Floats  # (states, slopes)
     outflow: Floats  # (states, commands)
-    filled: Floats  # (states, slopes): the state under a constant y
+    filled: Floats  # (states, slopes): the state under a constant s
 
 
-class Law(NamedTuple):
+class Loop(NamedTuple):
     """All that a plan fixes."""
 
     sensing: Sensing
-    memory: Memory
-    map: Packed
-    basis: Packed  # if absent, the map gives the commands themselves
-    stencils: Stencils
-    solve: Solve
+    mirror: Mirror
+    law: Averages
     resonators: Resonators
-    limit: Floats  # of each command
+    guard: Guard
+    integrator: Solve
+    leak: float
     runaway: Floats  # the size past which a command has diverged
-    fading: float  # what a step leaves of the difference to an earlier plan
+    fading: float  # what a step leaves of the difference to an earlier law
 
 
 class State(NamedTuple):
     """Views of `whole`, so that one copy makes a draft or commits it."""
 
     whole: Floats
+    shape: Shape
     started: Floats  # (1,)
     opened: Floats  # the last open-loop slopes
-    applied: Floats  # the commands that were on the mirror for those
-    mirror_slopes: Floats  # and their share of the residual
-    signals: Floats  # and the last signals
+    mirror_slopes: Floats  # the mirror's share of the residual
+    unanswered: Floats  # the residual that the cautious law has yet to act on
+    signals: Floats
     fields: Floats  # (fields, signals)
     resonance: Floats
-    solved: Floats  # the commands before the resonators, the offset and the limit
-    offset: Floats  # to the commands of an earlier plan
-    sent: Floats  # the delay line, (whole frames of delay + 1, commands)
+    solved: Floats  # the law's commands
+    offset: Floats  # to the commands of an earlier law
+    watch: Floats
 
 
 class Work(NamedTuple):
@@ -113,13 +84,7 @@ class Work(NamedTuple):
 
     y: Floats
     u: Floats
-    modes: Floats
-    grid: Floats
-    wanted_slopes: Floats
-    gradient: Floats
-    spare: Floats  # as long as the commands
-    coarse_gradient: Floats
-    coarse_change: Floats
+    slopes: Floats
     commands: Floats
 
 
@@ -134,61 +99,25 @@ def _open(y: Reals, reference: Reals, mirror: Reals, pull: Real, opened: Reals) 
 
 
 @vectorised
-def _apply_stencils(
-    grid: Reals, corners: Indices, kinds: Indices, weights: Reals, pitch: Index, out: Reals
-) -> None:
-    _, rows, _, run = weights.shape
-    for cell in loop(0, corners.shape[0]):
-        sums = tile(grid, 2, 1)
-        for row in loop(0, rows):
-            near = grid.after(corners[cell] + row * pitch)
-            own = weights.after((kinds[cell] * rows + row) * 2 * run)
-            partial = tile(grid, 2, 1)
-            for at in loop(0, run, grid.lanes):
-                fields = near.vector(at)
-                for axis in range(2):
-                    partial[axis][0] += fields * own.vector(axis * run + at)
-            for axis in range(2):
-                sums[axis][0] += partial[axis][0]
-        for axis in range(2):
-            out[axis * corners.shape[0] + cell] = sums[axis][0].total()
+def _seen_difference(y: Reals, reference: Reals, out: Reals) -> None:
+    for lanes in cover(y, y.size):
+        out[lanes] = (y[lanes] - reference[lanes]).where(y[lanes].equals(y[lanes]), 0.0)
 
 
 @vectorised
-def _overshoot(commands: Reals, runaway: Reals) -> Real:
-    """Return by how much the commands have run away."""
+def _overshoot(commands: Reals, bounds: Reals) -> Real:
+    """Return by how much the commands exceed their bounds."""
     ((beyond,),) = tile(commands, 1, 1)
     for lanes in cover(commands, commands.size):
-        beyond += (abs(commands[lanes]) - runaway[lanes]).at_least(0.0)
+        beyond += (abs(commands[lanes]) - bounds[lanes]).at_least(0.0)
     return beyond.total()
 
 
 @kernel
-def _sense(sensing: Sensing, state: State, work: Work) -> None:
-    """Turn work.y into open-loop slopes and signals."""
-    apply(sensing.interaction, state.applied, work.spare, state.mirror_slopes)
-    _open(work.y, sensing.reference, state.mirror_slopes, sensing.gap_pull, state.opened)
-    if present(sensing.front):
-        apply(sensing.front, state.opened, work.spare, state.signals)
-    else:
-        copy(state.opened, state.signals)
-
-
-@spliced
-def _remember(memory: Memory, old: State, new: State) -> None:
-    for j in range(len(new.fields)):
-        scale(memory.inflow[j], new.signals, new.fields[j])
-        for k in range(len(new.fields)):
-            if memory.transition[j, k] != 0:
-                add(memory.transition[j, k], old.fields[k], new.fields[j])
-
-
-@spliced
-def _start(memory: Memory, state: State) -> None:
-    """Fill the memory as if the signals had always been as they are."""
-    for j in range(len(state.fields)):
-        scale(memory.filled[j], state.signals, state.fields[j])
-        add(1 - memory.filled[j], memory.resting, state.fields[j])
+def _sense(loop: Loop, y: Floats, state: State) -> None:
+    """Turn residual slopes into open-loop slopes and signals."""
+    _open(y, loop.sensing.reference, state.mirror_slopes, loop.sensing.gap_pull, state.opened)
+    averages.sense(loop.law.memory, state.opened, state.signals)
 
 
 @spliced
@@ -200,77 +129,137 @@ def _resonate(resonators: Resonators, old: State, new: State, started: bool) -> 
 
 
 @kernel
-def _command(law: Law, state: State, work: Work) -> None:
-    """Write the commands that the memory calls for, without offset or limit."""
-    stencils = law.stencils
-    solve = law.solve
-    fields = state.fields
-    if present(law.map):
-        mapped = work.modes if present(law.basis) else state.solved
-        apply(law.map, view(fields, 0, (fields.size,)), work.spare, mapped)
-        if present(law.basis):
-            apply(law.basis, mapped, work.spare, state.solved)
-    else:
-        for i in range(fields.shape[1]):
-            cell = view(work.grid, stencils.places[i], (len(fields),))
-            for j in range(len(fields)):
-                cell[j] = stencils.gains[i] * fields[j, i]
-        corners, kinds, weights, pitch = stencils[2:]
-        _apply_stencils(work.grid, corners, kinds, weights, pitch, work.wanted_slopes)
-        apply(solve.back, work.wanted_slopes, work.spare, work.gradient)
-        apply(solve.normal, state.solved, work.spare, work.commands)
-        add(-1.0, work.commands, work.gradient)
-        apply(solve.down, work.gradient, work.spare, work.coarse_gradient)
-        apply(solve.coarse, work.coarse_gradient, work.spare, work.coarse_change)
-        add_input(solve.up, work.coarse_change, work.spare, work.commands, state.solved)
-        add_input(solve.fine, work.gradient, work.spare, work.commands, state.solved)
-    copy(state.solved, work.commands)
-    for k in range(len(state.resonance)):
-        add(state.resonance[k], law.resonators.outflow[k], work.commands)
+def _inspect(loop: Loop, old: State, new: State, work: Work, astray: bool) -> None:
+    """Show the frame in work.y to the guard, and blank it if it is of no use."""
+    limits, watch = loop.guard, new.watch
+    share, y = guard.light(limits, work.y), work.y
+    residual = guard.energy(y, limits.centre, limits.weights) / max(share, 1e-9)
+    if astray and (residual > limits.residual or watch[LAW] != BOLD or not new.started[0]):
+        # The mirror is not ours to move, so what counts is the residual that we would have left.
+        y = work.slopes
+        apply(loop.sensing.interaction, new.shape.astray, y, y)
+        add(1.0, work.y, y)
+        residual = guard.energy(y, limits.centre, limits.weights) / max(share, 1e-9)
+    if share and (guard.is_night(watch) or not new.started[0]):
+        new.started[0] = 0
+        if watch[LAW] != FALLEN:
+            guard.lock_anew(watch, residual)
+    watch[DARK] = 0 if share else min(watch[DARK] + 1, 1e6)
+    watch[SKIPPED] = share and guard.is_wild(limits, watch, residual)
+    if watch[DARK] or watch[SKIPPED]:
+        work.y[:] = math.nan
+        return
+    move = guard.energy(new.mirror_slopes, old.mirror_slopes, limits.weights)
+    crowd = guard.crowding(new.shape.sent[0], loop.mirror.low, loop.mirror.high)
+    guard.review(limits, watch, residual, move, crowd)
+    if watch[LAW] != BOLD or old.watch[LAW] != BOLD:
+        _seen_difference(y, loop.sensing.reference, new.unanswered)
 
 
 @spliced
-def _adopt(law: Law, state: State, work: Work) -> None:
-    """Move another plan's state to this one's signals, and hide the step in the commands.
+def _update(loop: Loop, old: State, new: State, work: Work) -> None:
+    if not old.started[0]:
+        take_over(loop.mirror, work.u, new.shape)
+    astray = follow(loop.mirror, work.u, new.shape, work.commands)
+    apply(loop.sensing.interaction, new.shape.applied, work.slopes, new.mirror_slopes)
+    if len(loop.guard.weights):
+        _inspect(loop, old, new, work, astray)
+    _sense(loop, work.y, new)
+    if new.started[0]:
+        averages.remember(loop.law.memory, new.signals, old.fields, new.fields)
+    else:
+        averages.start(loop.law.memory, new.signals, new.fields)
+    _resonate(loop.resonators, old, new, new.started[0] != 0)
+    new.started[0] = 1
 
-    The fields hold their differences from the old signals, and work.y the last residual.
-    """
-    _sense(law.sensing, state, work)
-    for j in range(len(state.fields)):
-        add(1.0, state.signals, state.fields[j])
+
+@kernel
+def _bold(loop: Loop, state: State, commands: Floats) -> None:
+    """Write the commands that the memory calls for, from the flat and without the offset."""
+    averages.command(loop.law, state.fields, state.solved)
+    copy(state.solved, commands)
     for k in range(len(state.resonance)):
-        multiply_vector(law.resonators.filled[k : k + 1], state.opened, work.spare)
-        state.resonance[k] += work.spare[0]
-    _command(law, state, work)
-    copy(state.sent[0], state.offset)
+        add(state.resonance[k], loop.resonators.outflow[k], commands)
+
+
+@kernel
+def _cautious(loop: Loop, state: State, commands: Floats) -> None:
+    """Write the integrator's commands from the flat, or let the last ones relax toward that."""
+    copy(state.shape.sent[0], commands)
+    add(-1.0, loop.mirror.flat, commands)
+    futile = guard.is_futile(loop.guard, state.watch, _overshoot(commands, loop.guard.reach) != 0)
+    if futile or guard.is_night(state.watch):
+        scale(loop.fading, commands, commands)
+    else:
+        scale(loop.leak, commands, commands)
+        averages.iterate(loop.integrator, state.unanswered, commands)
+    clear(state.unanswered)
+
+
+@spliced
+def _bridge(loop: Loop, state: State, work: Work) -> None:
+    """Make the offset, which holds other commands, their difference from the bold law's."""
+    _bold(loop, state, work.commands)
     add(-1.0, work.commands, state.offset)
 
 
+@spliced
+def _adopt(loop: Loop, state: State, work: Work) -> None:
+    """Move another plan's state to this one's signals, and hide the step in the commands.
+
+    The memory holds its differences from that of a constant frame, and work.y the last residual.
+    """
+    apply(loop.sensing.interaction, state.shape.applied, work.slopes, state.mirror_slopes)
+    _sense(loop, work.y, state)
+    for j in range(len(state.fields)):
+        add(1.0, state.signals, state.fields[j])
+    for k in range(len(state.resonance)):
+        multiply_vector(loop.resonators.filled[k : k + 1], state.opened, work.commands)
+        state.resonance[k] += work.commands[0]
+    copy(state.shape.sent[0], state.offset)
+    add(-1.0, loop.mirror.flat, state.offset)
+    _bridge(loop, state, work)
+
+
+@spliced
+def _predict(loop: Loop, state: State, work: Work) -> bool:
+    """Send the next commands, unless they have run away."""
+    if state.watch[LAW] != BOLD or guard.is_night(state.watch):
+        _cautious(loop, state, work.commands)
+    else:
+        if state.watch[guard.WAITED]:  # The bold law takes over now.
+            _cautious(loop, state, state.offset)
+            _bridge(loop, state, work)
+            state.watch[guard.WAITED] = 0
+        else:
+            _bold(loop, state, work.commands)
+        scale(loop.fading, state.offset, state.offset)
+        add(1.0, state.offset, work.commands)
+    if _overshoot(work.commands, loop.runaway) != 0:
+        return False
+    add(1.0, loop.mirror.flat, work.commands)
+    send(work.commands, loop.mirror.low, loop.mirror.high, state.shape.sent)
+    return True
+
+
 @entry("method 'controller'")
-def step(bound: Bound[Law, State, State, Work], stages: int) -> int:
+def step(bound: Bound[Loop, State, State, Work, Monitor], stages: int) -> int:
     """Take a frame, send commands, or both. The state is left as it was unless the status is OK."""
-    law, state, draft, work = arguments(bound)
+    loop, state, draft, work, monitor = arguments(bound)
     if not (inputs_usable(work.y, work.u[:0]) and inputs_usable(work.u, work.u[:0])):
         return BAD_INPUT
     copy(state.whole, draft.whole)
     if stages & ADOPT:
-        _adopt(law, draft, work)
+        _adopt(loop, draft, work)
     if stages & UPDATE:
-        on_mirror(work.u, law.sensing.newer_share, state.sent[-2], state.sent[-1], draft.applied)
-        _sense(law.sensing, draft, work)
-        if state.started[0]:
-            _remember(law.memory, state, draft)
-        else:
-            _start(law.memory, draft)
-        _resonate(law.resonators, state, draft, state.started[0] != 0)
-        draft.started[0] = 1
-    if stages & PREDICT:
-        _command(law, draft, work)
-        scale(law.fading, draft.offset, draft.offset)
-        add(1.0, draft.offset, work.commands)
-        if _overshoot(work.commands, law.runaway) != 0:
-            return NOT_FINITE
-        send(work.commands, law.limit, draft.sent)
+        _update(loop, state, draft, work)
+        if draft.watch[LAW] == FALLEN and is_news(monitor, FALLBACK):
+            return DOUBTFUL
+        passed = state.watch[SKIPPED] and draft.watch[guard.LAST] < loop.guard.residual
+        if passed and not draft.watch[DARK] and is_news(monitor, WILD):
+            return DOUBTFUL
+    if stages & PREDICT and not _predict(loop, draft, work):
+        return NOT_FINITE
     if not all_finite(draft.whole):
         return NOT_FINITE
     copy(draft.whole, state.whole)

@@ -8,7 +8,9 @@ import scipy.linalg
 import scipy.sparse
 import scipy.spatial
 
-from fastttkf.ao.learning.routes import SETTLING, Bench, Route, trial_frames, unlimited
+from fastttkf.ao.control.loops import on_mirror
+from fastttkf.ao.learning import vibrations
+from fastttkf.ao.learning.routes import SETTLING, Bench, Judge, Route, trial_frames
 from fastttkf.ao.learning.sensors.generic import reconstructors
 from fastttkf.ao.learning.sensors.generic.reconstructors import Reconstructor
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
@@ -23,6 +25,7 @@ _MODE_BANK = Bank.of((0.0, 0.8, 0.92, 0.97, 0.995), lags=11)
 _NEIGHBOURHOODS = ((2.3, 21), (1.5, 9), (1.0, 5))
 _FRAMES_PER_WEIGHT = 8
 _ASSUMED_NOISE = 1e-3  # beyond the measured one, over the variance of a frame's change
+_COPIED = 0.5  # the recorded loop's share in the modes that are in doubt
 _TILE = 64  # commands, whose regressions share one product
 
 
@@ -33,7 +36,7 @@ def on_grid(bench: Bench) -> Route | None:
     bench.progress("regressing each actuator on its neighbours")
     recording = bench.recording
     open_loop = recording.open_loop()
-    places = np.argwhere(bench.actuators)
+    places = bench.actuators.places
     found = reconstructors.on_grid(recording, open_loop, places)
     frames = open_loop.whole[: recording.training].sum()
     affordable = frames / _FRAMES_PER_WEIGHT / len(_GRID_BANK.inflow)
@@ -41,11 +44,12 @@ def on_grid(bench: Bench) -> Route | None:
     groups = list(scipy.spatial.KDTree(places).query_ball_point(places, radius))
     groups += _alone(recording.interaction.shape[1])[len(places) :]
 
-    def designs(factor: float) -> list[Design]:
-        design = _design(recording, open_loop, found, found.basis, _GRID_BANK, groups, factor)
+    def designs(factor: float, hedge: int) -> list[Design]:
+        near = _alone(len(groups)) if hedge else groups  # Its own past does not show the wind.
+        design = _design(recording, open_loop, found, found.basis, _GRID_BANK, near, factor)
         return [design._replace(basis=found.offload)]
 
-    return _route(recording, open_loop, found, designs, "any sensor and an actuator grid")
+    return _route(recording, open_loop, found, designs, 2, "any sensor and an actuator grid")
 
 
 def of_modes(bench: Bench) -> Route:
@@ -57,17 +61,28 @@ def of_modes(bench: Bench) -> Route:
     # Commands that look alike to the sensor share their noise, and cannot be taken one by one.
     sizes = np.linalg.norm(found.basis, axis=0)
     distinct = len(sizes) == recording.working.sum() and sizes.max() < 5 * np.median(sizes)
+    # What the sensor hardly sees may be a large error or none. There it leans on the recorded loop.
+    copied = np.empty((0, len(open_loop.slopes)))
+    if found.doubtful and recording.sent is not None:
+        sent, own = recording.held_commands(), slice(found.doubtful)
+        if np.ptp(sent, axis=0).any():
+            recorded = np.linalg.pinv(found.basis)[own] @ sent.T
+            copied = _COPIED * recorded + (1 - _COPIED) * found.front[own] @ open_loop.slopes.T
 
-    def designs(factor: float) -> list[Design]:
+    def designs(factor: float, _: int) -> list[Design]:
         def design(mixing: Array) -> Design:
-            return _design(
-                recording, open_loop, found, mixing, _MODE_BANK, _alone(len(mixing)), factor
-            )
+            groups = _alone(len(mixing))
+            return _design(recording, open_loop, found, mixing, _MODE_BANK, groups, factor, copied)
 
         singular = design(np.eye(len(found.front)))._replace(basis=found.basis)
+        if len(copied):
+            return [singular]
+        if recording.modes is not None:
+            own = design(np.linalg.lstsq(recording.modes, found.basis)[0])
+            return [own._replace(basis=recording.modes), singular]
         return [design(found.basis), singular] if distinct else [singular]
 
-    return _route(recording, open_loop, found, designs, "modes, each on its own")
+    return _route(recording, open_loop, found, designs, 1, "modes, each on its own", copied)
 
 
 def _alone(count: int) -> list[list[int]]:
@@ -82,50 +97,60 @@ def _design(
     bank: Bank,
     groups: list[list[int]],
     factor: float,
+    copied: Array | tuple[()] = (),
 ) -> Design:
-    """Return the design whose signals are these mixtures of the reconstructor's modes."""
+    """Return the design whose signals are these mixtures of the reconstructor's modes.
+
+    The first of them are not predicted, but turned into the rows of `copied`.
+    """
     front = mixing @ found.front
     slopes = open_loop.slopes[: recording.training]
     signals = (front.astype(np.float32) @ slopes.T).astype(float)
-    targets = mixing @ found.wanted(slopes) if found.poles.any() else signals
-    fit = _regression(signals, targets, open_loop.whole, recording.delay, bank, groups, factor)
-    return unlimited(recording, front, bank, signals.mean(axis=1), fit)
+    fit = _regression(signals, open_loop.whole, recording.plant.lead, bank, groups, factor)
+    for k, wanted in enumerate(copied):
+        fields = bank.run(signals[k : k + 1], signals[k : k + 1].mean(axis=1))[0, :, SETTLING:]
+        weights = least_squares(
+            fields @ fields.T, fields @ wanted[SETTLING : recording.training], ridge=1e-6
+        )
+        fit.data[fit.indptr[k] : fit.indptr[k + 1]] = weights.ravel()
+    return Design(front, bank, signals.mean(axis=1), fit)
 
 
 def _route(
     recording: Recording,
     open_loop: OpenLoop,
     found: Reconstructor,
-    designs: Callable[[float], list[Design]],
+    designs: Callable[[float, int], list[Design]],
+    hedges: int,
     name: str,
+    copied: Array | tuple[()] = (),
 ) -> Route:
     """Return the route whose truth is each frame's own reconstruction."""
-    matrix = found.basis @ found.front
-    trial = trial_frames(recording)
-    counted = SETTLING + np.flatnonzero(open_loop.whole[trial][SETTLING:])
-    truth = found.wanted(open_loop.slopes[trial]).T[counted] @ found.basis.T
+    modes, trial = open_loop.slopes @ found.front.T.astype(np.float32), trial_frames(recording)
+    commands = modes @ found.basis.T
+    for k, wanted in enumerate(copied):
+        modes[:, k] = on_mirror(wanted, *recording.plant[:2])
+    overlaps = found.weights.T @ found.weights
     white = found.white_noise(open_loop.noise)
-
-    def error(applied: Array) -> float:
-        left = float((((applied[counted] - truth) @ found.weights.T) ** 2).sum(axis=1).mean())
-        # That truth has noise of its own, but not so well known that all of an error can go to it.
-        return max(left - white, left / 10) + found.floor
-
+    judge = Judge(
+        modes[trial] @ found.basis.T, open_loop.whole[trial], overlaps, white, found.floor
+    )
     noise = math.sqrt(np.median(open_loop.noise[recording.residuals.alive]))
-    findings = {"route": name, "slope_noise": noise}
-    return Route(recording, open_loop, designs, lambda slopes: slopes @ matrix.T, error, findings)
+    lines = vibrations.find(commands[: recording.training])
+    return Route(
+        recording, open_loop, designs, hedges, lines, judge, {"route": name, "slope_noise": noise}
+    )
 
 
 def _regression(
     signals: Array,
-    targets: Array,
     whole: Array,
     delay: float,
     bank: Bank,
     groups: list[list[int]],
     factor: float,
 ) -> SparseMatrix:
-    """Return the map from the fields of each signal's group to its target `delay` frames later.
+    """Return the map from the fields of each signal's group to itself `delay` frames later.
 
     It is fitted to differences from the slowest average, so that a constant passes unchanged.
     """
@@ -154,7 +179,7 @@ def _regression(
         for own in range(first, min(first + _TILE, count)):
             near = np.searchsorted(members, groups[own])
             rows = np.add.outer(near * (fields - 1), np.arange(fields - 1)).ravel()
-            future = (1 - late) * targets[own, times + ahead] + late * targets[
+            future = (1 - late) * signals[own, times + ahead] + late * signals[
                 own, times + ahead + 1
             ]
             gram = flat[rows] @ flat[rows].T if shared is None else shared[np.ix_(rows, rows)]

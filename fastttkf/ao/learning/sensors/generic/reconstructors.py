@@ -8,22 +8,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 import scipy.spatial
 
 from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix, densified
 
+#: The aliasing along a direction that the mirror moves, over the variance along any other.
+ALIASED_SHARE = 0.8
 # A reconstructor guards against this share of the noise, since the memory averages the rest away.
 _WHITE_SHARE = 0.05
-# And against this share of what lies beyond the mirror's reach, as a measure of the aliasing.
-_ALIASED_SHARE = 0.3
 # Bumps must be driven harder than the phase to make its finest ripples.
 _RIPPLES = 2.0
 _UNSEEN = 1e-3  # of the usual squared singular value
 _DOUBTFUL = 0.1  # likewise
-_ALIASING_PENALTY = 100.0  # a mode is slowed once aliasing is more than one part in this many
 _SHARED = 0.9  # of another mirror's slopes, if the grid can make that much of them
 _COUPLING = 0.2  # of neighbouring actuators, for weighing errors only
 
@@ -33,24 +31,15 @@ class Reconstructor(NamedTuple):
 
     front: Array
     basis: Array
-    #: A mode that is mostly aliasing is followed only slowly, by an average with this pole.
-    poles: Array
     weights: Array  # an error e in the commands counts as |weights @ e|²
     floor: float  # the error that no controller can see
+    equivalents: Array  # the grid's commands that make the other mirrors' slopes
+    doubtful: int = 0  # the first modes, of which it is not known whether to follow them does harm
     offload: Array | None = None  # takes commands to those that use the other mirrors instead
 
-    def wanted(self, slopes: Array) -> Array:
-        """Return the modes that should have been on the mirror, as (modes, frames)."""
-        modes = (self.front.astype(np.float32) @ slopes.T).astype(float)
-        for k in np.flatnonzero(self.poles):
-            modes[k] = scipy.signal.filtfilt([1 - self.poles[k]], [1, -self.poles[k]], modes[k])
-        return modes
-
     def white_noise(self, variances: Array) -> float:
-        """Return the error that the sensor's white noise makes in `wanted`."""
-        passed = (1 - self.poles) * (1 + self.poles**2) / (1 + self.poles) ** 3
-        matrix = self.weights @ (self.basis * np.sqrt(passed)) @ self.front
-        return float((matrix**2).sum(axis=0) @ variances)
+        """Return the error that the sensor's white noise makes in one frame's commands."""
+        return float(((self.weights @ self.basis @ self.front) ** 2).sum(axis=0) @ variances)
 
 
 class _Projection(NamedTuple):
@@ -66,7 +55,7 @@ class _Projection(NamedTuple):
     @property
     def aliased(self) -> float:
         """The variance that the sensor aliases into each direction."""
-        return _ALIASED_SHARE * max(self.beyond - self.white, 0)
+        return ALIASED_SHARE * max(self.beyond - self.white, 0)
 
 
 def _projected(recording: Recording, open_loop: OpenLoop, root: Array) -> _Projection:
@@ -113,16 +102,17 @@ def on_grid(recording: Recording, open_loop: OpenLoop, places: Array) -> Reconst
         normal, (recording.interaction[:, len(places) :].T @ grid).T
     )
     weights = np.hstack([bumps, bumps @ others])
-    prior = strength * found.strengths
+    # A direction that swings far more than the prior says belongs to a mirror of other shapes.
+    prior = np.maximum(strength * found.strengths, found.along.var(axis=0) - 1.5 * found.beyond)
     kept = prior / (prior + found.aliased + _WHITE_SHARE * found.white + 1e-300)
     floor = float(((weights @ found.shapes) ** 2).sum(axis=0) @ kept * found.aliased)
     return Reconstructor(
         -(found.directions * kept).T,
         found.shapes,
-        0 * kept,
         weights,
         floor,
-        _offload(recording.interaction, others),
+        others,
+        offload=_offload(recording.interaction, others),
     )
 
 
@@ -146,19 +136,18 @@ def _offload(interaction: Array | SparseMatrix, equivalents: Array) -> Array | N
 def of_modes(recording: Recording, open_loop: OpenLoop) -> Reconstructor:
     """Return the least-squares reconstructor, whose modes are the interaction's singular vectors.
 
-    With no prior to go by it shrinks nothing, and weak modes are averaged in time instead.
+    With no prior to go by, a weak one is shrunk by the share of its own variance that is aliasing.
     """
     count = recording.interaction.shape[1]
     found = _projected(recording, open_loop, np.eye(count))
     # A shape that the sensor hardly sees would multiply its noise without bound.
     usual = np.median(found.strengths)
     shapes = found.shapes * found.strengths / (found.strengths + _UNSEEN * usual)
-    signal = np.maximum(found.along.var(axis=0) - found.white, 1e-300)
-    rates = (signal / (signal + _ALIASING_PENALTY * found.aliased)).clip(0.01)
-    # Nor is it known whether such a shape does harm, so its error counts for less.
+    signal = np.maximum(np.mean(found.along**2, axis=0) - found.white, 1e-300)
+    doubtful = int((found.strengths < _DOUBTFUL * usual).sum()) if found.aliased else 0
+    kept = np.where(np.arange(len(signal)) < 2 * doubtful, 1 - found.aliased / signal, 1).clip(0.05)
     counts = found.strengths / (found.strengths + _DOUBTFUL * usual)
-    weights = (found.shapes * np.sqrt(found.strengths / count) * counts).T
-    floor = float(((weights @ shapes) ** 2).sum(axis=0) @ rates * found.aliased)
-    return Reconstructor(
-        -found.directions.T, shapes, np.where(rates < 0.95, 1 - rates, 0), weights, floor
-    )
+    weights = (found.shapes * np.sqrt(found.strengths / count * counts)).T
+    floor = float(((weights @ shapes) ** 2).sum(axis=0) @ kept * found.aliased)
+    front = -(found.directions * kept).T
+    return Reconstructor(front, shapes, weights, floor, np.empty((0, 0)), doubtful)

@@ -1,6 +1,8 @@
 """Where the mirror lies on a Shack-Hartmann sensor, as its interaction matrix shows."""
 
+import functools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,9 @@ from fastttkf.ao.geometry import Sensor
 from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 _SAMPLED = 300  # actuators, which are enough for seven unknowns
+_OTHER_WIDTHS = np.array([1, 2, 1 / 2, 1 / 5, 1 / 15, 1 / 50])  # as factors on the sharpness
+_WIDEST = 12  # lenslets, within which those are fitted
+_SKIRT = 0.025  # the share of the interaction's norm from which they matter
 _DEAD = 0.15  # a gain, over the usual one
 _COMPACT = 0.5  # the least share of a column's energy near its peak, if the sensor is local at all
 
@@ -19,7 +24,7 @@ _COMPACT = 0.5  # the least share of a column's energy near its peak, if the sen
 class Registration(NamedTuple):
     """Slope s is gains[s] times the mean gradient along axes[s] in lenslets[s].
 
-    Actuator a raises strengths[a] · exp(-sharpness · distance²) around places[a].
+    Actuator a raises strengths[a] · Σ height · exp(-sharpness · distance²) around places[a].
     """
 
     sensor: Sensor
@@ -30,7 +35,7 @@ class Registration(NamedTuple):
     places: Array
     steps: Array  # (2, 2): how a place moves with an actuator's row and with its column
     strengths: Array
-    sharpness: float
+    bumps: list[tuple[float, float]]  # the height and the sharpness of each, the main one first
     misfit: float  # the share of the interaction's norm that this misses, beyond its noise
     interaction: SparseMatrix  # of the grid's actuators, without its noise
 
@@ -43,6 +48,22 @@ class Registration(NamedTuple):
     def offset(self) -> Array:
         """How far the actuators lie from the lenslets' corners."""
         return np.angle(np.exp(2j * np.pi * self.places).mean(axis=0)) / (2 * np.pi)
+
+    def shapes(self) -> SparseMatrix:
+        """Return each actuator's shape on the flat points of the phase, as a column."""
+        size = len(self.sensor.valid)
+        own = (h * mirror.influence_functions(self.places, s, size) for h, s in self.bumps)
+        return functools.reduce(operator.add, own) * self.strengths
+
+    def ideal(self) -> Array:
+        """Return the mean gradients of those shapes, as an interaction."""
+        away = np.moveaxis(self.lenslets[:, None] + 0.5 - self.places, 2, 0)
+        both = _gradients((away[0], away[1]), self.bumps)
+        return np.where(self.axes[:, None], both[..., 1], both[..., 0]) * self.strengths
+
+
+def _gradients(away: tuple[Array, Array], bumps: list[tuple[float, float]]) -> Array:
+    return np.sum([height * mirror.mean_gradients(*away, sharp) for height, sharp in bumps], axis=0)
 
 
 class _Windows:
@@ -69,9 +90,8 @@ class _Windows:
         return self.rows + 0.5 - places[:, :1, None], self.columns + 0.5 - places[:, 1:, None]
 
 
-def register(matrix: Array | SparseMatrix, sensor: Sensor, actuators: Array) -> Registration | None:
+def register(matrix: Array | SparseMatrix, sensor: Sensor, grid: Array) -> Registration | None:
     """Fit Gaussian bumps to the columns of a grid's actuators. None if they are not even local."""
-    grid = np.argwhere(actuators)
     energies = (matrix * matrix).sum(axis=0)
     strong = np.flatnonzero(energies > 0.5 * np.median(energies[energies > 0]))
     strong = np.sort(np.random.default_rng(0).permutation(strong)[:_SAMPLED])
@@ -89,15 +109,17 @@ def register(matrix: Array | SparseMatrix, sensor: Sensor, actuators: Array) -> 
         order = f"{order}, y first"
 
     places = grid @ affine[:2] + affine[2]
-    windows = _Windows(matrix, table, places, math.ceil(mirror.reach(sharpness)) + 1)
-    bumps = mirror.mean_gradients(*windows.away(places), sharpness) * windows.seen
+    profile = _profile(some, table, places[strong], sharpness)
+    reach = min(math.ceil(mirror.reach(min(sharp for _, sharp in profile))) + 1, len(table))
+    windows = _Windows(matrix, table, places, reach)
+    bumps = _gradients(windows.away(places), profile) * windows.seen
     gains, strengths = _gains(windows, bumps, matrix.shape[0])
     model = bumps * gains[windows.slopes] * strengths[:, None, None, None]
     cleaned, misfit = _without_noise(matrix, windows, model, places)
 
     slots = np.empty((matrix.shape[0], 3), int)
     slots[table[table >= 0]] = np.argwhere(table >= 0)
-    geometry = (places, affine[:2], strengths, sharpness, misfit, cleaned)
+    geometry = (places, affine[:2], strengths, profile, misfit, cleaned)
     return Registration(sensor, order, slots[:, :2], slots[:, 2], gains, *geometry)
 
 
@@ -140,6 +162,28 @@ def _refined(
     bounds = start - np.append(np.full(6, np.inf), 2), start + np.append(np.full(6, np.inf), 2)
     best = scipy.optimize.least_squares(lambda x: fit(x)[0], start, bounds=bounds, max_nfev=30).x
     return best[:6].reshape(3, 2), math.exp(best[6]), fit(best)[1]
+
+
+def _profile(
+    columns: Array, table: Array, places: Array, sharpness: float
+) -> list[tuple[float, float]]:
+    """Return one bump, or several of other widths if they make a skirt or a ring that is there."""
+    windows = _Windows(columns, table, places, min(len(table), _WIDEST))
+    sharpnesses = sharpness * _OTHER_WIDTHS
+    bumps = np.stack(
+        [mirror.mean_gradients(*windows.away(places), each) for each in sharpnesses], -1
+    )
+    gains, strengths = _gains(windows, bumps[..., 0] * windows.seen, len(columns))
+    bumps = (bumps * (gains[windows.slopes] * strengths[:, None, None, None])[..., None])[
+        windows.seen
+    ]
+    values = windows.values[windows.seen]
+    gram, right = bumps.T @ bumps, values @ bumps
+    heights = np.linalg.solve(gram + 1e-4 * np.diag(gram.diagonal()), right)
+    gained = (heights @ right - right[0] ** 2 / gram[0, 0]) / (right[0] ** 2 / gram[0, 0])
+    if gained < _SKIRT**2:
+        return [(1.0, sharpness)]
+    return list(zip((heights / heights.sum()).tolist(), sharpnesses.tolist(), strict=True))
 
 
 def _gains(windows: _Windows, bumps: Array, count: int) -> tuple[Array, Array]:

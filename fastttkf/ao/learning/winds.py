@@ -1,8 +1,10 @@
-"""The layers of the turbulence, from how the slopes' divergence moves across the sensor.
+"""The layers of the turbulence, from how the wavefront's curvature moves across the pupil.
 
 Its covariance over offsets and lags is linear in the strength at each wind velocity. So
 non-negative least squares over a grid of velocities finds the layers.
 """
+
+import math
 
 import numpy as np
 import scipy.fft
@@ -12,24 +14,28 @@ import scipy.optimize
 
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
-from fastttkf.ao.learning.sensors.shack_hartmann import covariances
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.learning import spectra
 from fastttkf.checks import Array
 
+PERIOD = 32  # lenslets, of the frequencies at which a response is given
 _OFFSETS = 5  # lenslets
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 11, 14, 18, 22, 27, 33, 40])
 _SPEEDS = np.geomspace(0.004, 1.0, 44)  # lenslets a frame
 _DIRECTIONS = 48
-_SAMPLES = 8e6  # of the divergence, past which more frames add little
+_SAMPLES = 8e6  # of the curvature, past which more frames add little
 _PERSISTENCE = 25  # frames
 _SAME_LAYER = 0.3  # winds that differ by less than this share of their speed
 
 
 def estimate(
-    slopes: Array, whole: Array, registration: Registration, alive: Array, noise: float
+    curvature: Array, inside: Array, whole: Array, response: Array, noise: float
 ) -> list[Layer]:
-    """Return winds with the strength of each, in the units of `UNIT_LAYER`."""
-    measured, pairs = _measured(slopes, whole, registration, alive)
+    """Return winds with the strength of each, in the units of `UNIT_LAYER`.
+
+    The curvature is (frames, rows, columns), with this response to a wave and this white noise. It
+    counts `inside` the pupil, in the frames that are `whole`.
+    """
+    measured, pairs = _measured(curvature, inside, whole)
     angles = 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
     winds = np.append(0, np.outer(_SPEEDS, np.exp(1j * angles)))
 
@@ -40,8 +46,8 @@ def estimate(
         counts = np.sqrt(pairs[0] / max(pairs.max(), 1)).ravel()[: half.shape[-1]]
         return (whiten @ half * counts).reshape(*half.shape[:-2], -1)
 
-    whiten = _whitening(2 * noise / max(measured[0, _OFFSETS, _OFFSETS], 1e-3 * noise))
-    atoms = weighted(_modelled(winds))
+    whiten = _whitening(noise / max(measured[0, _OFFSETS, _OFFSETS], 5e-4 * noise, 1e-300))
+    atoms = weighted(_modelled(winds, response))
     target = weighted(measured)
     size = np.linalg.norm(target)
     if not size:
@@ -52,6 +58,11 @@ def estimate(
     strengths[(abs(winds) > 3 * usual) & (strengths < 0.01 * strengths.sum())] = 0
     strongest = np.argsort(-strengths)[: min(np.count_nonzero(strengths), 24)]
     return [Layer(winds[k].real, winds[k].imag, strengths[k]) for k in strongest]
+
+
+def frames_worth_using(size: int) -> int:
+    """Return how many frames of a grid of this width show the winds well enough."""
+    return max(int(_SAMPLES / size**2), 1000)
 
 
 def _whitening(noisiness: float) -> Array:
@@ -80,32 +91,23 @@ def merged(layers: list[Layer]) -> list[Layer]:
     return [Layer(wind.real, wind.imag, share) for wind, share in groups if share >= 0.03]
 
 
-def _measured(
-    slopes: Array, whole: Array, registration: Registration, alive: Array
-) -> tuple[Array, Array]:
-    """Return the covariance at each lag and offset, and how many pairs of samples it rests on."""
-    size = len(registration.sensor.valid)
-    first = max(len(slopes) - max(int(_SAMPLES / size**2), 1000), 0)
-    slopes = slopes[first:]
-    whole = whole[first:]
-    slots = (*registration.lenslets[alive].T, registration.axes[alive])
-    grid = np.zeros((len(slopes), size, size, 2), np.float32)
-    known = np.zeros((size, size, 2), bool)
-    grid[:, *slots] = slopes[:, alive] / registration.gains[alive]
-    known[slots] = True
-    grid -= grid[whole].mean(axis=0)
-    x = np.diff(grid[..., 0], axis=2)
-    y = np.diff(grid[..., 1], axis=1)
-    lit = known[..., 0] & known[..., 1]
-    inside = lit[1:, 1:] & lit[1:, :-1] & lit[:-1, 1:] & lit[:-1, :-1]
-    divergence = (
-        (x[:, 1:] + x[:, :-1] + y[..., 1:] + y[..., :-1]) / 2 * inside * whole[:, None, None]
+def described(layers: list[Layer], unit: str) -> str:
+    """Return the layers in words."""
+    return "; ".join(
+        f"{weight:.0%} at {math.hypot(x, y):.3f} {unit} a frame "
+        f"toward {math.degrees(math.atan2(y, x)) % 360:.0f}°"
+        for x, y, weight in merged(layers)
     )
 
+
+def _measured(curvature: Array, inside: Array, whole: Array) -> tuple[Array, Array]:
+    """Return the covariance at each lag and offset, and how many pairs of samples it rests on."""
+    size = len(inside)
+    curvature = (curvature - curvature[whole].mean(axis=0)) * inside * whole[:, None, None]
     shape = (scipy.fft.next_fast_len(size + _OFFSETS, real=True),) * 2
-    spectra = scipy.fft.rfft2(divergence, shape)
+    waves = scipy.fft.rfft2(curvature, shape)
     near = np.arange(-_OFFSETS, _OFFSETS + 1) % shape[0]
-    products = [np.einsum("tij,tij->ij", spectra[lag:], spectra[:-lag].conj()) for lag in _LAGS]
+    products = [np.einsum("tij,tij->ij", waves[lag:], waves[:-lag].conj()) for lag in _LAGS]
     sums = scipy.fft.irfft2(np.array(products), shape)[:, near][:, :, near]
     places = np.rint(scipy.fft.irfft2(abs(scipy.fft.rfft2(inside, shape)) ** 2, shape))[
         np.ix_(near, near)
@@ -115,15 +117,10 @@ def _measured(
     return sums / np.maximum(pairs, 1), pairs
 
 
-def _modelled(winds: Array) -> Array:
+def _modelled(winds: Array, response: Array) -> Array:
     """Return that covariance for a layer of unit strength, as (winds, lags, rows, columns)."""
-    period = 32  # lenslets
-    fine = 16  # points in each
-    down, across = covariances.frequencies(period)
-    x, y = covariances.sensor_response(down, across)
-    along_x = np.sin(np.pi * across) * np.cos(np.pi * down)
-    along_y = np.sin(np.pi * down) * np.cos(np.pi * across)
-    response = 2 * (along_x * x + along_y * y)
+    period, fine = PERIOD, 16  # points in each lenslet
+    down, across = spectra.frequencies(period)
     power = np.zeros((period * fine,) * 2)
     bins = np.rint(down.ravel() * period).astype(int)
     power[np.ix_(bins, bins)] = abs(response) ** 2 * UNIT_LAYER.spectrum(np.hypot(down, across))
