@@ -1,9 +1,12 @@
 """The commands under `fastttkf ao`."""
 
+import functools
 import itertools
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +14,13 @@ from fastttkf import ao, api
 from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.open_loop import frames
 from fastttkf.ao.state_space import sky_of
-from fastttkf.checks import Array, counted, densified, integer, size_text
+from fastttkf.checks import Array, SparseMatrix, counted, densified, integer, size_text
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_measurements
 from fastttkf.errors import InputError
 from fastttkf.files import about
-from fastttkf.readers.series import fitted, open_series, read_array
+from fastttkf.readers.aot import is_aot, read_aot
+from fastttkf.readers.series import Series, fitted, open_series, read_array
 
 
 def _valid(arguments: Namespace) -> Array:
@@ -97,29 +101,76 @@ def identify(arguments: Namespace) -> None:
 
 def learn(arguments: Namespace) -> None:
     target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
-    names = ("commands", "interaction", "valid", "actuators", "reference")
-    output.check_outputs([target], [*arguments.slopes, *(getattr(arguments, n) for n in names)])
-    interaction = read_array(arguments.interaction, ["interaction"])
-    if interaction.ndim != 2:
-        size = size_text(interaction.shape)
-        raise InputError(f"{arguments.interaction}: is {size}; it must be slopes x commands")
-    p, m = interaction.shape
-    commands = None
-    sizes = f"the interaction has {counted(p, 'row')} and {counted(m, 'column')}"
-    slopes = read_measurements(arguments, arguments.slopes, (p,), sizes).array()
-    if arguments.commands:
-        series = open_series(arguments.commands, keys=["commands"], transpose=arguments.transpose)
-        commands = fitted(series, m, sizes).array()
-    plan = ao.learn(
-        slopes,
-        commands,
-        interaction,
-        valid=_mask(arguments.valid) if arguments.valid else None,
-        actuators=_dense(arguments.actuators, "actuators", "mask") if arguments.actuators else None,
-        delay=arguments.delay,
-        reference=_dense(arguments.reference, "reference") if arguments.reference else None,
-        limit=arguments.limit,
-        progress=output.progress(arguments),
-    )
+    names = ("commands", "interaction", "valid", "actuators", "modes", "reference", "flat")
+    files = [getattr(arguments, name) for name in (*names, "low", "high")]
+    output.check_outputs([target], [*arguments.slopes, *files])
+    read = _from_aot if any(map(is_aot, arguments.slopes)) else _from_series
+    plan = ao.learn(**read(arguments, _flags(arguments)), progress=output.progress(arguments))
     plan.save(target)
     print(plan.report(), f"wrote {target}", sep="\n")
+
+
+def _flags(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords of `ao.learn` that flags give, but for the series."""
+    readers: dict[str, Callable[[Any], Any]] = {
+        "interaction": lambda path: _matrix(path, "interaction", "slopes x commands"),
+        "modes": lambda path: densified(_matrix(path, "modes", "actuators x modes")),
+        "valid": _mask,
+        "actuators": lambda path: _dense(path, "actuators", "mask", "positions"),
+        "delay": float,
+        "limit": float,
+    }
+    for name in ("reference", "flat", "low", "high"):
+        readers[name] = functools.partial(_number_or_file, name)
+    values = {name: getattr(arguments, name) for name in readers}
+    given = {name: readers[name](value) for name, value in values.items() if value is not None}
+    if ends := {name: given.pop(name) for name in ("low", "high") if name in given}:
+        if "limit" in given:
+            raise InputError("give --limit, or --low and --high, not both")
+        given["limit"] = ends
+    return given
+
+
+def _matrix(path: str, key: str, axes: str) -> Array | SparseMatrix:
+    matrix = read_array(path, [key])
+    if matrix.ndim != 2:
+        raise InputError(f"{path}: is {size_text(matrix.shape)}; it must be {axes}")
+    return matrix
+
+
+def _number_or_file(key: str, text: str) -> float | Array:
+    with suppress(ValueError):
+        if not Path(text).is_file():
+            return float(text)
+    return _dense(text, key)
+
+
+def _commands(arguments: Namespace) -> Series:
+    return open_series(arguments.commands, keys=["commands"], transpose=arguments.transpose)
+
+
+def _from_aot(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
+    if len(arguments.slopes) > 1:
+        raise InputError("an AOT file holds the whole record, so name no other slopes beside it")
+    if arguments.columns or (arguments.transpose and not arguments.commands):
+        raise InputError("--columns and --transpose do not apply to an AOT file")
+    if arguments.commands:
+        given["commands"] = _commands(arguments).array()
+    if "interaction" in given:
+        given["interaction"] = densified(given["interaction"])
+    return read_aot(arguments.slopes[0], arguments.loop, given)
+
+
+def _from_series(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
+    if arguments.loop is not None or "interaction" not in given:
+        open_series(arguments.slopes[0], arguments.columns, keys=("measurements", "slopes", "y"))
+        needs = "give --interaction" if arguments.loop is None else "--loop does not apply"
+        raise InputError(f"{arguments.slopes[0]}: is not an AOT file, so {needs}")
+    p, m = given["interaction"].shape
+    sizes = f"the interaction has {counted(p, 'row')} and {counted(m, 'column')}"
+    slopes = read_measurements(arguments, arguments.slopes, (p,), sizes).array()
+    if "modes" in given:
+        m = len(given["modes"])
+        sizes = f"the modes have {counted(m, 'row')}"
+    commands = fitted(_commands(arguments), m, sizes).array() if arguments.commands else None
+    return given | {"slopes": slopes, "commands": commands}
