@@ -163,7 +163,7 @@ def identify(
 
     telemetry = Telemetry(sensor, record, truth, progress)
     if truth is None:
-        telemetry.refine(telemetry.learn(_first_pass(settings), 300).plan)
+        telemetry.refine(telemetry.learn(_first_pass(settings)).plan)
     return _finished(telemetry, telemetry.learn(settings), settings, gain, faults, progress)
 
 
