@@ -331,7 +331,7 @@ def _aligned(slopes: _Stream, mirrors: list[_Mirror]) -> tuple[Array, Array | No
         caution(f"the frame numbers rise by {step}, which is taken as one frame of the loop")
     frames = np.arange(within[0], within[-1] + 1, step)
     if unused := max(np.count_nonzero(~np.isin(stream.frames, frames)) for stream in streams):
-        caution(f"the slopes and the commands do not share {counted(unused, 'frame')}, left out")
+        caution(f"slopes and commands do not share {counted(int(unused), 'frame')}, left out")
 
     def spread(stream: _Stream) -> Array:
         rows = np.full(

@@ -324,6 +324,4 @@ def test_a_controller_from_one_file_beats_the_integrator(shell, sensor):
     plan = fastttkf.load("controller.ttkf")
     assert plan.details()["dropped_frames"] == 3
     loop = plan.filter()
-    gain = night.gain(lambda residual: loop.step(residual[bench.rows]))
-    print("GAIN", gain, report)
-    assert gain > 1.1
+    assert night.gain(lambda residual: loop.step(residual[bench.rows])) > 1.3
