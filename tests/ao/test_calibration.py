@@ -1,10 +1,15 @@
 """`ao.identify` on the slopes of a sensor that is not ideal."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
 import fastttkf
 from fastttkf import Caution, InputError, ao
+from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.identification import calibration
+from fastttkf.identification import regression
 from tests import reference
 from tests.ao.marks import slow
 from tests.optics import prediction_error, telescope
@@ -41,6 +46,36 @@ def test_offsets_and_unequal_gains_cost_little(sky, rng, offset, scatter, known,
     offsets, gains = rng.standard_normal((2, MODEL.outputs)) * [[offset * sky[0].std()], [scatter]]
     faulty = error(sky, lambda slopes: slopes * (1 + gains) + offsets, known)
     assert faulty < 1.25 * ideal_error
+
+
+@pytest.mark.parametrize(
+    ("scatter", "tilt", "share"), [(0, 0, 0.02), (0.1, 0, 0.15), (0.3, 0, 0.5), (0, 0.3, 1.1)]
+)
+def test_found_offsets_leave_less_phase_than_the_mean_does(sky, rng, scatter, tilt, share):
+    sensor = Sensor(MODEL.valid)
+    to_phase = np.linalg.pinv(sensor.slope_matrix().toarray(), 1e-3)[sensor.in_pupil]
+    offsets = sky[0].std() * (tilt + scatter * rng.standard_normal(MODEL.outputs))
+    left = []
+    for slopes in np.split(sky[0] + offsets, 4):
+        found = calibration.estimate(regression.Record("slopes", slopes), None, sensor, 1000)
+        left.append(
+            [(to_phase @ (o - offsets)).var() for o in (found.offsets, slopes.mean(axis=0))]
+        )
+    ours, by_hand = np.mean(left, axis=0)
+    assert ours < share * by_hand
+
+
+def test_offsets_are_taken_from_a_memory_map_without_a_copy(sky, tmp_path, monkeypatch):
+    np.save(tmp_path / "slopes.npy", sky[0] + 5 * sky[0].std())
+    mapped = np.load(tmp_path / "slopes.npy", mmap_mode="r")
+    monkeypatch.setattr(regression, "_PIECE", 2**13)
+    tracemalloc.start()
+    record = regression.Record("slopes", mapped)
+    ideal = calibration.estimate(record, None, Sensor(MODEL.valid), 4000).removed(record)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < mapped.nbytes / 3
+    assert abs(ideal.means).max() < 0.3 * sky[0].std()
 
 
 @pytest.mark.parametrize(

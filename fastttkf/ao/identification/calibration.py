@@ -17,7 +17,9 @@ from fastttkf.runtime.contents import Contents
 from fastttkf.runtime.plan import Plan
 
 _PARTS = 6  # of the record, whose disagreement shows what is chance
+_BLOCKS = 8  # in each part, whose means show the shapes that turbulence leaves
 _CHANCE = 4.0  # an estimate counts once its square is this many times its variance
+_CLEAR = 20.0  # the same for one or two numbers, which are often large by chance
 _ROTATIONAL = 0.35  # a curl below this share of another reading's marks the right one
 
 
@@ -82,25 +84,57 @@ def estimate(slopes: Record, phases: Record | None, sensor: Sensor, stop: int) -
     offsets = np.zeros(len(slopes.alive))
     if len(spans) < 3:
         return Calibration(gains, offsets)
-    means, powers = np.array([_moments(slopes, *span) for span in spans]).swapaxes(0, 1)
+    powers = np.array([_moments(slopes, *span)[1] for span in spans])
     for axis in np.split(np.arange(len(gains)), 2):
         own = axis[slopes.alive[axis] & (powers[:, axis].mean(axis=0) > 0)]
         if len(own) and (usual := np.median(powers[:, own], axis=1, keepdims=True)).min() > 0:
             gains[own] = np.sqrt(np.clip(1 + _beyond_chance(powers[:, own] / usual - 1), 0.1, 10))
+    blocks = [block for span in spans for block in _blocks(slopes, *span)]
+    means = np.array([_moments(slopes, *block)[0] for block in blocks])
     if phases is not None:
-        means -= gains * np.array(
-            [sensor.slope_matrix() @ _moments(phases, *span)[0] for span in spans]
-        )
-    for axis in np.split(np.arange(len(gains)), 2):
-        if len(own := axis[slopes.alive[axis]]):
-            tilts = means[:, own].mean(axis=1, keepdims=True)
-            pattern = _beyond_chance(means[:, own] - tilts)
-            # One number is often large by chance. If in doubt, expect what the pattern would give.
-            expected = pattern.var() / len(own)
-            doubt = tilts.var(ddof=1) / len(tilts)
-            likely = tilts.mean() * expected / (expected + doubt) if expected else 0.0
-            offsets[own] = pattern + (_beyond_chance(tilts, 5 * _CHANCE)[0] or likely)
+        sensed = sensor.slope_matrix()
+        means -= gains * np.array([sensed @ _moments(phases, *block)[0] for block in blocks])
+    alive = slopes.alive
+    tilts = np.repeat(np.eye(2), sensor.lit, axis=1)[:, alive]
+    tilts = tilts[tilts.any(axis=1)]
+    tilts /= np.linalg.norm(tilts, axis=1, keepdims=True)
+    offsets[alive] = _static(means[:, alive].reshape(len(spans), _BLOCKS, -1), tilts)
     return Calibration(gains, offsets)
+
+
+def _blocks(record: Record, start: int, stop: int) -> list[tuple[int, int]]:
+    """Cut a span into blocks that hold equally many frames."""
+    frames = start + np.flatnonzero(record.present[start:stop])
+    return [(block[0], block[-1] + 1) for block in np.array_split(frames, _BLOCKS)]
+
+
+def _static(means: Array, tilts: Array) -> Array:
+    """Return what is static in the means, (parts, blocks, slopes), and not left by turbulence.
+
+    Turbulence leaves a mean along the tilts and the few smooth shapes in which the blocks differ,
+    and an error there costs most. Offsets that differ by lenslet lie along all shapes alike. So the
+    other shapes show their size, and each of the few is shrunk as a Wiener filter would.
+    """
+    mean = means.mean(axis=(0, 1))
+    changes = (means - mean).reshape(-1, len(mean))
+    _, sizes, shapes = np.linalg.svd(changes - changes @ tilts.T @ tilts, full_matrices=False)
+    count = min(len(changes) // 2, len(mean) // 4, int(np.sum(sizes > 1e-9 * sizes[0])))
+    shapes = np.vstack([tilts, shapes[:count]])
+    along = means @ shapes.T
+    parts, blocks = along.mean(axis=1), along.reshape(len(changes), -1)
+    doubt = np.maximum(*(each.var(axis=0, ddof=1) / len(each) for each in (parts, blocks)))
+    found = shapes @ mean
+
+    rest = _beyond_chance((means - along @ shapes).mean(axis=1))
+    expected = np.full(len(shapes), rest @ rest / max(len(mean) - len(shapes), 1))
+    # A static tilt or aberration lies along the few shapes alone.
+    surprise = found**2 / np.maximum(expected + doubt, 1e-300)
+    tilt, smooth = slice(len(tilts)), slice(len(tilts), None)
+    if surprise[tilt].sum() > _CLEAR:
+        expected[tilt] = np.mean(found[tilt] ** 2)
+    if surprise[smooth].sum() > max(_CHANCE * count, _CLEAR):
+        expected[smooth] = np.maximum(expected, found**2)[smooth]
+    return rest + (found * expected / np.maximum(expected + doubt, 1e-300)) @ shapes
 
 
 def _moments(record: Record, start: int, stop: int) -> Array:
@@ -115,12 +149,12 @@ def _moments(record: Record, start: int, stop: int) -> Array:
     return np.array([mean + record.means, product - mean**2])
 
 
-def _beyond_chance(estimates: Array, least: float = _CHANCE) -> Array:
+def _beyond_chance(estimates: Array) -> Array:
     """Return the mean of the rows, shrunk by their disagreement, or zeros if it may be chance."""
     mean = estimates.mean(axis=0)
     doubt = estimates.var(axis=0, ddof=1).mean() / len(estimates)
     size = np.mean(mean**2)
-    return mean * (1 - doubt / size) if size > least * doubt else np.zeros_like(mean)
+    return mean * (1 - doubt / size) if size > _CHANCE * doubt else np.zeros_like(mean)
 
 
 def check_axes(slopes: Record, sensor: Sensor) -> None:
