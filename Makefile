@@ -15,14 +15,14 @@ demo: $(VENV)/.plot
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.test $(VENV)/.simulators
 	$(PYTEST) $(ARGS)
 
 # make bench VECTORS=avx2 times the kernels, and the baselines, of a narrower processor.
 NARROW_avx2 := NUMBA_CPU_NAME=znver3 NUMBA_CPU_FEATURES=-sse4a OPENBLAS_CORETYPE=Haswell
 NARROW_sse := NUMBA_CPU_NAME=nehalem NUMBA_CPU_FEATURES= OPENBLAS_CORETYPE=Nehalem
 
-bench: $(VENV)/.test
+bench: $(VENV)/.test $(VENV)/.simulators
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(NARROW_$(VECTORS)) \
 		$(BIN)/pytest bench --benchmark-columns=median,iqr,rounds --benchmark-name=short $(ARGS)
 
