@@ -36,7 +36,9 @@ with quietly():
 
 #: Lenslets across the pupil, and pixels across each lenslet.
 CASES = {"geometric": (10, 6), "diffractive": (10, 8), "pyramid": (12, 4)}
-PITCH, R0, L0, POKE = 0.3, 0.1, 25.0, 1e-9  # metres; r0 is at 0.5 µm
+PITCH, R0, L0 = 0.3, 0.1, 25.0  # metres; r0 is at 0.5 µm
+#: Metres. On sky a small poke is swamped by the pixels that cross the centroid's threshold.
+POKE, SKY_POKE = 1e-9, 2e-8
 MAGNITUDE = 8  # in the R band: about 600 photons for each lenslet and frame, at 1 kHz
 LAYERS = {
     "fractionalR0": [0.6, 0.25, 0.15],
@@ -114,13 +116,13 @@ class Bench:
             self._star**self._telescope * OPD_map(screen) * self._mirror * self._sensor
         return np.array(self._sensor.signal, float)
 
-    def response(self, screen, commands):
+    def response(self, screen, commands, size=POKE):
         """Return the interaction around this turbulence and these commands, by push and pull."""
         changes = [
             self.slopes(screen, commands + poke) - self.slopes(screen, commands - poke)
-            for poke in POKE * np.eye(len(commands))
+            for poke in size * np.eye(len(commands))
         ]
-        return np.transpose(changes) / (2 * POKE)
+        return np.transpose(changes) / (2 * size)
 
     def turbulence(self, frames, seed):
         """Return the optical path of each frame."""
@@ -167,7 +169,7 @@ class ModalIntegrator(NamedTuple):
 def sky_interaction(bench, screens, run, samples=4):
     """Return the mean interaction around the residuals of a run. `ao.learn` is not told it."""
     frames = np.linspace(SETTLING, len(screens) - 1, samples).astype(int)
-    return np.mean([bench.response(screens[k], run.on_mirror[k]) for k in frames], axis=0)
+    return np.mean([bench.response(screens[k], run.on_mirror[k], SKY_POKE) for k in frames], axis=0)
 
 
 def replayed(bench, run, sky, count):
