@@ -48,7 +48,7 @@ LAYERS = {
 }
 DELAY, TAKEOVER, SETTLING = 2, 80, 100  # frames
 #: The frames and the seed of each turbulence. Its layers take that seed and the next two.
-TUNING, RECORDED, FRESH = (1200, 10), (3100, 20), (900, 30)
+TUNING, RECORDED, FRESH = (1200, 10), (3100, 40), (900, 50)
 LOOP_GAINS = np.arange(0, 1, 0.025)  # From 1 up, a loop with this delay is unstable.
 LEAKS = (1, 0.999, 0.995, 0.99, 0.98, 0.95, 0.9, 0.8, 0.6)
 

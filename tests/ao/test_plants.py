@@ -187,9 +187,8 @@ def test_actuators_by_position_in_any_order(with_valid, rng):
         .filter()
         .step
     )
-    assert night.gain(lambda residual: step(residual)[np.argsort(order)]) > (
-        2 if with_valid else 1.1
-    )
+    gain = night.gain(lambda residual: step(residual)[np.argsort(order)])
+    assert gain > (2 if with_valid else 1.1)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -36,7 +36,7 @@ class Bench:
 
 
 #: Commands that are wrong by e leave the error e @ overlaps @ e.
-Overlaps = Array | scipy.sparse.linalg.LinearOperator
+Overlaps: TypeAlias = Array | scipy.sparse.linalg.LinearOperator
 
 
 def mean_error(wrong: Array, overlaps: Overlaps) -> float:

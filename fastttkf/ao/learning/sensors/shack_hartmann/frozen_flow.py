@@ -42,9 +42,8 @@ def route(bench: Bench) -> Route | None:
         for _ in range(_COMPLETIONS):
             if registration is not None:
                 ideal = registration.gains[:, None] * registration.ideal()
-                registration = register(
-                    measured + ideal - ideal @ span @ span.T, bench.sensor, places
-                )
+                whole = measured + ideal - ideal @ span @ span.T
+                registration = register(whole, bench.sensor, places)
     if registration is None:
         caution(
             "interaction does not look like a Shack-Hartmann sensor's for these masks, so "
