@@ -13,7 +13,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from fastttkf.errors import Error
@@ -62,6 +63,22 @@ def spliced(function: _Function) -> _Function:
     Numba optimises all that a kernel calls once more, unless that is marked `apart`.
     """
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def by_class(kernels: dict[type, Any]) -> Callable[..., Any]:
+    """Return what calls one of these kernels, by the class of its first argument, a named tuple."""
+
+    def call(typing: Any, *kinds: Any) -> Any:
+        own = numba.typeof(kernels[kinds[0].instance_class])
+        signature = own.get_call_type(typing, kinds, {})
+
+        def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, arguments[0])
+            return context.get_function(own, signature)(builder, values)
+
+        return signature.return_type(numba.types.StarArgTuple.from_types(kinds)), emit
+
+    return intrinsic(call)
 
 
 def entry(purpose: str | None, frees_gil: bool = True) -> Callable[[_Function], _Function]:

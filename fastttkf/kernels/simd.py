@@ -122,6 +122,15 @@ def tile(like: Reals, height: int, vectors: int) -> Tile:
     return [[Sum(like.zeros()) for _ in range(vectors)] for _ in range(height)]
 
 
+def total_of(like: Reals, term: Callable[[Lanes], Real]) -> Real:
+    """Write the code of a sum in several chains, since each must wait for its last term."""
+    (sums,) = tile(like, 1, 4)
+    for group in cover_in_groups(like, like.size, len(sums)):
+        for k, lanes in enumerate(group):
+            sums[k] += term(lanes)
+    return (sums[0] + sums[1] + (sums[2] + sums[3])).total()
+
+
 def accumulate(
     sums: Tile,
     depth: Integer,

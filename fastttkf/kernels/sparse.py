@@ -15,13 +15,14 @@ from numpy.typing import DTypeLike, NDArray
 from fastttkf.checks import SparseMatrix, refuse_dense
 from fastttkf.kernels.arrays import clear
 from fastttkf.kernels.jit import Floats
-from fastttkf.kernels.simd import loop, vectorised, when
+from fastttkf.kernels.simd import either, loop, vectorised, when
 from fastttkf.kernels.target import TARGET
 from fastttkf.kernels.values import Indices, Lanes, Reals, Sum
 
 # A term costs about as much as two single entries.
 _FEWEST_IN_TERM = 2
 _BUNDLE = 4  # terms: the corners of a lenslet, or the neighbours of a point
+_THIN = 2  # terms in a slice, on average, below which a bundle is one term
 
 
 def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], Floats]:
@@ -45,19 +46,20 @@ def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], 
     vectored = kept[term]
 
     term_bounds = np.searchsorted(keys, np.arange(slices + 1) * width)
-    bounds = np.append(0, np.cumsum(-(-np.diff(term_bounds) // _BUNDLE)))
-    slots = np.arange(len(keys)) + (bounds * _BUNDLE - term_bounds)[keys // width]
-    weights = np.zeros((bounds[-1] * _BUNDLE, lanes), dtype)
+    size = 1 if len(keys) < _THIN * slices else _BUNDLE
+    bounds = np.append(0, np.cumsum(-(-np.diff(term_bounds) // size)))
+    slots = np.arange(len(keys)) + (bounds * size - term_bounds)[keys // width]
+    weights = np.zeros((bounds[-1] * size, lanes), dtype)
     weights[slots[(np.cumsum(kept) - 1)[term[vectored]]], lane[vectored]] = values[vectored]
-    weights, chosen = _distinct(weights.reshape(-1, _BUNDLE * lanes))
-    first_columns = np.zeros(bounds[-1] * _BUNDLE, np.int64)
+    weights, chosen = _distinct(weights.reshape(-1, size * lanes))
+    first_columns = np.zeros(bounds[-1] * size, np.int64)
     first_columns[slots] = keys % width
 
     single_rows, single_starts = np.unique(rows[~vectored], return_index=True)
     table = (
-        [slices, len(single_rows), len(weights)],
+        [slices, len(single_rows), len(weights), size],
         bounds,
-        np.column_stack([chosen, first_columns.reshape(-1, _BUNDLE)]).ravel(),
+        np.column_stack([chosen, first_columns.reshape(-1, size)]).ravel(),
         single_rows,
         np.append(single_starts, np.count_nonzero(~vectored)),
         matrix.indices[~vectored],
@@ -67,7 +69,7 @@ def lay_out(matrix: SparseMatrix, dtype: DTypeLike) -> tuple[NDArray[np.int32], 
 
 def _distinct(vectors: Floats) -> tuple[Floats, NDArray[np.intp]]:
     """Return the distinct rows in the order of their first use, and which one each was."""
-    whole = vectors.view(f"V{_BUNDLE * TARGET.vector_bytes}").ravel()
+    whole = vectors.view(f"V{vectors.shape[1] * vectors.itemsize}").ravel()
     _, first, which = np.unique(whole, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return vectors[first[order]], np.argsort(order)[which]
@@ -76,23 +78,25 @@ def _distinct(vectors: Floats) -> tuple[Floats, NDArray[np.intp]]:
 @vectorised
 def multiply(table: Indices, values: Reals, x: Reals, out: Reals) -> None:
     """Set out to matrix @ x. An x that is not finite may spoil rows that do not depend on it."""
-    slices, single_rows, distinct = (table[k] for k in range(3))
-    bounds = table.after(3)
+    slices, single_rows, distinct, chosen = (table[k] for k in range(4))
+    bounds = table.after(4)
     width = x.lanes
     bundles = bounds.after(slices + 1)
     with when(slices.equals(0)):
         clear.write(out)
-    for own in loop(0, slices):
-        total = Sum(x.zeros())
-        for at in loop(bounds[own], bounds[own + 1]):
-            bundle = bundles.after(at * (1 + _BUNDLE))
-            weights = values.after(bundle[0] * _BUNDLE * width)
-            terms = (weights.vector(k * width) * x.vector(bundle[1 + k]) for k in range(_BUNDLE))
-            total += functools.reduce(operator.add, terms)
-        out[Lanes((out.size - (slices - own) * width).at_least(0), width)] = total
+    for thin in either(chosen.equals(1)):
+        size = 1 if thin else _BUNDLE
+        for own in loop(0, slices):
+            total = Sum(x.zeros())
+            for at in loop(bounds[own], bounds[own + 1]):
+                bundle = bundles.after(at * (1 + size))
+                weights = values.after(bundle[0] * size * width)
+                terms = (weights.vector(k * width) * x.vector(bundle[1 + k]) for k in range(size))
+                total += functools.reduce(operator.add, terms)
+            out[Lanes((out.size - (slices - own) * width).at_least(0), width)] = total
 
-    rows = bundles.after(bounds[slices] * (1 + _BUNDLE))
-    singles = values.after(distinct * _BUNDLE * width)
+    rows = bundles.after(bounds[slices] * (1 + chosen))
+    singles = values.after(distinct * chosen * width)
     bounds = rows.after(single_rows)
     columns = rows.after(2 * single_rows + 1)
     for k in loop(0, single_rows):

@@ -3,10 +3,18 @@
 from fastttkf.kernels.jit import Floats, kernel
 from fastttkf.kernels.simd import vectorised
 from fastttkf.kernels.target import TARGET
-from fastttkf.kernels.values import Index, Lanes, Reals
+from fastttkf.kernels.values import Index, Lanes, Real, Reals
 
 _VECTOR_BYTES = TARGET.vector_bytes
 _TILE = 64  # rows and columns, which stay in the cache while they are read and written
+
+
+def transposed(rows: list[Real]) -> list[Real]:
+    """Write the code that transposes a square of vectors."""
+    half = len(rows) // 2
+    for _ in range(half.bit_length()):
+        rows = [part for i in range(half) for part in rows[i].interleaved(rows[i + half])]
+    return rows
 
 
 @vectorised
@@ -14,10 +22,7 @@ def _transpose_square(x: Reals, start: Index, out: Reals, target: Index) -> None
     """Move the square that is one vector wide from this flat index to that one, transposed."""
     width = x.lanes
     rows = [x.vector(start + i * x.shape[1]) for i in range(width)]
-    half = width // 2
-    for _ in range(half.bit_length()):
-        rows = [part for i in range(half) for part in rows[i].interleaved(rows[i + half])]
-    for i, row in enumerate(rows):
+    for i, row in enumerate(transposed(rows)):
         out[Lanes(target + i * out.shape[1], width)] = row
 
 

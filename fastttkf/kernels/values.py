@@ -229,13 +229,17 @@ class Reals:
 
         A loop over many large arrays, a row of each in turn, defeats the processor's own guesses.
         """
+        self.prefetch(lanes.start + _AHEAD)
+        return self[lanes]
+
+    def prefetch(self, place: Integer) -> None:
+        """Ask the cache for the line of an entry, which may lie beyond the array."""
         builder = BUILDER.get()
         byte = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [byte, _I32, _I32, _I32])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        place = builder.bitcast(self.after(lanes.start + _AHEAD)._data, byte)
-        builder.call(prefetch, [place, _I32(0), _I32(3), _I32(1)])  # to read, to keep, as data
-        return self[lanes]
+        address = builder.bitcast(self.after(place)._data, byte)
+        builder.call(prefetch, [address, _I32(0), _I32(3), _I32(1)])  # to read, to keep, as data
 
     def zeros(self, width: int | None = None) -> Real:
         """Return a vector of zeros, by default a whole one."""
