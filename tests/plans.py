@@ -12,7 +12,7 @@ from fastttkf.ao.simulation.scene import Scene
 from tests import reference
 from tests.optics import WIND, telescope
 from tests.scenes import triangle
-from tests.telescopes import Night
+from tests.telescopes import Night, as_if_large
 
 
 def _general(method, states=4, outputs=2, **options):
@@ -62,6 +62,13 @@ def _controller(masks):
     return Night(Scene(4), frames=1500, fresh=50).learn(masks, limit=1e3)
 
 
+def _layered():
+    with as_if_large():
+        plan = Night(Scene(12), frames=2000, fresh=50).learn(limit=1e3)
+    assert plan.details()["map"].startswith("a layered")
+    return plan
+
+
 def _stencils():
     """A layout that is no longer learnt."""
     return fastttkf.load(Path(__file__).parent / "fixtures/v1/controller-stencils.plan.ttkf")
@@ -88,6 +95,8 @@ _MAKERS = {
     "cores": _cores,
     "controller": lambda: _controller(("valid", "actuators")),
     "controller-stencils": _stencils,
+    "controller-guarded": lambda: _controller(("actuators",)),
+    "controller-layered": _layered,
     "controller-modes": lambda: _controller(()),
 }
 NAMES = list(_MAKERS)

@@ -1,13 +1,16 @@
 """Closed loops in the simulated scene, to learn from and to judge on."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 
 from fastttkf import ao
 from fastttkf.ao import mirror
+from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator, best_integrator
+from fastttkf.ao.learning.sensors.shack_hartmann import frozen_flow
 from fastttkf.ao.simulation.scene import LAYERS, Scene
 
 #: The masks that lead `ao.learn` to each kind of controller.
@@ -41,10 +44,12 @@ def pyramid(valid, modulation=2):
 class Night:
     """Telemetry that an integrator recorded, and other turbulence to judge controllers on."""
 
-    def __init__(self, scene, noise=0.3, delay=2, frames=6000, fresh=1000, layers=LAYERS):
+    def __init__(
+        self, scene, noise=0.3, delay=2, frames=6000, fresh=1000, layers=LAYERS, boiling=0.0
+    ):
         self.scene, self.delay, self.interaction = scene, delay, scene.interaction
-        self.earlier = scene.expose(scene.phases(layers), frames, noise)
-        self.fresh = scene.expose(scene.phases(layers, seed=1), fresh, noise, 1)
+        self.earlier = scene.expose(scene.phases(layers, 0, boiling), frames, noise)
+        self.fresh = scene.expose(scene.phases(layers, 1, boiling), fresh, noise, 1)
         self.masks = {"valid": scene.valid, "actuators": scene.actuators}
 
     def measured(self):
@@ -88,6 +93,17 @@ def small_night(**options):
 def small_plan(route, **options):
     """What this route learns from `small_night(**options)`."""
     return small_night(**options).learn(ROUTES[route])
+
+
+def as_if_large():
+    """The context in which a small sensor gets the layered filter too."""
+    return mock.patch.object(frozen_flow, "_WHOLE_UP_TO", 0)
+
+
+def turned(layers, degrees):
+    turn = np.exp(1j * np.radians(degrees))
+    winds = ((complex(x, y) * turn, weight) for x, y, weight in layers)
+    return [Layer(wind.real, wind.imag, weight) for wind, weight in winds]
 
 
 def kapao(data):

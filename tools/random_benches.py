@@ -106,7 +106,11 @@ class Bench:
         return self.scene.error(sky, loops.on_mirror(commands, self.delay, self.lag))
 
     def learn(self):
-        record = self.close(self.integrator.stepper(self.measured), self.sky(RECORDED, 0))
+        sky = self.sky(RECORDED, 0)
+        record = self.close(self.integrator.stepper(self.measured), sky)
+        while not abs(record[1]).max() < 3 * abs(sky.best).max():  # Its own loop must be sound.
+            self.integrator = self.integrator._replace(ridge=3 * self.integrator.ridge)
+            record = self.close(self.integrator.stepper(self.measured), sky)
         slopes, commands = (each[SETTLING:] for each in record)
         slopes[900, 40] += 1e4 * self.wild
         return ao.learn(slopes, commands + self.flat, self.measured, delay=TOLD_DELAY, **self.masks)

@@ -166,3 +166,16 @@ def test_a_swap_keeps_a_vibration_cancelled(start, most, rng):
         sent = loops.closed(step, seen[5000:], np.eye(2), 2)[1]
         errors.append(np.mean((sky[5000:] + loops.on_mirror(sent, 2))[600:650] ** 2))
     assert errors[1] < most * errors[0]
+
+
+def test_update_gives_the_commands_of_step_and_predict_changes_nothing(plan):
+    whole, split = plan.filter(), plan.filter()
+
+    def step(residual, _):
+        commands = split.update(residual).copy()
+        np.testing.assert_array_equal(split.predict(), commands)
+        np.testing.assert_array_equal(whole.step(residual), commands)
+        return commands
+
+    run(step)
+    np.testing.assert_array_equal(split.predict(), whole.step(None))

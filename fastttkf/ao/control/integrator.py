@@ -10,9 +10,10 @@ import scipy.sparse
 
 from fastttkf.ao.control.loops import on_mirror
 from fastttkf.ao.solvers import solver
-from fastttkf.checks import Array, SparseMatrix, densified
+from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 LEAK = 0.999
+_DENSE_UP_TO = 2**22  # numbers
 _GAINS = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
 _RIDGES = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0)  # over a typical column's squared norm
 
@@ -29,13 +30,20 @@ class Integrator(NamedTuple):
         return self.gain * solve(densified(interaction).T)
 
     def stepper(self, interaction: Array | SparseMatrix) -> Callable[[Array], Array]:
-        """Return its step, which is one float32 product."""
-        product = self.matrix(interaction).astype(np.float32, "C")
-        commands = np.zeros(len(product), np.float32)
+        """Return its step, which is one float32 product, or for a large mirror a sparse solve."""
+        commands = np.zeros(interaction.shape[1], np.float32)
+        change: Callable[[Array], Array]
+        if is_sparse(interaction) and math.prod(interaction.shape) > _DENSE_UP_TO:
+            solve = _regularised(interaction.T @ interaction, self.ridge)
+
+            def change(residual: Array) -> Array:
+                return self.gain * solve(residual @ interaction)
+        else:
+            change = self.matrix(interaction).astype(np.float32, "C").dot
 
         def step(residual: Array) -> Array:
             np.multiply(commands, LEAK, out=commands)
-            return np.subtract(commands, product @ residual, out=commands)
+            return np.subtract(commands, change(residual), out=commands)
 
         return step
 

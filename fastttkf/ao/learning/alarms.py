@@ -7,6 +7,7 @@ import numpy as np
 from fastttkf.ao.learning.routes import SETTLING
 from fastttkf.ao.learning.validation import Verdict
 from fastttkf.checks import Array
+from fastttkf.methods.controller.compiler import Layered
 from fastttkf.methods.controller.guard import Guard
 
 # Times the mean energy. Seeing and starlight change by less, and an unstable loop by far more.
@@ -14,6 +15,7 @@ _RESIDUAL, _MOVE = 6.0, 25.0
 _RAREST = 0.999  # of the frames stay below half of any alarm
 _WILD = 2.0  # times the alarm, and twice the largest energy
 _CROWD = (0.05, 0.3)  # the share of the commands at a limit
+_WARMING = (30.0, 100.0)  # frames, for averages and for waves
 _REACH = 3.0  # times the largest command
 
 
@@ -46,6 +48,7 @@ def guard_of(verdict: Verdict, low: Array, high: Array) -> Guard:
         trusted=float(verdict.design is not None),
         residual=alarm,
         move=_alarm(moves, _MOVE),
+        warming=_WARMING[isinstance(verdict.design, Layered)],
         crowd=min(_CROWD[0] + 2 * float(crowds.max()), _CROWD[1]),
         wild=_WILD * max(alarm, 2 * float(np.max(residuals))),
     )

@@ -19,6 +19,7 @@ _LAGS = range(-3, 5)  # frames, from slopes to the commands that answer them
 _RELATED = 0.15  # a correlation
 _BETTER = 1.5  # times that of the given order
 _MOVING = 0.2  # the mirror's share of the change in the slopes, from which it must show in them
+_DIVERGED = 1e3  # times the commands' first steps
 _LOOP_GAINS = (0.002, 8.0)
 _CONVENTION = "it must satisfy slopes = turbulence + interaction @ commands"
 
@@ -35,6 +36,12 @@ def check(recording: Recording) -> None:
     """Refuse an interaction that does not fit the record, and name the cause if it shows."""
     if recording.sent is None:
         return
+    first, last = (
+        np.nanstd(np.diff(recording.sent[part], axis=0), dtype=float)
+        for part in (slice(_FRAMES // 10), slice(-_FRAMES // 10, None))
+    )
+    if last > _DIVERGED * first > 0:
+        raise InputError("the recorded commands grow without bound; record a loop that is stable")
     slopes, probes, moves = recording.probed(_FRAMES)
     changes, steps = np.nan_to_num(np.diff(slopes, axis=0)), np.diff(moves, axis=0)
     if not np.nan_to_num(steps).any():

@@ -128,6 +128,7 @@ def learn(
     _remark_on(estimate, delay)
 
     bench = Bench(recording.on(estimate.plant), sensor, placed, progress)
+    del recording  # A route may replace its large interaction.
     verdicts = list[Verdict]()
     for offer in ROUTES:
         if (route := offer(bench)) is None:
@@ -204,6 +205,7 @@ def _report(verdict: Verdict, estimate: plants.Estimate, bench: Bench) -> Findin
     if verdict.design is None:
         findings["route"] = verdict.findings["fallback"]
     findings |= verdict.findings | verdict.trial.margins(verdict.design or verdict.cautious)
+    claim, least = verdict.claimed
     return findings | {
         "passed_over": "; ".join(bench.passed_over) or None,
         "flat": float(np.sqrt(np.mean(recording.flat**2))),
@@ -213,6 +215,6 @@ def _report(verdict: Verdict, estimate: plants.Estimate, bench: Bench) -> Findin
         "dropped_frames": int(np.count_nonzero(~recording.residuals.present)),
         "held_out_error": verdict.error,
         "integrator_error": verdict.integrator_error,
-        "gain_range": [round(min(verdict.least_gain, verdict.gain), 2), round(verdict.gain, 2)],
-        "gain_over_integrator": verdict.gain,
+        "gain_range": [round(least, 2), round(verdict.gain, 2)],
+        "gain_over_integrator": claim,
     }

@@ -1,10 +1,7 @@
-"""Finding a large mirror's commands from slopes, by one iteration a frame.
+"""An approximate inverse M of a large mirror's normal matrix N, for its integrator.
 
-    x ← x + M (Dᵀ slopes - N x),  N = DᵀD + a little smoothing
-
-Open-loop slopes are hundreds of times the residual, so no approximation may act on them.
-M acts only on what has changed since the last frame, and the fixed point does not depend on it.
-It is an exact solve on a coarse grid, plus a short stencil for the rest.
+It is an exact solve on a coarse grid, plus a short stencil for the rest. A closed loop corrects
+what it misses.
 """
 
 import numpy as np
@@ -15,23 +12,6 @@ from fastttkf.checks import Array, SparseMatrix
 
 _CELL = 4  # actuators between coarse nodes
 _RADIUS = 3.2  # of the stencil, in actuators; at 2.3 the iteration can diverge
-
-
-def roughness(actuators: Array) -> SparseMatrix:
-    """Return the sum of squared second differences on a grid, which a tilt does not raise."""
-    sides = [scipy.sparse.eye_array(n) for n in actuators.shape]
-    first, second = (
-        [
-            scipy.sparse.diags_array(taps, offsets=range(len(taps)), shape=(n - len(taps) + 1, n))
-            for n in actuators.shape
-        ]
-        for taps in ([-1.0, 1.0], [1.0, -2.0, 1.0])
-    )
-    pairs = (second[0], sides[1]), (sides[0], second[1]), (2**0.5 * first[0], first[1])
-    bends = scipy.sparse.vstack([scipy.sparse.kron(*pair) for pair in pairs], "csr")
-    inside = actuators.ravel()
-    bends = bends[abs(bends) @ ~inside == 0][:, inside]
-    return bends.T @ bends
 
 
 def approximate_inverse(normal: SparseMatrix, actuators: Array) -> dict[str, Array | SparseMatrix]:

@@ -31,8 +31,9 @@ _SHIFTS = np.arange(-3, 3.1, 0.25)  # frames
 _LAGS = np.linspace(0, 0.6, 5)
 _GAINS = np.geomspace(1 / 8, 8, 19)
 _FITS = 2.5  # times the misfit that chance explains
+_LOWEST = 0.55  # of the highest gain that fits
 _SURPRISE = 1.5  # in χ²
-_CHANCE = 12.0  # in χ², by which a plant may fit worse than the best
+_CHANCE = 16.0  # in χ², by which a plant may fit worse than the best
 _ROUGHNESS = 0.01  # the relative error that any model of a spectrum has
 _UNEVEN = 0.05  # and this, times the loop's gain at a frequency
 _EVEN = 0.2  # the share by which an integrator's gain may seem to change with the frequency
@@ -155,8 +156,10 @@ def _among(
         return misfits[plant] / unit + sum(_SURPRISE * (1 + off) for off in offs if off)
 
     keys = (lambda p: p.lead, lambda p: p.gain, lambda p: p.lag)
+    # A gain that is taken too high costs a little, and one that is taken too low the whole loop.
+    safe = [each for each in allowed if each.gain >= _LOWEST * max(p.gain for p in allowed)]
     chosen = [
-        min(allowed, key=cost),
+        min(safe, key=cost),
         *sorted({f(allowed, key=k) for k in keys for f in (min, max)}),
     ]
     likeliest, *extremes = (each._replace(delay=max(each.delay, 1.0)) for each in chosen)

@@ -1,6 +1,6 @@
 """What a route to a controller is given and what it hands back, in the recording's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +12,8 @@ from fastttkf.ao.geometry import Sensor
 from fastttkf.ao.learning.arguments import Actuators
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array
-from fastttkf.methods.controller.compiler import Design, Setting, laid_out
+from fastttkf.methods.controller.compiler import Design, Layered, Setting, laid_out
+from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import Findings, Progress
 from fastttkf.runtime.plan import Plan
 
@@ -39,11 +40,6 @@ class Bench:
 Overlaps: TypeAlias = Array | scipy.sparse.linalg.LinearOperator
 
 
-def mean_error(wrong: Array, overlaps: Overlaps) -> float:
-    """Return that of frames of commands."""
-    return float(np.vdot(overlaps @ wrong.T, wrong.T) / len(wrong))
-
-
 class Judge(NamedTuple):
     """Scores what was on the mirror during the trial's frames."""
 
@@ -56,9 +52,31 @@ class Judge(NamedTuple):
     def error(self, applied: Array) -> float:
         """Return the mean error, once the loop has settled."""
         counted = SETTLING + np.flatnonzero(self.whole[SETTLING:])
-        left = mean_error(applied[counted].astype(float) - self.truth[counted], self.overlaps)
+        left = self.size(applied[counted].astype(float) - self.truth[counted])
         # That noise is not so well known that all of an error can go to it.
         return max(left - self.white, left / 10) + self.floor
+
+    def lasting(self, applied: Array) -> float:
+        """Return the part of that error which stays the same throughout."""
+        counted = SETTLING + np.flatnonzero(self.whole[SETTLING:])
+        return self.size(
+            (applied[counted] - self.truth[counted]).mean(axis=0, keepdims=True, dtype=float)
+        )
+
+    def size(self, wrong: Array) -> float:
+        """Return the mean error that these frames of commands make."""
+        return float(np.vdot(self.overlaps @ wrong.T, wrong.T) / len(wrong))
+
+    def held_to(self, departure: Array, excess: float) -> tuple["Judge", float]:
+        """Return the judge that charges a model for its own error, and that error's share.
+
+        A model's truth departs from a plain fit to each frame, and the model says by how much.
+        The `excess` that the record shows is its own error, and the truth is moved back that far.
+        """
+        size = max(self.size(departure[self.whole]), 1e-300)
+        share = min(max(excess / size, 0.0), 1.0)
+        floor = self.floor + share * (1 - share) * size
+        return self._replace(truth=self.truth - share * departure, floor=floor), share
 
     def backward(self) -> "Judge":
         """Return the judge of the same frames in reverse."""
@@ -78,7 +96,7 @@ class Route(NamedTuple):
     recording: Recording
     open_loop: OpenLoop
     #: The designs to try, for a factor on the assumed noise and a level of distrust in the winds.
-    designs: Callable[[float, int], list[Design]]
+    designs: Callable[[float, int], Sequence[Design]]
     hedges: int  # the number of those levels
     vibrations: list[Vibration]
     judge: Judge
@@ -98,7 +116,7 @@ def setting_of(recording: Recording) -> Setting:
 
 def within_modes(design: Design, modes: Array | None, overlaps: Overlaps) -> Design:
     """Return the design whose commands are the nearest mixtures of these modes."""
-    if modes is None:
+    if modes is None or isinstance(design, Layered):
         return design
     span = np.linalg.qr(modes)[0]
     weighted = (overlaps @ span).T
@@ -110,9 +128,15 @@ def within_modes(design: Design, modes: Array | None, overlaps: Overlaps) -> Des
     return design._replace(basis=onto if design.basis is None else onto @ design.basis, lines=lines)
 
 
+def open_filter(design: Design, slopes: int, commands: int) -> Filter:
+    """Return a filter that takes open-loop slopes."""
+    unseen = scipy.sparse.csr_array((slopes, commands))
+    if isinstance(design, Layered):
+        design = design._replace(interaction=unseen)
+    return Plan("controller", laid_out(Setting(unseen, np.zeros(slopes), 1), design), {}).filter()
+
+
 def open_response(design: Design, slopes: Array, commands: int) -> Array:
     """Return the commands for frames of open-loop slopes."""
-    unseen = scipy.sparse.csr_array((slopes.shape[1], commands))
-    setting = Setting(unseen, np.zeros(slopes.shape[1]), 1)
-    running = Plan("controller", laid_out(setting, design), {}).filter()
+    running = open_filter(design, slopes.shape[1], commands)
     return np.array([running.step(frame).copy() for frame in slopes])

@@ -83,22 +83,34 @@ class Flow(NamedTuple):
         return self._replace(means=means, leads=leads)
 
 
-def flow(layers: list[Layer], poles: tuple[float, ...], leads: tuple[float, ...]) -> Flow:
-    """Return those spectra, over `unit_power`."""
+def flow(
+    layers: list[Layer], boiling: float, poles: tuple[float, ...], lead: float, late: int
+) -> Flow:
+    """Return those spectra over `unit_power`, for leads of `lead` and of -`late` frames."""
     down, across = frequencies()
-    column = np.array(poles)[:, None, None]
-    means = np.zeros((len(poles), down.size, across.size), complex)
-    ahead = np.zeros((len(leads), *means.shape), complex)
+    kept, column = (
+        np.exp(-boiling * np.hypot(down, across) ** (2 / 3)),
+        np.array(poles)[:, None, None],
+    )
+    means, ahead = (np.zeros((len(poles), *kept.shape), complex) for _ in range(2))
+    recent = np.zeros((late, *kept.shape), complex)
     for x, y, weight in layers:
-        back, *turns = (
+        back, turn = (
             np.exp(2j * np.pi * frames * y * down) * np.exp(2j * np.pi * frames * x * across)
-            for frames in (1, *leads)
+            for frames in (1, lead)
         )
+        back *= kept
         responses = weight / (1 - column * back)
         means += responses
-        for own, turn in zip(ahead, turns, strict=True):
-            own += turn * responses
-    return Flow(poles, sum(layer.weight for layer in layers), means, (1 - column) * ahead.conj())
+        ahead += turn * responses
+        passed = weight * back
+        for own in recent:
+            own += passed
+            passed *= back
+    # An average holds the frames since that earlier one, and then the usual sum of those before it.
+    newer = np.tensordot(column[:, 0] ** np.arange(late), recent[::-1], 1)
+    leads = np.array([(ahead * kept**lead).conj(), newer + column**late * means.conj()])
+    return Flow(poles, sum(layer.weight for layer in layers), means, (1 - column) * leads)
 
 
 def noise_overlaps(averages: tuple[float, ...]) -> Array:

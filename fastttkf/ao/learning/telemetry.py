@@ -32,6 +32,7 @@ _HELD_OUT = 0.15  # of the frames
 _MOST_HELD_OUT = 2_000_000  # frames times commands
 # A column this much weaker than the usual one may be a dead actuator's.
 _WEAK = 0.05
+_LARGE = 2**24  # entries, from which an interaction in float32 stays so
 _PROBES = 150  # columns of the interaction
 
 
@@ -73,8 +74,11 @@ class Recording:
 
     def on(self, plant: Plant) -> "Recording":
         """Return the same telemetry, as that of another plant."""
+        factor = plant.gain / self.plant.gain
         return replace(
-            self, interaction=self.interaction * (plant.gain / self.plant.gain), plant=plant
+            self,
+            interaction=self.interaction if factor == 1 else factor * self.interaction,
+            plant=plant,
         )
 
     def around(self, level: Array) -> "Recording":
@@ -185,11 +189,11 @@ def checked(
         )
     values, wild = without_wild(record.values)
     record = Record("slopes", values) if wild else record
-    matrix = scipy.sparse.diags_array(record.alive * 1.0) @ matrix
+    matrix = _scaled(matrix, record.alive[:, None])
     units, working = _units(matrix, gridded if basis is None else m)
     if basis is not None:
         working = np.asarray(basis.any(axis=1))
-    matrix = matrix @ scipy.sparse.diags_array(units * working)
+    matrix = _scaled(matrix, units * working)
 
     level, sent = for_each("flat", 0 if flat is None else finite_array("flat", flat), m), None
     if commands is not None:
@@ -221,13 +225,15 @@ def _commands(commands: ArrayLike, frames: int, count: int) -> Array:
 
 
 def _matrix(interaction: ArrayLike | SparseMatrix) -> Array | SparseMatrix:
-    """Return the interaction in float64, with zeros where it was not measured."""
+    """Return a copy of the interaction, with zeros where it was not measured."""
     if is_sparse(interaction):
         matrix = scipy.sparse.csr_array(interaction, dtype=np.float64, copy=True)
         values = matrix.data
     else:
         refuse_dense("interaction", np.shape(interaction))
-        matrix = values = real_array("interaction", interaction).astype(np.float64)
+        given = real_array("interaction", interaction)
+        single = given.size > _LARGE and given.dtype == np.float32
+        matrix = values = given.astype(np.float32 if single else np.float64)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"interaction is {size_text(matrix.shape)}; it must be slopes x commands")
     if np.isinf(values).any():
@@ -236,12 +242,28 @@ def _matrix(interaction: ArrayLike | SparseMatrix) -> Array | SparseMatrix:
     return matrix
 
 
+def _scaled(matrix: Array | SparseMatrix, factors: Array) -> Array | SparseMatrix:
+    """Return the matrix times a row or a column of factors. A dense one is changed in place."""
+    if is_sparse(matrix):
+        return scipy.sparse.csr_array(matrix * factors)
+    return np.multiply(matrix, factors, out=matrix, casting="same_kind")
+
+
+def column_energies(matrix: Array | SparseMatrix) -> Array:
+    """Return the squared norm of each column."""
+    return (
+        (matrix * matrix).sum(axis=0)
+        if is_sparse(matrix)
+        else np.einsum("ij,ij->j", matrix, matrix, dtype=float)
+    )
+
+
 def _units(matrix: Array | SparseMatrix, gridded: int) -> tuple[Array, Array]:
     """Return the units that make a typical column's norm 1, and which actuators work.
 
     Those on a grid share one unit, since the ones at its rim are weak for a reason.
     """
-    norms = np.sqrt((matrix * matrix).sum(axis=0))
+    norms = np.sqrt(column_energies(matrix))
     if not norms.any():
         raise InputError("interaction is zero for every slope that has a signal")
     working = norms > 0

@@ -14,8 +14,8 @@ from fastttkf.ao.learning.plants import Estimate
 from fastttkf.ao.learning.routes import Bench, Route, setting_of, trial_frames, within_modes
 from fastttkf.ao.learning.telemetry import Plant
 from fastttkf.checks import Array
-from fastttkf.errors import Diverged
-from fastttkf.methods.controller.compiler import Bank, Cautious, Design, laid_out
+from fastttkf.errors import Diverged, InputError
+from fastttkf.methods.controller.compiler import Bank, Cautious, Design, Mapped, laid_out
 from fastttkf.methods.controller.guard import Guard
 from fastttkf.runtime.interfaces import Findings
 from fastttkf.runtime.plan import Plan
@@ -27,6 +27,9 @@ _FREE = 1.02  # times the error, at which a gentler design is still the better o
 _GAIN_DRIFT, _DELAY_DRIFT, _FRAGILE = (0.7, 1.3), 0.3, 1.5
 _RINGING = 300  # frames, in which a kick must die down
 _HALVINGS = 4
+_BY_CHANCE = 0.85  # the share of an integrator's lasting error for which no gain is claimed
+_BARELY = 1.01
+_PESSIMISM = 0.4  # how far toward the worst plant's gain the claim lies
 _TURNED = 0.6  # of the error that a reversal adds
 _RUNAWAY = 1e5  # times the largest slope
 
@@ -47,15 +50,16 @@ class Trial:
     def run(self, law: Law, plant: Plant, slopes: Array | None = None) -> tuple[Array, Array]:
         """Return the residuals, and what was on the mirror."""
         if id(law) not in self._plans:
-            parts = (law, None) if isinstance(law, Design) else self._alone(law)
+            parts = (law, None) if not isinstance(law, Cautious) else self._alone(law)
             contents = laid_out(self._setting, *parts)
             self._plans[id(law)] = law, Plan("controller", contents, {})
         step, gain = self._plans[id(law)][1].filter().step, plant.gain / self.recording.plant.gain
         seen = gain * (self._slopes if slopes is None else slopes)
-        with np.errstate(over="ignore", invalid="ignore"):
-            residuals, commands = loops.closed(
-                step, seen, gain * self.recording.interaction, plant.delay, plant.lag
-            )
+        interaction = gain * self.recording.interaction
+        try:
+            residuals, commands = loops.closed(step, seen, interaction, plant.delay, plant.lag)
+        except InputError:
+            raise Diverged("the slopes have grown too large for a step") from None
         return residuals, loops.on_mirror(commands, plant.delay, plant.lag)
 
     def _alone(self, cautious: Cautious) -> tuple[Design, tuple[Guard, Cautious]]:
@@ -121,7 +125,7 @@ class Trial:
 
 def no_design(slopes: int, commands: int) -> Design:
     """Return the law that sends nothing, for a plan that is only its integrator."""
-    return Design(
+    return Mapped(
         None, Bank.of((0.0,)), np.zeros(slopes), scipy.sparse.csr_array((commands, slopes))
     )
 
@@ -134,7 +138,8 @@ class Verdict(NamedTuple):
     cautious: Cautious
     error: float
     integrator_error: float  # of the best one
-    least_gain: float  # on the plants that the record allows
+    #: The gain that is reported, and the least on the plants that the record allows.
+    claimed: tuple[float, float]
     findings: Findings
 
     @property
@@ -156,7 +161,14 @@ def assess(route: Route, bench: Bench, estimate: Estimate, recorded: Cautious | 
 
     bench.progress("tuning an integrator on the held-out frames")
     slopes = route.open_loop.slopes[trial_frames(recording)]
-    scored = route.judge.error
+    # An error that lasts through these few frames is one draw, and may be far smaller in others.
+    sure = [math.inf]
+
+    def scored(applied: Array) -> float:
+        error = route.judge.error(applied)
+        sure.append(error - _BY_CHANCE * route.judge.lasting(applied))
+        return error
+
     best, theirs = best_integrator(slopes, recording.interaction, own.delay, scored, own.lag)
     cautious = recorded
     if cautious is None or not trial.error(cautious, own) < 100 * theirs:
@@ -186,17 +198,20 @@ def assess(route: Route, bench: Bench, estimate: Estimate, recorded: Cautious | 
             plants.insert(0, unsafe)
             ladder.rung += 1
         else:
-            errors = (
-                [trial.error(law, p) for law in (cautious, design)] for p in estimate.extremes
-            )
-            least = min(theirs / max(ours, 1e-300) for theirs, ours in errors)
+            worst = max(error, *(trial.error(design, each) for each in estimate.extremes))
+            likely, least = (min(theirs, *sure) / max(each, 1e-300) for each in (error, worst))
+            claim = likely ** (1 - _PESSIMISM) * least**_PESSIMISM
+            # No doubt about its size turns a measured gain into a loss.
+            claim = max(claim, min(theirs / max(error, 1e-300), _BARELY))
             findings |= {
                 "resonators": design.lines is not None,
                 "noise_factor": _GENTLER**ladder.rung,
                 "wind_hedge": ladder.hedge,
             }
-            return Verdict(trial, design, cautious, error, theirs, least, findings)
-    return Verdict(trial, None, cautious, trial.error(cautious, own), theirs, 1.0, findings)
+            return Verdict(trial, design, cautious, error, theirs, (claim, least), findings)
+    error = trial.error(cautious, own)
+    gain = theirs / error if error else 1.0
+    return Verdict(trial, None, cautious, error, theirs, (gain, gain), findings)
 
 
 class _Ladder:
@@ -221,7 +236,7 @@ class _Ladder:
     def _best(self, rung: int) -> Design:
         route, recording = self._trial.route, self._trial.recording
         if (key := (rung, self.hedge)) not in self._made:
-            designs = route.designs(_GENTLER**rung, self.hedge)
+            designs = list(route.designs(_GENTLER**rung, self.hedge))
             trained = route.open_loop.slopes[: recording.training]
             given = recording.interaction, trained, route.vibrations, recording.plant
             designs += [vibrations.cancelled(each, *given) for each in designs if route.vibrations]

@@ -1,9 +1,6 @@
 """A route from a model's covariances: map = cov(best commands, memory) cov(memory)⁻¹.
 
-The same map with some frames of hindsight stands in for the truth. A wrong model would flatter
-itself that way, so it is held to its word. It says how far its commands will lie from those of a
-plain fit to each frame. If the record shows more, the excess is taken for the model's own error,
-and its truth is moved that far toward the plain fit.
+The same map with some frames of hindsight stands in for the truth.
 """
 
 import functools
@@ -13,20 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.learning import spectra, vibrations
 from fastttkf.ao.learning.routes import (
     SETTLING,
     Judge,
     Route,
-    mean_error,
     open_response,
     trial_frames,
 )
 from fastttkf.ao.learning.spectra import Flow
 from fastttkf.ao.learning.telemetry import OpenLoop, Plant, Recording
+from fastttkf.ao.learning.winds import Sky
 from fastttkf.checks import Array
-from fastttkf.methods.controller.compiler import Bank, Design
+from fastttkf.methods.controller.compiler import Bank, Design, Mapped
 from fastttkf.runtime.interfaces import Findings
 
 HINDSIGHT = 5  # frames
@@ -56,13 +52,14 @@ class Model(NamedTuple):
 
 
 def route(
-    recording: Recording, open_loop: OpenLoop, layers: list[Layer], model: Model, findings: Findings
+    recording: Recording, open_loop: OpenLoop, sky: Sky, model: Model, findings: Findings
 ) -> Route:
-    """Return the route whose designs are the Wiener maps of this model under these layers."""
+    """Return the route whose designs are the Wiener maps of this model under this sky."""
     count = len(model.plain)
-    leads, bank = (recording.plant.lead, -HINDSIGHT), Bank.of(model.poles)
+    bank = Bank.of(model.poles)
     own, around = (
-        spectra.flow(each, model.poles, leads) for each in (layers, spectra.from_all_sides(layers))
+        spectra.flow(each, sky.boiling, model.poles, recording.plant.lead, HINDSIGHT)
+        for each in (sky.layers, spectra.from_all_sides(sky.layers))
     )
     white = np.kron(spectra.noise_overlaps(model.poles), np.diag(model.white))
     moments = functools.lru_cache(1)(lambda hedge: model.moments(own.hedged(around, HEDGES[hedge])))
@@ -79,11 +76,10 @@ def route(
 
     def design(map_: Array) -> Design:
         if len(model.front) <= 1.2 * count:
-            return Design(model.front, bank, np.zeros(len(model.front)), map_)
+            return Mapped(model.front, bank, np.zeros(len(model.front)), map_)
         joined = map_.reshape(len(map_), len(model.poles), -1) @ model.front
-        return Design(None, bank, np.zeros(model.front.shape[1]), joined.reshape(len(map_), -1))
+        return Mapped(None, bank, np.zeros(model.front.shape[1]), joined.reshape(len(map_), -1))
 
-    metric = functools.partial(mean_error, overlaps=model.overlaps)
     plain, (causal, late) = model.plain @ model.front, maps(1.0, 0)
     trained = open_loop.slopes[: recording.training]
     lines = vibrations.find(trained @ plain.T)
@@ -100,23 +96,18 @@ def route(
     difference = causal - np.pad(model.plain, ((0, 0), (0, len(white) - len(model.white))))
     expected = np.vdot(model.overlaps @ difference, difference @ (moments(0).memory + white))
     calm = vibrations.without(open_loop.slopes[-_CHECKED:], recording.interaction, lines)
-    found = metric((open_response(design(causal), calm, count) - calm @ plain.T)[SETTLING:])
-    distrust = float(np.clip((found - expected) / max(metric(departure), 1e-300), 0, 1))
-    floor = model.doubt * max(
-        model.total + np.vdot(model.overlaps @ late, moments(0).commands[1]), 0
-    )
-    floor += distrust * (1 - distrust) * metric(departure)
-    truth = np.pad(truth - distrust * departure, ((0, HINDSIGHT), (0, 0)))
-    whole = open_loop.whole[first:] & (np.arange(len(truth)) < len(departure))
-    return Route(
-        recording,
-        open_loop,
-        lambda factor, hedge: [design(maps(factor, hedge)[0])],
-        len(HEDGES),
-        lines,
-        Judge(truth, whole, model.overlaps, 0.0, float(floor)),
-        findings | {"model_distrust": round(distrust, 2)},
-    )
+    found = (open_response(design(causal), calm, count) - calm @ plain.T)[SETTLING:]
+    floor = max(model.total + np.vdot(model.overlaps @ late, moments(0).commands[1]), 0)
+    whole = open_loop.whole[first:] & (np.arange(len(truth) + HINDSIGHT) < len(truth))
+    truth, departure = (np.pad(each, ((0, HINDSIGHT), (0, 0))) for each in (truth, departure))
+    judge = Judge(truth, whole, model.overlaps, 0.0, model.doubt * float(floor))
+    judge, distrust = judge.held_to(departure, judge.size(found) - expected)
+    findings = findings | {"boiling": sky.boiling, "model_distrust": round(distrust, 2)}
+
+    def designs(factor: float, hedge: int) -> list[Design]:
+        return [design(maps(factor, hedge)[0])]
+
+    return Route(recording, open_loop, designs, len(HEDGES), lines, judge, findings)
 
 
 def fitting(shapes: Array, weights: Array, ridge: Array | float) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ non-negative least squares over a grid of velocities finds the layers.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -24,13 +25,25 @@ _SPEEDS = np.geomspace(0.004, 1.0, 44)  # lenslets a frame
 _DIRECTIONS = 48
 _SAMPLES = 8e6  # of the curvature, past which more frames add little
 _PERSISTENCE = 25  # frames
+_MOST_FADING = 0.02
 _SAME_LAYER = 0.3  # winds that differ by less than this share of their speed
+
+
+class Sky(NamedTuple):
+    """The turbulence that a record shows."""
+
+    layers: list[Layer]  # with the strength of each, in the units of `UNIT_LAYER`
+    boiling: float  # a wave f forgets itself at the rate boiling · f^(2/3) a frame
+
+    @property
+    def strength(self) -> float:
+        return sum(layer.weight for layer in self.layers)
 
 
 def estimate(
     curvature: Array, inside: Array, whole: Array, response: Array, noise: float
-) -> list[Layer]:
-    """Return winds with the strength of each, in the units of `UNIT_LAYER`.
+) -> Sky | None:
+    """Return the sky, or None if there is no turbulence.
 
     The curvature is (frames, rows, columns), with this response to a wave and this white noise. It
     counts `inside` the pupil, in the frames that are `whole`.
@@ -47,17 +60,31 @@ def estimate(
         return (whiten @ half * counts).reshape(*half.shape[:-2], -1)
 
     whiten = _whitening(noise / max(measured[0, _OFFSETS, _OFFSETS], 5e-4 * noise, 1e-300))
-    atoms = weighted(_modelled(winds, response))
+    down, across = spectra.frequencies(PERIOD)
+    power = abs(response) ** 2 * UNIT_LAYER.spectrum(np.hypot(down, across))
+    fading = _fading(measured[:5, _OFFSETS, _OFFSETS])
+    atoms = weighted(_modelled(winds, power) * np.exp(-fading * _LAGS)[:, None, None])
     target = weighted(measured)
     size = np.linalg.norm(target)
     if not size:
-        return []
+        return None
     strengths = scipy.optimize.nnls(atoms.T, target / size, maxiter=20 * len(winds))[0] * size
     # A trace of a very fast wind is the noise of the fit, and would make the controller nervous.
     usual = strengths @ abs(winds) / max(strengths.sum(), 1e-300)
     strengths[(abs(winds) > 3 * usual) & (strengths < 0.01 * strengths.sum())] = 0
     strongest = np.argsort(-strengths)[: min(np.count_nonzero(strengths), 24)]
-    return [Layer(winds[k].real, winds[k].imag, strengths[k]) for k in strongest]
+    layers = [Layer(winds[k].real, winds[k].imag, strengths[k]) for k in strongest]
+    typical = np.average(np.hypot(down, across) ** (2 / 3), weights=power)
+    return Sky(layers, float(fading / typical)) if layers else None
+
+
+def _fading(own: Array) -> float:
+    """Return the share that is lost in a frame, from a point's covariance at the first lags.
+
+    Frozen flow bends that covariance by even powers of the lag alone.
+    """
+    first, slope, *_ = np.linalg.lstsq(_LAGS[: len(own), None] ** np.array([0, 1, 2, 4]), own)[0]
+    return float(np.clip(-slope / first, 0, _MOST_FADING)) if first > 0 else 0.0
 
 
 def frames_worth_using(size: int) -> int:
@@ -117,13 +144,13 @@ def _measured(curvature: Array, inside: Array, whole: Array) -> tuple[Array, Arr
     return sums / np.maximum(pairs, 1), pairs
 
 
-def _modelled(winds: Array, response: Array) -> Array:
+def _modelled(winds: Array, spectrum: Array) -> Array:
     """Return that covariance for a layer of unit strength, as (winds, lags, rows, columns)."""
     period, fine = PERIOD, 16  # points in each lenslet
-    down, across = spectra.frequencies(period)
+    down, _ = spectra.frequencies(period)
     power = np.zeros((period * fine,) * 2)
     bins = np.rint(down.ravel() * period).astype(int)
-    power[np.ix_(bins, bins)] = abs(response) ** 2 * UNIT_LAYER.spectrum(np.hypot(down, across))
+    power[np.ix_(bins, bins)] = spectrum
     table = scipy.fft.fftshift(scipy.fft.fft2(power).real) / period**2
     offsets = np.arange(-_OFFSETS, _OFFSETS + 1)
     moved = np.multiply.outer(winds, _LAGS)[..., None, None]

@@ -67,7 +67,7 @@ class Scene:
         self.shapes = influence_functions(places, -math.log(coupling), lenslets)
         if skirt:
             self.shapes += skirt * influence_functions(places, 1 / 25, lenslets)
-        sense = sense or _mean_gradients(self.valid).__matmul__
+        sense = sense or mean_gradients(self.valid).__matmul__
         self._simulator = Simulator(TURBULENCE, lenslets, SAMPLES, sense)
         self.interaction: Array | SparseMatrix = sense(self.shapes)
         self._inside = scipy.sparse.diags_array(self.in_pupil.ravel() * 1.0) @ self.shapes
@@ -117,7 +117,7 @@ class Scene:
         return self._inside.T @ self._inside
 
 
-def _mean_gradients(valid: Array) -> SparseMatrix:
+def mean_gradients(valid: Array) -> SparseMatrix:
     """Return the matrix from the phase to all x slopes and then all y slopes."""
     edges = np.arange(len(valid) + 1)[:, None] * SAMPLES
     away = np.arange(edges[-1, 0] + 1) - edges[:-1]

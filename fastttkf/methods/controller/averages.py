@@ -8,11 +8,13 @@ In some stored plans, stencils give slopes instead, and an iteration finds the c
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import add, copy, scale, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.arrays import add, clear, copy, scale, view
+from fastttkf.kernels.jit import Floats, Ints, kernel
 from fastttkf.kernels.packed import Packed, add_input, apply, present
 from fastttkf.kernels.simd import loop, tile, vectorised
 from fastttkf.kernels.values import Index, Indices, Reals
+
+_CACHE_LINE = 16  # numbers
 
 
 class Memory(NamedTuple):
@@ -56,15 +58,29 @@ class Solve(NamedTuple):
     work: Floats  # (4, at least the commands and the coarse nodes)
 
 
+class Recall(NamedTuple):
+    """The law's state."""
+
+    signals: Floats
+    fields: Floats  # (fields, signals)
+    solved: Floats  # the last commands
+
+
 class Averages(NamedTuple):
-    """The whole law, with one filter's work space."""
+    """The law, with one filter's state and work space.
+
+    The map is split, so that only `newest` has to wait for a frame.
+    """
 
     memory: Memory
-    map: Packed
+    newest: Packed  # from the signals
+    earlier: Packed  # from the fields but the first, as they would be if the signals were zero
     basis: Packed  # if absent, the map gives the commands themselves
     stencils: Stencils
     solve: Solve
-    modes: Floats
+    now: Recall
+    coming: Recall  # whose fields lack the newest signals
+    mapped: Floats  # (2, rows of the map): the parts from `earlier` and from both
 
 
 @vectorised
@@ -105,46 +121,87 @@ def iterate(solve: Solve, slopes: Floats, x: Floats) -> None:
     add_input(solve.fine, gradient, spare, coarse, x)
 
 
-@spliced
-def sense(memory: Memory, opened: Floats, signals: Floats) -> None:
-    """Write the signals of some open-loop slopes."""
+@kernel
+def _map_earlier(law: Averages) -> None:
+    if present(law.earlier):
+        fields = law.coming.fields
+        apply(
+            law.earlier, view(fields, fields.shape[1], (fields[1:].size,)), fields[0], law.mapped[0]
+        )
+
+
+@kernel
+def look_ahead(law: Averages) -> None:
+    """Do all that the next frame's commands need, and that does not need the frame."""
+    transition, old, new = law.memory.transition, law.now.fields, law.coming.fields
+    for j in range(len(new)):
+        clear(new[j])
+        for k in range(len(new)):
+            if transition[j, k] != 0:
+                add(transition[j, k], old[k], new[j])
+    _map_earlier(law)
+
+
+@kernel
+def warm(law: Averages) -> float:
+    """Bring what the next frame needs back into the cache."""
+    return float(law.newest.values[::_CACHE_LINE].sum())
+
+
+@kernel
+def _respond_to_signals(law: Averages, commands: Floats) -> None:
+    memory, (signals, fields, solved) = law.memory, law.coming
+    if present(law.newest):
+        both = law.mapped[1] if present(law.basis) else solved
+        apply(law.newest, signals, both, both)
+        add(1.0, law.mapped[0], both)
+        if present(law.basis):
+            apply(law.basis, both, solved, solved)
+    else:
+        places, gains, corners, kinds, weights, pitch, grid, slopes = law.stencils
+        for i in range(len(signals)):
+            cell = view(grid, places[i], (len(fields),))
+            for j in range(len(fields)):
+                cell[j] = gains[i] * (fields[j, i] + memory.inflow[j] * signals[i])
+        _apply_stencils(grid, corners, kinds, weights, pitch, slopes)
+        copy(law.now.solved, solved)
+        iterate(law.solve, slopes, solved)
+    copy(solved, commands)
+
+
+@kernel
+def respond(law: Averages, opened: Floats, afresh: bool, commands: Floats) -> None:
+    """Write the commands for some open-loop slopes. The state waits for `keep`."""
+    memory, (signals, fields, _) = law.memory, law.coming
     if present(memory.front):
         apply(memory.front, opened, signals, signals)
     else:
         copy(opened, signals)
-
-
-@spliced
-def remember(memory: Memory, signals: Floats, old: Floats, new: Floats) -> None:
-    """Write the next fields."""
-    for j in range(len(new)):
-        scale(memory.inflow[j], signals, new[j])
-        for k in range(len(new)):
-            if memory.transition[j, k] != 0:
-                add(memory.transition[j, k], old[k], new[j])
-
-
-@spliced
-def start(memory: Memory, signals: Floats, fields: Floats) -> None:
-    """Fill the memory as if the signals had always been as they are."""
-    for j in range(len(fields)):
-        scale(memory.filled[j], signals, fields[j])
-        add(1 - memory.filled[j], memory.resting, fields[j])
+    if afresh:  # Fill the memory as if the signals had always been as they are.
+        for j in range(len(fields)):
+            scale(memory.filled[j] - memory.inflow[j], signals, fields[j])
+            add(1 - memory.filled[j], memory.resting, fields[j])
+        _map_earlier(law)
+    _respond_to_signals(law, commands)
 
 
 @kernel
-def command(law: Averages, fields: Floats, solved: Floats) -> None:
-    """Write the commands that the memory calls for, over the last ones."""
-    if present(law.map):
-        mapped = law.modes if present(law.basis) else solved
-        apply(law.map, view(fields, 0, (fields.size,)), mapped, mapped)
-        if present(law.basis):
-            apply(law.basis, mapped, solved, solved)
-        return
-    places, gains, corners, kinds, weights, pitch, grid, slopes = law.stencils
-    for i in range(fields.shape[1]):
-        cell = view(grid, places[i], (len(fields),))
-        for j in range(len(fields)):
-            cell[j] = gains[i] * fields[j, i]
-    _apply_stencils(grid, corners, kinds, weights, pitch, slopes)
-    iterate(law.solve, slopes, solved)
+def recall(law: Averages, commands: Floats) -> None:
+    """Write the commands for the memory as it is."""
+    copy(law.now.signals, law.coming.signals)
+    copy(law.now.fields, law.coming.fields)
+    for j in range(len(law.now.fields)):
+        add(-law.memory.inflow[j], law.now.signals, law.coming.fields[j])
+    _map_earlier(law)
+    _respond_to_signals(law, commands)
+
+
+@kernel
+def keep(law: Averages) -> None:
+    """Take the frame of the last `respond` into the memory."""
+    now, coming = law.now, law.coming
+    copy(coming.signals, now.signals)
+    copy(coming.solved, now.solved)
+    copy(coming.fields, now.fields)
+    for j in range(len(now.fields)):
+        add(law.memory.inflow[j], now.signals, now.fields[j])

@@ -9,7 +9,7 @@ import scipy.sparse
 from fastttkf.checks import Array, SparseMatrix, is_sparse
 from fastttkf.methods.controller.delay_line import finite_limit
 from fastttkf.methods.controller.guard import LEVELS, Guard
-from fastttkf.model.operators import Dense, Sparse
+from fastttkf.model.operators import Sparse
 from fastttkf.model.storage import encode
 from fastttkf.runtime.contents import Contents
 
@@ -50,16 +50,14 @@ class Bank(NamedTuple):
         return fields
 
 
-class LocalMap(NamedTuple):
-    """Stencils from the fields to slopes, and the iteration from those to the commands."""
+class Layered(NamedTuple):
+    """The settings and the arrays of `laws.LayeredLaw`."""
 
-    lenslets: int
-    slots: Array  # of each signal: 2 · lenslet + axis
-    gains: Array
-    cells: Array  # the lenslets whose slopes are predicted
-    kinds: Array
-    stencils: Array  # (kinds, 2, rows, columns · axes · fields)
-    solve: dict[str, Array | SparseMatrix]  # the matrices of averages.Solve
+    settings: dict[str, float]
+    arrays: dict[str, Array | SparseMatrix]
+    #: By which it takes the mirror's share out of the slopes: that of its own model of the sensor.
+    interaction: SparseMatrix
+    lines: "Lines | None" = None
 
 
 class Lines(NamedTuple):
@@ -71,15 +69,19 @@ class Lines(NamedTuple):
     filled: Array
 
 
-class Design(NamedTuple):
-    """The bold law, from open-loop slopes to commands."""
+class Mapped(NamedTuple):
+    """A linear map of running averages."""
 
     front: Array | None
     bank: Bank
     resting: Array
-    map: Array | SparseMatrix | LocalMap  # (commands, fields · signals)
+    map: Array | SparseMatrix  # (commands, fields · signals)
     basis: Array | None = None  # (commands, signals), if the map gives signals instead
     lines: Lines | None = None
+
+
+#: A bold law, from open-loop slopes to commands.
+Design = Mapped | Layered
 
 
 class Cautious(NamedTuple):
@@ -115,16 +117,15 @@ class Setting(NamedTuple):
 def in_units(design: Design, units: Array) -> Design:
     """Return the same law for commands that are its own times `units`."""
     forth = scipy.sparse.diags_array(units)
-    back = scipy.sparse.diags_array(1 / units)
-    if isinstance(map_ := design.map, LocalMap):
-        changed = {name: forth @ map_.solve[name] for name in ("fine", "up")}
-        map_ = map_._replace(solve=map_.solve | changed | {"normal": map_.solve["normal"] @ back})
-    elif design.basis is None:
-        map_ = forth @ map_
-    else:
-        design = design._replace(basis=forth @ design.basis)
     lines = design.lines and design.lines._replace(outflow=design.lines.outflow * units)
-    return design._replace(map=map_, lines=lines)
+    if isinstance(design, Layered):
+        factors = np.array([1 / units, units])[:, None]
+        changed = {"fit": forth @ design.arrays["fit"], "trade": design.arrays["trade"] * factors}
+        interaction = design.interaction @ scipy.sparse.diags_array(1 / units)
+        return Layered(design.settings, design.arrays | changed, interaction, lines)
+    if design.basis is None:
+        return design._replace(map=forth @ design.map, lines=lines)
+    return design._replace(basis=forth @ design.basis, lines=lines)
 
 
 def laid_out(
@@ -136,9 +137,14 @@ def laid_out(
     settings |= {"lag": setting.lag, "told_delay": setting.told or setting.delay}
     settings |= {"gap_pull": _GAP_PULL, "fading": _FADING}
     lines = design.lines or Lines(*(np.empty((0, size)) for size in (0, p, m, p)))
-    parts = {name: getattr(design, name) for name in ("front", "basis", "resting")}
-    parts |= {"interaction": setting.interaction, "reference": setting.reference}
-    parts |= design.bank._asdict() | {f"line_{name}": a for name, a in lines._asdict().items()}
+    parts = {"interaction": setting.interaction, "reference": setting.reference}
+    if isinstance(design, Layered):
+        settings |= design.settings
+        parts |= design.arrays | {"interaction": design.interaction}
+    else:
+        parts |= {name: getattr(design, name) for name in ("front", "basis", "resting", "map")}
+        parts |= design.bank._asdict()
+    parts |= {f"line_{name}": a for name, a in lines._asdict().items()}
     bounds = {"flat": setting.flat, "low": setting.low, "limit": setting.high}
     for name, bound in (bounds | {"runaway": setting.runaway}).items():
         parts[name] = finite_limit(np.broadcast_to(bound, m), np.float32)
@@ -148,16 +154,10 @@ def laid_out(
         settings["leak"] = cautious.leak
         parts |= {f"guard_{name}": getattr(guard, name) for name in ("weights", "centre", "reach")}
         parts |= {f"integrator_{name}": matrix for name, matrix in cautious.solve.items()}
-    arrays = {}
-    if isinstance(local := design.map, LocalMap):
-        settings["lenslets"] = local.lenslets
-        parts |= local.solve | {"gains": local.gains, "stencils": local.stencils}
-        arrays = {
-            name: getattr(local, name).astype(np.int64) for name in ("slots", "cells", "kinds")
-        }
-    else:
-        parts["map"] = design.map
+    arrays: dict[str, Array] = {}
     for name, part in parts.items():
-        if part is not None:
-            arrays |= encode(name, Sparse(part) if is_sparse(part) else Dense(part), np.float32)
+        if is_sparse(part):
+            arrays |= encode(name, Sparse(part), np.float32)
+        elif part is not None:
+            arrays[name] = np.asarray(part, np.int64 if name == "layers" else np.float32, "C")
     return Contents(settings, arrays)

@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.jit import Floats, inline, kernel
-from fastttkf.kernels.simd import cover, tile, vectorised
-from fastttkf.kernels.values import Real, Reals
+from fastttkf.kernels.simd import cover, tile, total_of, vectorised
+from fastttkf.kernels.values import Lanes, Real, Reals
 
 BOLD, LOCKING, FALLEN = range(3)
 #: The entries of a watch: the law in use; the evidence against the bold one; the last energy of the
@@ -21,12 +21,12 @@ BOLD, LOCKING, FALLEN = range(3)
 LAW, EVIDENCE, LAST, RUNNING, BEST, WAITED, STALLED, DARK, SKIPPED, AT_REACH = WATCHED = range(10)
 
 NEVER = 1e30
-LEVELS = ("trusted", "residual", "move", "crowd", "wild")
+LEVELS = ("trusted", "residual", "move", "crowd", "wild", "warming")
 
 # A frame adds from the first to the second of these, so it takes four bad ones to fall back.
 _LEAST, _MOST, _ENOUGH = -0.5, 2.0, 8.0
 _NEWEST = 1 / 8  # frame's weight in the running mean
-_WARMING, _PATIENCE = 30, 40  # frames
+_PATIENCE = 40  # frames
 _PROGRESS, _FALLING = 0.8, 0.96
 _DUSK = 20  # frames without light, after which the mirror relaxes
 _LIT = 0.1  # the share of the slopes that makes a frame
@@ -44,45 +44,45 @@ class Guard(NamedTuple):
     move: float = NEVER
     crowd: float = NEVER
     wild: float = NEVER  # the energy that no sound frame has
+    warming: float = 0.0  # the frames that the bold law needs to fill its memory
     live: float = 1.0  # the number of weights that are not zero
 
 
 @vectorised
-def _seen(y: Reals, weights: Reals) -> Real:
-    ((count,),) = tile(y, 1, 1)
+def _survey(y: Reals, centre: Reals, weights: Reals, out: Reals) -> None:
+    """Write Σ (weights · (y - centre))², Σ |y| and the number of weighted entries, without NaN."""
+    (sums,) = tile(y, 1, 3)
     for lanes in cover(y, y.size):
-        none = y.zeros(lanes.width)
-        count += none.where(weights[lanes].equals(0.0), 1.0).where(y[lanes].equals(y[lanes]), 0.0)
-    return count.total()
-
-
-@vectorised
-def _size(y: Reals) -> Real:
-    ((size,),) = tile(y, 1, 1)
-    for lanes in cover(y, y.size):
-        size += abs(y[lanes]).where(y[lanes].equals(y[lanes]), 0.0)
-    return size.total()
+        weight, seen = weights[lanes], y[lanes].equals(y[lanes])
+        off = (weight * (y[lanes] - centre[lanes])).where(seen, 0.0)
+        sums[0] += off * off
+        sums[1] += abs(y[lanes]).where(seen, 0.0)
+        sums[2] += weight.where(weight.equals(0.0), 1.0).where(seen, 0.0)
+    for k, total in enumerate(sums):
+        out[k] = total.total()
 
 
 @vectorised
 def energy(x: Reals, centre: Reals, weights: Reals) -> Real:
-    """Return the sum of (weights · (x - centre))², without the entries that are NaN."""
-    ((total,),) = tile(x, 1, 1)
-    for lanes in cover(x, x.size):
-        off = (weights[lanes] * (x[lanes] - centre[lanes])).where(x[lanes].equals(x[lanes]), 0.0)
-        total += off * off
-    return total.total()
+    """Return Σ (weights · (x - centre))²."""
+
+    def square(at: Lanes) -> Real:
+        off = weights[at] * (x[at] - centre[at])
+        return off * off
+
+    return total_of(x, square)
 
 
 @vectorised
 def _at_limits(commands: Reals, low: Reals, high: Reals) -> Real:
     """Count the commands at one limit. A dead actuator's is at both."""
-    ((count,),) = tile(commands, 1, 1)
-    for lanes in cover(commands, commands.size):
-        none = commands.zeros(lanes.width)
-        above, below = (none.where(commands[lanes].equals(a[lanes]), 1.0) for a in (low, high))
-        count += abs(above - below)
-    return count.total()
+
+    def at_one(at: Lanes) -> Real:
+        none = commands.zeros(at.width)
+        above, below = (none.where(commands[at].equals(each[at]), 1.0) for each in (low, high))
+        return abs(above - below)
+
+    return total_of(commands, at_one)
 
 
 @inline
@@ -92,10 +92,11 @@ def crowding(commands: Floats, low: Floats, high: Floats) -> float:
 
 
 @kernel
-def light(guard: Guard, y: Floats) -> float:
-    """Return the share of the slopes that were seen, or 0 if there was no light."""
-    share = _seen(y, guard.weights) / guard.live
-    return float(share if share >= _LIT and _size(y) > 0 else 0.0)
+def measure(guard: Guard, y: Floats, spare: Floats) -> float:
+    """Return a frame's energy, or -1 if it had no light."""
+    _survey(y, guard.centre, guard.weights, spare)
+    share = spare[2] / guard.live
+    return float(spare[0] / share if share >= _LIT and spare[1] > 0 else -1.0)
 
 
 @inline
@@ -140,7 +141,7 @@ def review(guard: Guard, watch: Floats, residual: float, move: float, crowd: flo
         watch[STALLED] += 1
         if watch[RUNNING] < max(_PROGRESS * watch[BEST], guard.residual):
             watch[BEST], watch[STALLED] = watch[RUNNING], 0
-        if watch[WAITED] >= _WARMING and watch[RUNNING] < guard.residual:
+        if watch[WAITED] >= guard.warming and watch[RUNNING] < guard.residual:
             watch[LAW] = BOLD
         elif watch[STALLED] >= _PATIENCE:
             watch[LAW] = FALLEN

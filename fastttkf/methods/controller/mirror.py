@@ -25,12 +25,11 @@ class Mirror(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The mirror's part of the state."""
+    """The mirror during one frame."""
 
-    sent: Floats  # the delay line
-    given: Floats  # the commands of `told` frames ago, by the caller or else by that line
-    astray: Floats  # the line's less those
+    given: Floats  # the commands of `told` frames ago, by the caller or else by the delay line
     applied: Floats  # on the mirror, less the flat
+    mirror_slopes: Floats  # its share of the residual
 
 
 @vectorised
@@ -40,25 +39,26 @@ def _mix(share: Real, newer: Reals, older: Reals, out: Reals) -> None:
 
 
 @vectorised
-def _reconcile(u: Reals, lead: Real, given: Reals, astray: Reals, due: Reals) -> Real:
-    """Take the line's commands by both delays, in astray and due, and return how far u is off."""
+def _reconcile(u: Reals, lead: Real, last: Reals, given: Reals, astray: Reals, due: Reals) -> Real:
+    """Take the line's commands by both delays, in given and due, and return how far u is off."""
     ((off,),) = tile(u, 1, 1)
     for lanes in cover(u, u.size):
-        own = astray[lanes]
+        own = given[lanes]
         theirs = u[lanes].where(u[lanes].equals(u[lanes]), own)
         beyond = (abs(theirs - own) - abs(own) * _ROUNDING).at_least(0.0)
         # Other commands than the line's are carried over to the true delay along their last step.
-        shift = (due[lanes] - own).where(beyond.equals(0.0), lead * (theirs - given[lanes]))
+        shift = (due[lanes] - own).where(beyond.equals(0.0), lead * (theirs - last[lanes]))
         due[lanes], given[lanes], astray[lanes] = theirs + shift, theirs, own - theirs
         off += beyond
     return off.total()
 
 
 @vectorised
-def _settle(due: Reals, flat: Reals, lag: Real, applied: Reals) -> None:
-    for lanes in cover(due, due.size):
-        wanted = due[lanes] - flat[lanes]
-        applied[lanes] = wanted + lag * (applied[lanes] - wanted)
+def _settle(flat: Reals, lag: Real, last: Reals, applied: Reals) -> None:
+    """Turn the commands that are due into what is on the mirror."""
+    for lanes in cover(flat, flat.size):
+        wanted = applied[lanes] - flat[lanes]
+        applied[lanes] = wanted + lag * (last[lanes] - wanted)
 
 
 @kernel
@@ -67,22 +67,23 @@ def _delayed(line: Floats, delay: float, out: Floats) -> None:
 
 
 @kernel
-def take_over(mirror: Mirror, u: Floats, shape: Shape) -> None:
+def take_over(mirror: Mirror, u: Floats, line: Floats, shape: Shape) -> None:
     """Go on as if the mirror had always held u, where that is given."""
     for i in range(len(u)):
-        if u[i] == u[i]:
-            shape.sent[0, i] = u[i]
-    for age in range(1, len(shape.sent)):
-        copy(shape.sent[0], shape.sent[age])
-    copy(shape.sent[0], shape.given)
-    _settle(shape.given, mirror.flat, 0.0, shape.applied)
+        line[:, i] = u[i] if u[i] == u[i] else line[0, i]
+    copy(line[0], shape.given)
+    copy(line[0], shape.applied)
+    _settle(mirror.flat, 0.0, shape.given, shape.applied)
 
 
 @kernel
-def follow(mirror: Mirror, u: Floats, shape: Shape, due: Floats) -> bool:
-    """Move the mirror on by a frame, and tell whether it held other commands than the line's."""
-    _delayed(shape.sent, mirror.told, shape.astray)
-    _delayed(shape.sent, mirror.delay, due)
-    off = _reconcile(u, mirror.told - mirror.delay, shape.given, shape.astray, due)
-    _settle(due, mirror.flat, mirror.lag, shape.applied)
+def follow(mirror: Mirror, u: Floats, line: Floats, old: Shape, new: Shape, astray: Floats) -> bool:
+    """Move the mirror on by a frame, and tell whether it held other commands than the line's.
+
+    With an empty u it held those. Otherwise `astray` gets the line's commands less u.
+    """
+    _delayed(line, mirror.told, new.given)
+    _delayed(line, mirror.delay, new.applied)
+    off = _reconcile(u, mirror.told - mirror.delay, old.given, new.given, astray, new.applied)
+    _settle(mirror.flat, mirror.lag, old.applied, new.applied)
     return bool(off != 0)

@@ -16,7 +16,7 @@ from fastttkf.ao.learning.sensors.generic.reconstructors import Reconstructor
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.identification.regression import least_squares
-from fastttkf.methods.controller.compiler import Bank, Design
+from fastttkf.methods.controller.compiler import Bank, Mapped
 
 # An actuator on a grid has neighbours to learn from. A mode has only its own past, so keeps more.
 _GRID_BANK = Bank.of((0.0, 0.5, 0.8, 0.92, 0.97, 0.995))
@@ -44,7 +44,7 @@ def on_grid(bench: Bench) -> Route | None:
     groups = list(scipy.spatial.KDTree(places).query_ball_point(places, radius))
     groups += _alone(recording.interaction.shape[1])[len(places) :]
 
-    def designs(factor: float, hedge: int) -> list[Design]:
+    def designs(factor: float, hedge: int) -> list[Mapped]:
         near = _alone(len(groups)) if hedge else groups  # Its own past does not show the wind.
         design = _design(recording, open_loop, found, found.basis, _GRID_BANK, near, factor)
         return [design._replace(basis=found.offload)]
@@ -69,8 +69,8 @@ def of_modes(bench: Bench) -> Route:
             recorded = np.linalg.pinv(found.basis)[own] @ sent.T
             copied = _COPIED * recorded + (1 - _COPIED) * found.front[own] @ open_loop.slopes.T
 
-    def designs(factor: float, _: int) -> list[Design]:
-        def design(mixing: Array) -> Design:
+    def designs(factor: float, _: int) -> list[Mapped]:
+        def design(mixing: Array) -> Mapped:
             groups = _alone(len(mixing))
             return _design(recording, open_loop, found, mixing, _MODE_BANK, groups, factor, copied)
 
@@ -98,7 +98,7 @@ def _design(
     groups: list[list[int]],
     factor: float,
     copied: Array | tuple[()] = (),
-) -> Design:
+) -> Mapped:
     """Return the design whose signals are these mixtures of the reconstructor's modes.
 
     The first of them are not predicted, but turned into the rows of `copied`.
@@ -113,14 +113,14 @@ def _design(
             fields @ fields.T, fields @ wanted[SETTLING : recording.training], ridge=1e-6
         )
         fit.data[fit.indptr[k] : fit.indptr[k + 1]] = weights.ravel()
-    return Design(front, bank, signals.mean(axis=1), fit)
+    return Mapped(front, bank, signals.mean(axis=1), fit)
 
 
 def _route(
     recording: Recording,
     open_loop: OpenLoop,
     found: Reconstructor,
-    designs: Callable[[float, int], list[Design]],
+    designs: Callable[[float, int], list[Mapped]],
     hedges: int,
     name: str,
     copied: Array | tuple[()] = (),

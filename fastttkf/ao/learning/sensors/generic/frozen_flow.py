@@ -15,7 +15,6 @@ import scipy.ndimage
 import scipy.spatial
 
 from fastttkf.ao import mirror
-from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.learning import spectra, wiener, winds
 from fastttkf.ao.learning.routes import Bench, Route
 from fastttkf.ao.learning.sensors.generic import reconstructors
@@ -58,12 +57,12 @@ def route(bench: Bench) -> Route | None:
         key=lambda each: each.likelihood(seen, signals, noise[0, 0] + 1),
     )
     plain = surface.plain_fit(seen, signals, noise[0, 0] + 1)
-    layers = _layers(signals, open_loop.whole[: recording.training], places, lit, surface, plain)
-    if not layers:
+    sky = _sky(signals, open_loop.whole[: recording.training], places, lit, surface, plain)
+    if sky is None:
         bench.passed_over.append("the commands show no frozen flow")
         return None
-    scale = surface.strength(seen, signals, noise[0, 0] + 1) / sum(layer.weight for layer in layers)
-    layers = [layer._replace(weight=scale * layer.weight) for layer in layers]
+    scale = surface.strength(seen, signals, noise[0, 0] + 1) / sky.strength
+    sky = sky._replace(layers=[each._replace(weight=scale * each.weight) for each in sky.layers])
 
     def padded(matrix: Array) -> Array:
         """Give the other mirrors their share of some commands."""
@@ -90,7 +89,7 @@ def route(bench: Bench) -> Route | None:
         return wiener.Moments(memory.reshape(count * len(seen), -1), np.array(commands))
 
     alike = np.hstack([np.eye(len(places)), static.equivalents])
-    total = sum(layer.weight for layer in layers) * np.vdot(surface.overlaps, surface.prior)
+    total = sky.strength * np.vdot(surface.overlaps, surface.prior)
     model = wiener.Model(
         _POLES,
         moments,
@@ -104,10 +103,10 @@ def route(bench: Bench) -> Route | None:
     findings = {
         "route": "any sensor and an actuator grid, with winds",
         "slope_noise": math.sqrt(np.median(open_loop.noise[recording.residuals.alive])),
-        "winds": winds.described(layers, "pitches"),
+        "winds": winds.described(sky.layers, "pitches"),
         "actuator_coupling": surface.coupling,
     }
-    return wiener.route(recording, open_loop, layers, model, findings)
+    return wiener.route(recording, open_loop, sky, model, findings)
 
 
 def _signals(D: Array, open_loop: OpenLoop, alive: Array, frames: int) -> tuple[Array, Array]:
@@ -188,9 +187,9 @@ class _Surface:
         return -np.linalg.solve(own, cross).T
 
 
-def _layers(
+def _sky(
     signals: Array, whole: Array, places: Array, lit: Array, surface: _Surface, plain: Array
-) -> list[Layer]:
+) -> winds.Sky | None:
     """Return the layers that the curvature of the plain fit's phase shows."""
     size = math.ceil(places.max() - 1e-6) + 1
     cells = np.argwhere(np.ones((size, size)))

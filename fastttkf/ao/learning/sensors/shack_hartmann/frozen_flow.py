@@ -9,7 +9,7 @@ import scipy.sparse
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.learning import spectra, wiener, winds
 from fastttkf.ao.learning.routes import Bench, Route
-from fastttkf.ao.learning.sensors.shack_hartmann import whole_map
+from fastttkf.ao.learning.sensors.shack_hartmann import layered, waves, whole_map
 from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration, register
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.ao.solvers import solver
@@ -21,6 +21,8 @@ from fastttkf.runtime.interfaces import Findings, Progress
 _WHOLE_UP_TO = 900
 # The least noise that is assumed, over a slope's variance. Too little is far worse than too much.
 _QUIETEST = 1e-3
+# The layered filter knows no skirts, and takes no more than this many cells to an actuator.
+_MOST_LARGE_MISFIT, _PITCHES = 0.12, (0.9, 1.1)
 _COMPLETIONS = 3
 _MOST_MISFIT = 0.2  # of the interaction's norm
 
@@ -34,16 +36,17 @@ def route(bench: Bench) -> Route | None:
         return None
     bench.progress("finding the mirror on the sensor")
     recording, places = bench.recording, bench.actuators.places
+    small = recording.interaction.shape[0] <= _WHOLE_UP_TO
     measured = recording.interaction[:, : recording.gridded]
-    registration = register(measured, bench.sensor, places)
-    if recording.modes is not None:
+    registration = register(measured, bench.sensor, places, small)
+    if recording.modes is not None and small:
         # What the modes leave out of the interaction, the model must supply.
         span = np.linalg.qr(recording.modes)[0][: recording.gridded]
         for _ in range(_COMPLETIONS):
             if registration is not None:
                 ideal = registration.gains[:, None] * registration.ideal()
                 whole = measured + ideal - ideal @ span @ span.T
-                registration = register(whole, bench.sensor, places)
+                registration = register(whole, bench.sensor, places, small)
     if registration is None:
         caution(
             "interaction does not look like a Shack-Hartmann sensor's for these masks, so "
@@ -54,7 +57,7 @@ def route(bench: Bench) -> Route | None:
     if recording.modes is None:
         bench.recording = replace(recording, interaction=_denoised(recording, registration))
     bench.bumps = registration.misfit <= _MOST_MISFIT
-    if objection := _objection(registration):
+    if objection := _objection(registration, recording, small):
         bench.passed_over.append(objection)
         return None
     found = _modelled_route(bench.recording, registration, bench.progress)
@@ -71,12 +74,16 @@ def _denoised(recording: Recording, registration: Registration) -> SparseMatrix:
     return cleaned @ working
 
 
-def _objection(registration: Registration) -> str | None:
+def _objection(registration: Registration, recording: Recording, small: bool) -> str | None:
     """Say why this route will not do."""
-    if registration.misfit > _MOST_MISFIT:
+    if not small and recording.modes is not None:
+        return "the layered filter of a large sensor takes no modes"
+    if registration.misfit > (_MOST_MISFIT if small else _MOST_LARGE_MISFIT):
         return f"Gaussian bumps miss {registration.misfit:.0%} of the interaction"
-    if len(registration.axes) > _WHOLE_UP_TO:
-        return "the sensor is too large for a whole map"
+    if not small and not _PITCHES[0] < registration.pitch < _PITCHES[1]:
+        return f"the actuators of this large mirror are {registration.pitch:.2f} lenslets apart"
+    if len(registration.sensor.valid) > waves.MOST_LENSLETS:
+        return f"the layered filter takes up to {waves.MOST_LENSLETS} lenslets across"
     return None
 
 
@@ -100,28 +107,31 @@ def _modelled_route(
     progress("estimating the winds")
     noise = open_loop.noise * inverse_gains**2
     usual = float(np.median(noise[alive]))
-    if not (layers := _layers(open_loop, recording.training, registration, alive, usual)):
+    if (sky := _sky(open_loop, recording.training, registration, alive, usual)) is None:
         return None
-    strength = sum(layer.weight for layer in layers)
-    variance = whole_map.slope_variance(strength)
+    variance = whole_map.slope_variance(sky.strength)
     # The estimate for one slope is too uncertain to trust where it is low.
     noise = np.maximum(noise, max(usual / 2, _QUIETEST * variance))
-    findings = _findings(registration, layers, variance, usual, offsets[alive])
+    findings = _findings(registration, sky.layers, variance, usual, offsets[alive])
 
+    if len(alive) > _WHOLE_UP_TO:
+        levels = usual, float(np.mean(noise[alive]))
+        found = layered.route(recording, open_loop, registration, sky, levels, progress)
+        return found._replace(findings=findings | found.findings)
     progress("solving for the map")
     others = densified(recording.interaction[:, recording.gridded :])
     shapes = np.hstack(
         [registration.shapes().toarray(), whole_map.smooth_shapes(registration, others, alive)]
     )
     model = whole_map.model(
-        registration, seen.toarray(), shapes * recording.working, alive, noise, strength
+        registration, seen.toarray(), shapes * recording.working, alive, noise, sky.strength
     )
-    return wiener.route(recording, open_loop, layers, model, findings | {"map": "whole"})
+    return wiener.route(recording, open_loop, sky, model, findings | {"map": "whole"})
 
 
-def _layers(
+def _sky(
     open_loop: OpenLoop, frames: int, registration: Registration, alive: Array, noise: float
-) -> list[Layer]:
+) -> winds.Sky | None:
     """Return the layers that the slopes' divergence shows."""
     size = len(registration.sensor.valid)
     used = slice(max(frames - winds.frames_worth_using(size), 0), frames)

@@ -11,12 +11,15 @@ import scipy.sparse
 
 from fastttkf.ao import mirror
 from fastttkf.ao.geometry import Sensor
+from fastttkf.ao.learning.telemetry import column_energies
 from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 _SAMPLED = 300  # actuators, which are enough for seven unknowns
 _OTHER_WIDTHS = np.array([1, 2, 1 / 2, 1 / 5, 1 / 15, 1 / 50])  # as factors on the sharpness
 _WIDEST = 12  # lenslets, within which those are fitted
 _SKIRT = 0.025  # the share of the interaction's norm from which they matter
+_NEGLIGIBLE = 2e-4  # of the interaction's peak
+_REGULAR, _EVEN = 0.015, 0.02  # lenslets; a share
 _DEAD = 0.15  # a gain, over the usual one
 _COMPACT = 0.5  # the least share of a column's energy near its peak, if the sensor is local at all
 
@@ -38,6 +41,7 @@ class Registration(NamedTuple):
     bumps: list[tuple[float, float]]  # the height and the sharpness of each, the main one first
     misfit: float  # the share of the interaction's norm that this misses, beyond its noise
     interaction: SparseMatrix  # of the grid's actuators, without its noise
+    modelled: SparseMatrix  # the same, by the bumps alone
 
     @property
     def pitch(self) -> float:
@@ -47,7 +51,7 @@ class Registration(NamedTuple):
     @property
     def offset(self) -> Array:
         """How far the actuators lie from the lenslets' corners."""
-        return np.angle(np.exp(2j * np.pi * self.places).mean(axis=0)) / (2 * np.pi)
+        return _offset(self.places)
 
     def shapes(self) -> SparseMatrix:
         """Return each actuator's shape on the flat points of the phase, as a column."""
@@ -90,9 +94,11 @@ class _Windows:
         return self.rows + 0.5 - places[:, :1, None], self.columns + 0.5 - places[:, 1:, None]
 
 
-def register(matrix: Array | SparseMatrix, sensor: Sensor, grid: Array) -> Registration | None:
+def register(
+    matrix: Array | SparseMatrix, sensor: Sensor, grid: Array, skirts: bool
+) -> Registration | None:
     """Fit Gaussian bumps to the columns of a grid's actuators. None if they are not even local."""
-    energies = (matrix * matrix).sum(axis=0)
+    energies = column_energies(matrix)
     strong = np.flatnonzero(energies > 0.5 * np.median(energies[energies > 0]))
     strong = np.sort(np.random.default_rng(0).permutation(strong)[:_SAMPLED])
     some = densified(matrix[:, strong])
@@ -108,19 +114,45 @@ def register(matrix: Array | SparseMatrix, sensor: Sensor, grid: Array) -> Regis
         table = table[..., ::-1]
         order = f"{order}, y first"
 
-    places = grid @ affine[:2] + affine[2]
-    profile = _profile(some, table, places[strong], sharpness)
+    places = _snapped(grid @ affine[:2] + affine[2])
+    profile = _profile(some, table, places[strong], sharpness) if skirts else [(1.0, sharpness)]
     reach = min(math.ceil(mirror.reach(min(sharp for _, sharp in profile))) + 1, len(table))
     windows = _Windows(matrix, table, places, reach)
     bumps = _gradients(windows.away(places), profile) * windows.seen
     gains, strengths = _gains(windows, bumps, matrix.shape[0])
+    gains, strengths = _evened(gains), _evened(strengths)
     model = bumps * gains[windows.slopes] * strengths[:, None, None, None]
     cleaned, misfit = _without_noise(matrix, windows, model, places)
 
     slots = np.empty((matrix.shape[0], 3), int)
     slots[table[table >= 0]] = np.argwhere(table >= 0)
-    geometry = (places, affine[:2], strengths, profile, misfit, cleaned)
+    geometry = (
+        places,
+        affine[:2],
+        strengths,
+        profile,
+        misfit,
+        cleaned,
+        _sparse(model[windows.seen], windows, matrix.shape),
+    )
     return Registration(sensor, order, slots[:, :2], slots[:, 2], gains, *geometry)
+
+
+def _snapped(places: Array) -> Array:
+    """Return the places with one offset from the lenslets' corners, if they nearly have one."""
+    offset = _offset(places)
+    regular = np.rint(places - offset) + offset
+    return regular if abs(regular - places).max() < _REGULAR else places
+
+
+def _offset(places: Array) -> Array:
+    return np.angle(np.exp(2j * np.pi * places).mean(axis=0)) / (2 * np.pi)
+
+
+def _evened(factors: Array) -> Array:
+    """Give the usual size to all that nearly have it, so that equal stencils are stored once."""
+    usual = np.median(abs(factors[factors != 0]))
+    return np.where(abs(abs(factors) / usual - 1) < _EVEN, np.sign(factors) * usual, factors)
 
 
 def _first_guess(
@@ -214,13 +246,13 @@ def _without_noise(
     Noise in the far entries would multiply every command of a large mirror into every slope.
     """
     seen = windows.seen
-    total = float((matrix * matrix).sum())
+    total = float(column_energies(matrix).sum())
     rings = np.broadcast_to((2 * np.hypot(*windows.away(places)))[..., None], seen.shape)
     rings = rings[seen].astype(int)
     extra = (windows.values - model)[seen]
     counts = np.bincount(rings)
     energies = np.bincount(rings, extra**2)
-    beyond = total - float((windows.values**2).sum())
+    beyond = max(total - float((windows.values**2).sum()), 0.0)
     far = math.prod(matrix.shape) - seen.sum()
     # The median is that of the noise even if a few far entries are real.
     sample = (
@@ -229,8 +261,11 @@ def _without_noise(
     noise = min(beyond / max(far, 1), 1.2 * (np.median(sample) / 0.6745) ** 2) if far else 0.0
     real = np.maximum(energies - noise * counts * (1 + 4 / np.sqrt(counts + 1)), 0)
     values = model[seen] + extra * (real / np.maximum(energies, 1e-300))[rings]
-    values[abs(values) < 2e-4 * abs(values).max()] = 0
-    entries = (values, (windows.slopes[seen], windows.actuators[seen]))
-    cleaned = scipy.sparse.csr_array(entries, matrix.shape)
-    cleaned.eliminate_zeros()
-    return cleaned, math.sqrt((real.sum() + max(beyond - noise * far, 0)) / total)
+    misfit = math.sqrt((real.sum() + max(beyond - noise * far, 0)) / total)
+    return _sparse(values, windows, matrix.shape), misfit
+
+
+def _sparse(values: Array, windows: _Windows, shape: tuple[int, ...]) -> SparseMatrix:
+    kept = abs(values) >= _NEGLIGIBLE * abs(values).max()
+    places = windows.slopes[windows.seen][kept], windows.actuators[windows.seen][kept]
+    return scipy.sparse.csr_array((values[kept], places), shape)
