@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000)
 
 # Cases whose plan takes long to learn, or needs a kernel that no other case does.
-SLOW_CASES = ("spread", "stencils", "two-stage")
+SLOW_CASES = ("spread", "stencils", "layered", "two-stage")
 # These files go first, so that the workers compile different kernels instead of waiting for one.
 FIRST_FILES = ("test_tt.py", "test_dense.py", "test_gaps.py", "test_multiscale.py")
 

@@ -87,6 +87,23 @@ def test_the_cautious_law_is_the_recorded_integrator_and_swap_ends_it(plan, tmp_
     assert not loop.fallen_back
 
 
+@pytest.mark.slow
+def test_shapes_that_the_integrator_never_made_do_not_stay_after_falling_back():
+    night = small_night()
+    D, held = night.interaction.toarray(), np.zeros(night.interaction.shape[1])
+    inverse, unused = np.linalg.pinv(D, 0.05), np.linalg.svd(D)[2][-2:]
+
+    def own(residual):
+        held[:] = 0.99 * held - 0.4 * inverse @ residual
+        return held
+
+    record = loops.closed(own, night.earlier.slopes, D, 2)
+    loop = ao.learn(*record, D, **night.masks).filter()
+    with pytest.warns(Caution, match="fallen back"):
+        commands = run(lambda y, _: loop.step(y), lambda s, m, k: s + m(2) + 5 * (k < 8))[0]
+    assert abs(unused @ commands[-1]).max() < 0.01 * abs(unused @ commands[:CHANGE].T).max()
+
+
 def test_commands_that_sit_at_their_limits():
     night = small_night()
     limit = 1.2 * abs(night.earlier.best).max()

@@ -108,8 +108,9 @@ def test_an_interaction_that_does_not_fit_is_refused_by_name(change, words):
         ao.learn(*night.telemetry(), change(night.measured()))
 
 
-def test_commands_that_are_logged_as_they_arrive_are_refused():
-    night = small_night()
+@pytest.mark.parametrize("noise", [0.3, slow(0.01)])
+def test_commands_that_are_logged_as_they_arrive_are_refused(noise):
+    night = small_night(noise=noise)
     slopes, commands = night.telemetry()
     with pytest.raises(InputError, match="sent after frame k"):
         ao.learn(slopes, loops.on_mirror(commands, 2), night.measured())

@@ -32,10 +32,13 @@ class _Answer(NamedTuple):
     gain: float
 
 
-def check(recording: Recording) -> None:
-    """Refuse an interaction that does not fit the record, and name the cause if it shows."""
+def check(recording: Recording) -> int:
+    """Refuse an interaction that does not fit the record, and name the cause if it shows.
+
+    Return the frames by which the commands answer the slopes late.
+    """
     if recording.sent is None:
-        return
+        return 0
     first, last = (
         np.nanstd(np.diff(recording.sent[part], axis=0), dtype=float)
         for part in (slice(_FRAMES // 10), slice(-_FRAMES // 10, None))
@@ -45,7 +48,7 @@ def check(recording: Recording) -> None:
     slopes, probes, moves = recording.probed(_FRAMES)
     changes, steps = np.nan_to_num(np.diff(slopes, axis=0)), np.diff(moves, axis=0)
     if not np.nan_to_num(steps).any():
-        return
+        return 0
     turns = np.nan_to_num(np.diff(steps, axis=0, prepend=np.nan))
     given = _answer(changes @ probes, turns)
     others = {name: _answer(changes @ other, turns) for name, other in _rearranged(probes)}
@@ -57,8 +60,9 @@ def check(recording: Recording) -> None:
         )
     if abs(given.correlation) > max(_RELATED, 5 / math.sqrt(turns.size)):
         _check_answer(given)
-    else:
-        _check_response(changes @ probes, np.nan_to_num(steps), recording.plant.delay)
+        return given.lag
+    _check_response(changes @ probes, np.nan_to_num(steps), recording.plant.delay)
+    return 0
 
 
 def _rearranged(probes: Array) -> Iterator[tuple[str, Array]]:

@@ -18,6 +18,7 @@ _MOST_TERMS = 3000
 _RIDGE = 1e-11
 _FRAMES_PER_TERM = (1.3, 4.0)  # the fewest that will do, and as many as help
 _EXACT = 1e-4  # the share of the commands' steps, in energy, that an integrator may leave
+_UNUSED_LEAK = 0.05
 _ODD = 10.0  # times what is left of the usual frame
 _TIGHTEST = 0.9999  # leak
 _SAFE = 0.7  # of the gain at which the worst plant would be unstable
@@ -55,7 +56,10 @@ def recorded(recording: Recording) -> Recorded | None:
         sizes = gram.diagonal().copy()
         sizes[alive:-1] = sizes[alive:-1].mean()
         gram += np.diag(_RIDGE * sizes + 1e-300)
-        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), inputs.T @ steps)
+        # A shape that the loop never made should go, if another law has left it on the mirror.
+        right = inputs.T @ steps
+        right[alive:-1] -= _UNUSED_LEAK * _RIDGE * np.diag(sizes[alive:-1])
+        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), right)
         left = ((steps - inputs @ weights) ** 2).sum(axis=1)
         sound = left <= _ODD * np.median(left)
         if sound.all():

@@ -119,12 +119,12 @@ def learn(
     limits = limits_of(limit, m)
 
     progress("checking the interaction, and estimating the plant")
-    consistency.check(recording)
+    lateness = consistency.check(recording)
     recorded = integrators.recorded(recording)
     if flat is None and commands is not None:
         recording = recording.around(integrators.resting_level(recording, recorded))
     _check_flat(recording, limits, flat is not None)
-    estimate = plants.estimate(recording)
+    estimate = plants.estimate(recording, lateness)
     _remark_on(estimate, delay)
 
     bench = Bench(recording.on(estimate.plant), sensor, placed, progress)

@@ -40,6 +40,10 @@ _EVEN = 0.2  # the share by which an integrator's gain may seem to change with t
 _LEAKY = 1.15  # times the gain at which an integrator without a leak is unstable
 _SHAKING = 4  # shapes, which move most and are left out, since vibrations would be in them
 _LINE = 1.5  # times the spectrum around it
+_LOGGED_LATE = (
+    "the rows of commands seem to be what was on the mirror during each frame; row k must be what "
+    "was sent after frame k"
+)
 
 
 class Estimate(NamedTuple):
@@ -101,15 +105,25 @@ class _Spectra:
         return found.fun, Plant(float(delay), float(lag), float(found.x))
 
 
-def estimate(recording: Recording) -> Estimate:
-    """Return what the record shows of its plant, which is taken to be as told where it can be."""
+def estimate(recording: Recording, lateness: int) -> Estimate:
+    """Return what the record shows of its plant, which is taken to be as told where it can be.
+
+    The commands answer the slopes `lateness` frames later.
+    """
     told = recording.plant
+    suspect = lateness >= max(math.floor(told.delay), 2)
     shapes = [(told.delay + shift, lag) for shift in _SHIFTS for lag in _LAGS]
     for spectra in _bands(recording):
         fits = [spectra.best_gain(delay, lag) for delay, lag in shapes if delay >= 0]
         least = min(fits)[0]
         if least < _FITS * spectra.freedom:
-            return _among(told, fits, spectra, max(least / spectra.freedom, 1))
+            unit = max(least / spectra.freedom, 1)
+            at_once = min((misfit for misfit, plant in fits if plant.delay < 1), default=math.inf)
+            if suspect and at_once <= least + _CHANCE * unit:
+                break
+            return _among(told, fits, spectra, unit)
+    if suspect:
+        raise InputError(_LOGGED_LATE)
     return _unknown(told)
 
 
@@ -143,10 +157,7 @@ def _among(
     ]
     allowed = [plant for plant in usual or misfits if plant.delay >= 0.75]
     if not allowed:
-        raise InputError(
-            "the slopes show each row of commands within the same frame, so those seem to be what "
-            "was on the mirror; row k must be what was sent after frame k"
-        )
+        raise InputError(_LOGGED_LATE)
     if not usual and max(each.gain for each in allowed) > 3 * min(each.gain for each in allowed):
         return _unknown(told)
 

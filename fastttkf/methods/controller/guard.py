@@ -25,6 +25,7 @@ LEVELS = ("trusted", "residual", "move", "crowd", "wild", "warming")
 
 # A frame adds from the first to the second of these, so it takes four bad ones to fall back.
 _LEAST, _MOST, _ENOUGH = -0.5, 2.0, 8.0
+_CROWDED = 1.3  # Clipping alone is no danger, so that takes thirty frames.
 _NEWEST = 1 / 8  # frame's weight in the running mean
 _PATIENCE = 40  # frames
 _PROGRESS, _FALLING = 0.8, 0.96
@@ -132,7 +133,8 @@ def review(guard: Guard, watch: Floats, residual: float, move: float, crowd: flo
     watch[LAST] = residual
     watch[RUNNING] += _NEWEST * (residual - watch[RUNNING])
     if watch[LAW] == BOLD:
-        strain = max(residual / guard.residual, move / guard.move, crowd / guard.crowd, 1e-9)
+        crowded = min(crowd / guard.crowd, _CROWDED)
+        strain = max(residual / guard.residual, move / guard.move, crowded, 1e-9)
         watch[EVIDENCE] = max(watch[EVIDENCE] + min(max(math.log(strain), _LEAST), _MOST), 0.0)
         if watch[EVIDENCE] >= _ENOUGH:
             watch[LAW] = FALLEN

@@ -33,6 +33,7 @@ from fastttkf.methods.controller.mirror import Mirror, Shape, follow, take_over
 
 _LARGEST = 1e15  # of a slope or a command, so that their squares stay finite
 _SMALLEST = 1e-25
+_LONG = 1e6  # frames
 
 _look_ahead = by_class({Averages: averages.look_ahead, Layers: layers.rest})
 _warm = by_class({Averages: averages.warm, Layers: layers.rest})
@@ -169,7 +170,7 @@ def _inspect(loop: Loop, last: Floats, old: Frame, new: Frame, work: Work, astra
         new.started[0] = 0
         if watch[LAW] != FALLEN:
             guard.lock_anew(watch, residual)
-    watch[DARK] = 0 if lit else min(watch[DARK] + 1, 1e6)
+    watch[DARK] = 0 if lit else min(watch[DARK] + 1, _LONG) if new.started[0] else _LONG
     watch[SKIPPED] = lit and guard.is_wild(limits, watch, residual)
     if watch[DARK] or watch[SKIPPED]:
         work.y[:] = math.nan
