@@ -113,7 +113,8 @@ def estimate(recording: Recording, lateness: int) -> Estimate:
     told = recording.plant
     suspect = lateness >= max(math.floor(told.delay), 2)
     shapes = [(told.delay + shift, lag) for shift in _SHIFTS for lag in _LAGS]
-    for spectra in _bands(recording):
+    bands, surprise = _bands(recording), None
+    for spectra in bands:
         fits = [spectra.best_gain(delay, lag) for delay, lag in shapes if delay >= 0]
         least = min(fits)[0]
         if least < _FITS * spectra.freedom:
@@ -121,10 +122,16 @@ def estimate(recording: Recording, lateness: int) -> Estimate:
             at_once = min((misfit for misfit, plant in fits if plant.delay < 1), default=math.inf)
             if suspect and at_once <= least + _CHANCE * unit:
                 break
-            return _among(told, fits, spectra, unit)
+            found = _among(told, fits, spectra, unit)
+            # The turbulence reaches into the wide bands. A large surprise must hold without them.
+            if abs(found.plant.delay - told.delay) <= DELAY_ERROR:
+                return found
+            surprise = surprise or found
+            if spectra in bands[-2:]:
+                return surprise
     if suspect:
         raise InputError(_LOGGED_LATE)
-    return _unknown(told)
+    return surprise or _unknown(told)
 
 
 def _unknown(told: Plant) -> Estimate:

@@ -74,7 +74,7 @@ class Judge(NamedTuple):
         The `excess` that the record shows is its own error, and the truth is moved back that far.
         """
         size = max(self.size(departure[self.whole]), 1e-300)
-        share = min(max(excess / size, 0.0), 1.0)
+        share = float(min(max(excess / size, 0.0), 1.0))
         floor = self.floor + share * (1 - share) * size
         return self._replace(truth=self.truth - share * departure, floor=floor), share
 

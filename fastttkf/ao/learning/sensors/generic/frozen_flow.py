@@ -31,7 +31,7 @@ _MARGIN = 2  # pitches of an endless mirror, for which the actuators at the rim 
 _QUIETEST = 1e-3  # noise that is assumed, over the variance of a slope
 _STATIC = 0.05  # the variance of each actuator's static error, in a layer of unit strength
 _NOISIER = 8.0  # than it is, for the winds, since that response is only a guess
-_DOUBT = 1.2
+_DOUBT = 1.45  # times the error that the model admits, since the sensor is unknown
 
 
 def route(bench: Bench) -> Route | None:
