@@ -17,7 +17,15 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000)
 
 # Cases whose plan takes long to learn, or needs a kernel that no other case does.
-SLOW_CASES = ("spread", "stencils", "layered", "two-stage")
+SLOW_CASES = (
+    "spread",
+    "stencils",
+    "layered",
+    "two-stage",
+    "controller-guarded",
+    "controller-modes",
+)
+SLOW_CASES += ("tt, rank=2", "auto, to 12,000", "auto, above", "dictionary, rank")
 # These files go first, so that the workers compile different kernels instead of waiting for one.
 FIRST_FILES = ("test_tt.py", "test_dense.py", "test_gaps.py", "test_multiscale.py")
 

@@ -110,6 +110,8 @@ class Runner:
         self.engine, self.y, self.u = _ready(plan)
         #: The live arrays of the owner's own state, which a checkpoint holds too.
         self.extra: dict[str, Array] = {}
+        #: The buffer of inputs, while it is known to hold none.
+        self._without_input: Array | None = None
         self.followers: list[Follower] = []
         #: Held from reading the plan until the next one has taken its place.
         self.changing = threading.RLock()
@@ -137,15 +139,18 @@ class Runner:
         """Take the lock, fill the buffers, run the stages, and return the mean."""
         while True:
             with self.lock:
+                engine = self.engine
                 if u is not None:
+                    self._without_input = None
                     self.u.fill(u)
-                elif self.engine.u.size:
-                    self.engine.u.fill(self.engine.absent_input)
-                if stages & status.UPDATE:
+                elif self._without_input is not engine.u:
+                    engine.u.fill(engine.absent_input)
+                    self._without_input = engine.u
+                if stages & status.UPDATE and not self.y.take(y):
                     self.y.fill(y)
-                outcome = self.engine.run(stages)
+                outcome = engine.run(stages)
                 if not outcome:
-                    return self.engine.mean
+                    return engine.mean
                 doubt = self.doubt(outcome, y, u)
             caution(doubt)
 
@@ -183,7 +188,7 @@ class Runner:
         """Return the error that a kernel's status stands for, and clear what caused it."""
         engine = self.engine
         engine.y.fill(0)
-        engine.u.fill(0)
+        engine.u.fill(engine.absent_input)
         if outcome != status.BAD_INPUT:
             return Diverged(f"{_FAILURES[outcome]}; {engine.advice}")
         if y is not None:

@@ -72,6 +72,7 @@ def test_other_delays(delay, least):
     assert night.gain(night.learn().filter().step) > least
 
 
+@pytest.mark.slow
 def test_a_wrong_delay_is_named_without_masks():
     night = small_night()
     with pytest.warns(Caution, match="a delay of 2 better than 3"):
@@ -93,7 +94,7 @@ def test_routes_that_know_less(route, name):
     assert small_night().gain(plan.filter().step) > 1.05
 
 
-@pytest.mark.parametrize("route", [slow("whole"), "grid", slow("modes")])
+@pytest.mark.parametrize("route", [slow("whole"), slow("grid"), "modes"])
 @pytest.mark.parametrize("frequency", [0.048, slow(0.1234)])
 def test_a_vibration_is_found_and_cancelled(route, frequency):
     calm = small_night()

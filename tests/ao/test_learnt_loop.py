@@ -16,10 +16,10 @@ from tests.telescopes import ROUTES, small_night, small_plan
 
 FAINTER = {"noise": 0.5}
 # For tests that learn nothing of their own, and so are quick on any route.
-on_every_route = pytest.mark.parametrize("route", ROUTES, indirect=True)
+on_every_route = pytest.mark.parametrize("route", [slow("whole"), "grid", "modes"], indirect=True)
 
 
-@pytest.fixture(scope="module", params=[slow("whole"), "grid", slow("modes")])
+@pytest.fixture(scope="module", params=[slow("whole"), slow("grid"), "modes"])
 def route(request):
     return request.param
 
@@ -53,6 +53,7 @@ def test_any_order_signs_units_and_gains(night, masks, usual, rng):
     assert night.error(lambda residual: 1e6 * step(gains * residual[order])) < 1.15 * usual
 
 
+@pytest.mark.slow
 def test_a_reference_is_steered_toward(night, masks, usual, rng):
     (slopes, commands), offsets = (
         night.telemetry(),
@@ -86,6 +87,7 @@ def test_dead_lenslets_and_dropped_frames_in_the_record(night, masks, usual, rng
     assert night.error(lambda residual: step(residual * ~dead)) < 1.6 * usual
 
 
+@pytest.mark.slow
 def test_a_dead_actuator_is_left_alone(night, masks, rng):
     measured, working = night.measured(), np.arange(night.interaction.shape[1]) != 20
     measured[:, 20] = 1e-3 * rng.standard_normal(len(measured))
@@ -121,6 +123,7 @@ def test_the_loop_recovers_from_a_long_darkness(night, plan, usual, share):
 
 
 @pytest.mark.parametrize("unit", [300, slow(1 / 300)])
+@pytest.mark.slow
 def test_a_tip_tilt_mirror_in_other_units(night, masks, plan, unit):
     slopes, commands = night.telemetry()
     tilts = np.kron(np.eye(2), np.ones((slopes.shape[1] // 2, 1)))
@@ -203,7 +206,7 @@ def test_telemetry_that_does_not_fit_is_named(night, change, message):
         ao.learn(*change(*night.telemetry(), night.measured()))
 
 
-@pytest.mark.parametrize(("kind", "reported"), [slow("whole", "winds"), ("grid", "any sensor")])
+@pytest.mark.parametrize(("kind", "reported"), [slow("whole", "winds"), slow("grid", "any sensor")])
 def test_the_command_learns_what_the_call_does(night, shell, kind, reported):
     slopes, commands = night.telemetry()
     files = {"commands": commands, "interaction": night.measured()}

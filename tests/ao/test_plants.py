@@ -23,10 +23,11 @@ def on_bench(night, step, sky, delay=2, lag=0.0, gain=1.0):
     return record, night.scene.error(sky, loops.on_mirror(record[1], delay, lag))
 
 
-@pytest.mark.parametrize("noise", [0.3, slow(0.03)])
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.3, 0.03])
 @pytest.mark.parametrize(
     "plant",
-    [{"delay": 2.5}, *map(slow, [{"delay": 1.5}, {"lag": 0.5}, {"gain": 0.4}, {"gain": 1.3}])],
+    [{"delay": 2.5}, {"delay": 1.5}, {"lag": 0.5}, {"gain": 0.4}, {"gain": 1.3}],
     ids=str,
 )
 def test_a_plant_that_differs_is_bracketed_and_mastered(plant, noise):

@@ -61,6 +61,7 @@ def test_a_function_of_low_rank_is_learnt_with_honest_variances(rng, block, nois
     assert variances.mean() < 5 * np.mean((means - clean[4000:]) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [(3,) * 20, (2,) * 70])
 def test_more_than_a_billion_weights(rng, modes):
     X = rng.uniform(-1, 1, (3300, len(modes)))
