@@ -72,7 +72,8 @@ def test_adaptive_optics_from_model_to_predictions(shell):
     assert (phases - predictions).var(axis=1).mean() < 0.1 * phases.var(axis=1).mean()
 
 
-@pytest.mark.parametrize("plotting", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("plotting", [True, False])
 def test_demo_compares_with_the_dense_gain(shell, monkeypatch, plotting):
     if not plotting:
         monkeypatch.setitem(sys.modules, "matplotlib.figure", None)

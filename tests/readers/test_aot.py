@@ -320,7 +320,7 @@ def test_a_controller_from_one_file_beats_the_integrator(shell, sensor):
     for image in (bench.sensor.measurements, bench.loop.commands):
         image.data = image.data[kept]
     report = shell("ao", "learn", bench.write(), "-o", "controller.ttkf")
-    assert ("winds" in report) == (sensor is aotpy.ShackHartmann)
+    assert ("a Shack-Hartmann sensor" in report) == (sensor is aotpy.ShackHartmann)
     plan = fastttkf.load("controller.ttkf")
     assert plan.details()["dropped_frames"] == 3
     loop = plan.filter()
