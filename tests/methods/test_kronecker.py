@@ -16,7 +16,7 @@ from tests import optics, reference
 from tests.scenes import mean_error, moving_blob
 from tools.thesis_filters import RankOne
 
-pytestmark = pytest.mark.filterwarnings("ignore::fastttkf.Caution")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fastttkf.Caution")]
 MODES = (3, 5)
 
 
