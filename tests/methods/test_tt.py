@@ -393,3 +393,11 @@ def test_trial_cautions_where_a_low_rank_misses_slow_rotations(rank):
     with pytest.warns(fastttkf.Caution, match="fails on data drawn from its own model"):
         plan = fastttkf.compile(model, "tt", rank=rank)
     assert plan.details()["trial"].startswith("failed")
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="rank 4 leaves ten times the error of rank 1")
+@pytest.mark.filterwarnings("ignore::fastttkf.Caution")
+def test_higher_rank_does_no_harm_in_a_long_run_under_a_wide_prior():
+    error = regression(3, 4, 3000, 4, 1e-3, 5.0)[1]
+    assert_rank_does_no_harm(np.array([error(rank) for rank in (1, 4)]), 1.2)
