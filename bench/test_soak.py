@@ -10,7 +10,7 @@ def resident_bytes():
     return 1024 * int(re.search(r"VmRSS:\s*(\d+) kB", Path("/proc/self/status").read_text())[1])
 
 
-@pytest.mark.parametrize("name", plans.NAMES)
+@pytest.mark.parametrize("name", plans.SOAKED)
 def test_million_steps_with_gaps(name, note):
     plan = plans.small_plan(name)
     plans.soak(plan, 4000)

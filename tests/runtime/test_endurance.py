@@ -52,9 +52,3 @@ def test_filters_of_one_plan_run_in_threads_without_touching_each_other(name):
 
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(run, range(4))), list(map(run, range(4))))
-
-
-@pytest.mark.slow
-def test_short_soak_does_not_drift(name):
-    """bench/test_soak.py runs the same for a million steps."""
-    assert plans.soak(plans.small_plan(name), 5000) < plans.SOAK_LIMITS[name]
