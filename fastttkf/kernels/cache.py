@@ -15,6 +15,8 @@ from typing import IO
 
 import numba
 
+from fastttkf.kernels.target import TARGET
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (fastttkf[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _POLL, _PATIENCE = 0.02, 1.0  # seconds; loading from the cache takes less than the second
@@ -57,7 +59,8 @@ def folder_for(module: str) -> Path | None:
     Numba notices only changes in a function's own file, not in the kernels that it calls.
     """
     texts = [text for _, text in sorted(sources(module).items())]
-    digest = hashlib.sha256(b"".join(texts) + numba.__version__.encode()).hexdigest()
+    texts += [numba.__version__.encode(), TARGET.name.encode()]
+    digest = hashlib.sha256(b"".join(texts)).hexdigest()
     for root in _roots():
         folder = root / f"{module.removeprefix('fastttkf.')}-{digest[:12]}"
         with contextlib.suppress(OSError):  # Some network file systems have no locks.

@@ -1,7 +1,8 @@
 """The decorators of kernels.
 
 All are compiled with Numba's runtime switched off. One that would allocate then does not compile,
-and slicing an array costs no reference counting.
+and slicing an array costs no reference counting. None may reorder its arithmetic, so a sum that
+must be quick is written in the language of simd.py.
 """
 
 import contextlib
@@ -25,8 +26,6 @@ Ints = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS = {
-    # Sums may be reordered and fused. NaN and infinity keep their meaning: kernels test for them.
-    "fastmath": {"contract", "reassoc", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "_nrt": False,

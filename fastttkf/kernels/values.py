@@ -2,6 +2,9 @@
 
 `x[i] * 2` computes nothing here: it appends a load and a product to the LLVM function that is
 being written, and returns a stand-in for the result. simd.py has the loops and the decorator.
+
+Every rounding is written out here, and LLVM may neither reorder nor fuse. So a result depends on
+the target's vectors alone, and not on how its code was optimised.
 """
 
 import math
@@ -19,8 +22,6 @@ BUILDER: ContextVar[ir.IRBuilder] = ContextVar("BUILDER")
 INTEGER = ir.IntType(64)
 
 _I32 = ir.IntType(32)
-_FUSED = ("contract",)  # A product and a sum may become one instruction. Nothing is reordered.
-
 _AHEAD = 2048  # entries
 
 
@@ -107,13 +108,21 @@ class Real:
         return _broadcast(own, kind), _broadcast(theirs, kind)
 
     def __add__(self, other: "Real | float") -> "Real":
-        return Real(BUILDER.get().fadd(*self._alike(other), flags=_FUSED))
+        if isinstance(other, _Product):
+            return other.plus(self)
+        if isinstance(self, _Product):
+            return self.plus(other)
+        return Real(BUILDER.get().fadd(*self._alike(other)))
 
     def __sub__(self, other: "Real | float") -> "Real":
-        return Real(BUILDER.get().fsub(*self._alike(other), flags=_FUSED))
+        return self + -other
+
+    def __neg__(self) -> "Real":
+        return Real(BUILDER.get().fneg(self.code))
 
     def __mul__(self, other: "Real | float") -> "Real":
-        return Real(BUILDER.get().fmul(*self._alike(other), flags=_FUSED))
+        factors = self._alike(other)
+        return _Product(*factors) if TARGET.fuses else Real(BUILDER.get().fmul(*factors))
 
     def __rtruediv__(self, other: float) -> "Real":
         return Real(BUILDER.get().fdiv(*reversed(self._alike(other))))
@@ -149,10 +158,28 @@ class Real:
         return first, second
 
     def total(self) -> "Real":
-        """Return the sum of the lanes."""
-        vector = self.code
-        arguments = [vector.type.element(-0.0), vector]
-        return Real(_call("vector.reduce.fadd.{}", vector.type, vector.type.element, arguments))
+        """Return the sum of the lanes, by adding one half to the other until one is left."""
+        builder, vector = BUILDER.get(), self.code
+        while (half := vector.type.count // 2) > 0:
+            halves = (positions(range(first, first + half)) for first in (0, half))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, h) for h in halves))
+        return Real(builder.extract_element(vector, _I32(0)))
+
+
+class _Product(Real):
+    """A product that is not rounded before it is added to."""
+
+    def __init__(self, left: ir.Value, right: ir.Value) -> None:
+        super().__init__(BUILDER.get().fmul(left, right))
+        self._factors = left, right
+
+    def __neg__(self) -> Real:
+        return _Product(BUILDER.get().fneg(self._factors[0]), self._factors[1])
+
+    def plus(self, other: Real | float) -> Real:
+        term = self._alike(other)[1]
+        factors = [_broadcast(factor, term.type) for factor in self._factors]
+        return Real(_call("fmuladd.{}", term.type, term.type, [*factors, term]))
 
 
 class Sum(Real):
@@ -172,8 +199,8 @@ class Sum(Real):
         count = self._place.allocated_type.count
         if part.type.count < count:
             order = [min(lane, part.type.count) for lane in range(count)]
-            part = builder.shuffle_vector(part, part.type(None), positions(order))
-        self.become(self + Real(part))
+            other = Real(builder.shuffle_vector(part, part.type(None), positions(order)))
+        self.become(self + other)
         return self
 
     def become(self, value: Real) -> None:
@@ -341,4 +368,4 @@ def _call(pattern: str, kind: ir.Type, result: ir.Type, arguments: list[Any]) ->
     name = "llvm." + pattern.format(lanes + _element(kind).intrinsic_name)
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, signature, name)
-    return builder.call(function, arguments, fastmath=("reassoc",) if "reduce" in name else ())
+    return builder.call(function, arguments)
