@@ -96,6 +96,12 @@ def _plans(commands: Any) -> None:
     add("plan", help="a plan or a checkpoint")
     add("--json", action="store_true", help="print JSON")
 
+    add = _command(commands, "export", "plans.export", "write a plan as an object file for C")
+    add("plan", help="from 'compile', 'ao identify' or 'ao learn'")
+    add("-o", "--output", required=True, metavar="DIR", help="the folder for its four files")
+    add("--name", default="filter", help="of the files and the C functions (%(default)s)")
+    add("--target", default="native", help="native (default), avx512, avx2, sse or aarch64")
+
     add = _command(commands, "run", "plans.run", "run a plan over recorded measurements")
     add("plan", help="a plan, or a checkpoint to continue from")
     add("measurements", nargs="+", help=f"{_SERIES}; several files are joined side by side")

@@ -1,4 +1,4 @@
-"""The commands compile, inspect and run."""
+"""The commands compile, inspect, export and run."""
 
 import contextlib
 import json
@@ -62,6 +62,12 @@ def inspect(arguments: Namespace) -> None:
     with opened(arguments.plan, "plan", "checkpoint", "Volterra model") as file:
         plan = file.plan
     print(json.dumps(plan.details(), indent=2) if arguments.json else plan.report())
+
+
+def export(arguments: Namespace) -> None:
+    folder, name = arguments.output, arguments.name
+    api.load(arguments.plan).export(folder, name, arguments.target)
+    print(f"wrote {name}.h and {name}.o in {folder}; 'make -C {folder} run' tries them")
 
 
 def run(arguments: Namespace) -> None:

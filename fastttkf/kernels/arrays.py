@@ -41,6 +41,18 @@ def view(_: Any, buffer: Any, start: Any, shape: Any) -> Any:
     return (result(buffer, start, shape), emit) if buffer.layout == "C" else None
 
 
+@typed_at_compile_time
+def array_at(_: Any, address: Any, number: Any, count: Any) -> Any:
+    """Return the `count` numbers that lie at an address. Their type is given, or an array's."""
+    result = types.Array(number.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], context.get_data_type(result.dtype).as_pointer())
+        return contiguous(context, builder, result, data, [values[2]])
+
+    return result(types.int64, number, types.int64), emit
+
+
 @vectorised
 def clear(out: Reals) -> None:
     """Set out to zero."""

@@ -7,15 +7,18 @@ every call, which takes longer than the whole step of a small filter.
 import functools
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVarTuple
+from typing import Any, Generic, NamedTuple, TypeVarTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import NativeValue, models, register_model, unbox
+from numpy.typing import NDArray
 
 from fastttkf.kernels.arrays import contiguous
+from fastttkf.kernels.linking import address_of, call_compiled
 from fastttkf.kernels.simd import typed_at_compile_time
 
 _Arguments = TypeVarTuple("_Arguments")
@@ -26,32 +29,60 @@ class Bound(Generic[*_Arguments]):
     """The first parameter of a kernel that `bind` takes. `arguments` opens it."""
 
 
-def bind(kernel: Any, *given: Any, last: Any = numba.int64) -> Callable[[Any], Any]:
+#: A bound kernel. Python calls it as it is, and a kernel that was given it uses `invoke`.
+Call = Callable[[Any], Any]
+
+
+class Binding(NamedTuple):
+    """What a `Call` is made of."""
+
+    compiled: Any  # Numba's record of the machine code
+    given: tuple[Any, ...]
+    table: NDArray[np.int64]
+
+
+def bind(kernel: Any, *given: Any, last: Any = numba.int64) -> Call:
     """Return a kernel of (Bound, last) as a function of its last argument alone.
 
-    What is given may be contiguous arrays, numbers and tuples of them. The arrays are shared.
+    What is given may be contiguous arrays, numbers, other bound kernels, and tuples of them. The
+    arrays are shared.
     """
-    table = np.frombuffer(b"".join(_words(given)), np.int64).copy()
-    call = functools.partial(_compiled(kernel, _Table(_type_of(given)), last), table.ctypes.data)
-    vars(call)["kept_alive"] = table, given
+    table = np.frombuffer(b"".join(map(_words, leaves(given))), np.int64).copy()
+    compiled = _compiled(kernel, _Table(_type_of(given)), last)
+    call = functools.partial(compiled.entry_point, table.ctypes.data)
+    vars(call)["binding"] = Binding(compiled, given, table)
     return call
+
+
+def binding_of(call: Call) -> Binding:
+    """Return what `bind` made this function of."""
+    return vars(call)["binding"]
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """Yield what is not a tuple, in the order of the table."""
+    if isinstance(value, tuple):
+        for part in value:
+            yield from leaves(part)
+    else:
+        yield value
 
 
 @functools.cache
 def _compiled(kernel: Any, table: "_Table", last: Any) -> Any:
-    return kernel.compile((table, last))
+    kernel.compile((table, last))
+    return kernel.overloads[table, last]
 
 
-def _words(value: Any) -> Iterator[bytes]:
-    """Yield a number itself, and for an array its address and its shape."""
-    if isinstance(value, tuple):
-        for part in value:
-            yield from _words(part)
-    elif isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        yield struct.pack(f"Q{value.ndim}q", value.ctypes.data, *value.shape)
-    else:
-        yield struct.pack("d" if isinstance(value, float) else "q", value)
+def _words(leaf: Any) -> bytes:
+    """Return a number itself, an array's address and shape, or a kernel's address and table."""
+    if isinstance(leaf, np.ndarray):
+        assert leaf.flags.c_contiguous
+        return struct.pack(f"Q{leaf.ndim}q", leaf.ctypes.data, *leaf.shape)
+    if callable(leaf):
+        compiled, _, table = binding_of(leaf)
+        return struct.pack("QQ", address_of(compiled), table.ctypes.data)
+    return struct.pack("d" if isinstance(leaf, float) else "q", leaf)
 
 
 def _type_of(value: Any) -> Any:
@@ -59,6 +90,9 @@ def _type_of(value: Any) -> Any:
         return types.BaseTuple.from_types([_type_of(part) for part in value], type(value))
     if isinstance(value, np.ndarray):
         return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+    if callable(value):
+        signature = binding_of(value).compiled.signature
+        return _Call(signature.args[1], signature.return_type)
     return types.float64 if isinstance(value, float) else types.int64
 
 
@@ -76,6 +110,20 @@ class _TableModel(models.PrimitiveModel):
         super().__init__(manager, table, _WORD.as_pointer())
 
 
+class _Call(types.Type):
+    """The type of a bound kernel within another's table. It hides what that one is bound to."""
+
+    def __init__(self, last: Any, result: Any) -> None:
+        self.last, self.result = last, result
+        super().__init__(f"Call[{last}, {result}]")
+
+
+@register_model(_Call)
+class _CallModel(models.StructModel):
+    def __init__(self, manager: Any, call: _Call) -> None:
+        super().__init__(manager, call, [("code", types.int64), ("table", types.int64)])
+
+
 @unbox(_Table)
 def _unbox(_: _Table, address: Any, c: Any) -> Any:
     return NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer()))
@@ -89,6 +137,8 @@ def _arguments(_: Any, bound: Any) -> Any:
             if isinstance(kind, types.BaseTuple):
                 return context.make_tuple(builder, kind, [read(part) for part in kind])
             word = builder.load(next(places))
+            if isinstance(kind, _Call):
+                return cgutils.make_anonymous_struct(builder, [word, builder.load(next(places))])
             if not isinstance(kind, types.Array):
                 return builder.bitcast(word, context.get_value_type(kind))
             data = builder.inttoptr(word, context.get_data_type(kind.dtype).as_pointer())
@@ -102,3 +152,18 @@ def _arguments(_: Any, bound: Any) -> Any:
 
 #: In a kernel, return what was given to `bind`.
 arguments: Callable[[Bound[*_Arguments]], tuple[*_Arguments]] = typed_at_compile_time(_arguments)
+
+
+@typed_at_compile_time
+def invoke(_: Any, call: Any, last: Any) -> Any:
+    """In a kernel, call a bound kernel that was given to `bind`."""
+    kinds = _Table(None), call.last
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        code, table = cgutils.unpack_tuple(builder, values[0], 2)
+        declared = context.call_conv.get_function_type(call.result, kinds)
+        function = builder.inttoptr(code, declared.as_pointer())
+        given = builder.inttoptr(table, _WORD.as_pointer()), values[1]
+        return call_compiled(context, builder, function, call.result(*kinds), given)
+
+    return call.result(call, call.last), emit

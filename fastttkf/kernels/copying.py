@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import NativeValue, models, register_model, unbox
 
-from fastttkf.kernels.arrays import contiguous
+from fastttkf.kernels.arrays import array_at
 from fastttkf.kernels.binding import Bound, arguments, bind
 from fastttkf.kernels.jit import Floats, Ints, entry
 from fastttkf.kernels.simd import cover, typed_at_compile_time, vectorised
@@ -50,18 +50,6 @@ def _number(_: Any, address: Any) -> Any:
     return types.int64(address), lambda _, builder, __, values: builder.ptrtoint(values[0], word)
 
 
-@typed_at_compile_time
-def _at(_: Any, address: Any, number: Any, count: Any) -> Any:
-    """Return the `count` numbers of a type that lie at an address."""
-    result = types.Array(number.instance_type, 1, "C")
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data = builder.inttoptr(values[0], context.get_data_type(result.dtype).as_pointer())
-        return contiguous(context, builder, result, data, [values[2]])
-
-    return result(types.int64, number, types.int64), emit
-
-
 @vectorised
 def _convert(out: Reals, x: Reals) -> None:
     for lanes in cover(out, out.size):
@@ -73,21 +61,24 @@ def _take(bound: Bound[Floats, Ints, int, int, int], given: object) -> bool:
     buffer, shape, ndarray, float32, float64 = arguments(bound)
     value = _number(given)
     axes = len(shape)
-    if _at(value + _TYPE, np.int64, 1)[0] != ndarray or _at(value + _AXES, np.int32, 1)[0] != axes:
+    if (
+        array_at(value + _TYPE, np.int64, 1)[0] != ndarray
+        or array_at(value + _AXES, np.int32, 1)[0] != axes
+    ):
         return False
-    data = _at(value + _DATA, np.int64, 1)[0]
-    dtype = _at(value + _DTYPE, np.int64, 1)[0]
-    lengths = _at(_at(value + _SHAPE, np.int64, 1)[0], np.int64, axes)
-    strides = _at(_at(value + _STRIDES, np.int64, 1)[0], np.int64, axes)
+    data = array_at(value + _DATA, np.int64, 1)[0]
+    dtype = array_at(value + _DTYPE, np.int64, 1)[0]
+    lengths = array_at(array_at(value + _SHAPE, np.int64, 1)[0], np.int64, axes)
+    strides = array_at(array_at(value + _STRIDES, np.int64, 1)[0], np.int64, axes)
     stride = 4 if dtype == float32 else 8
     for axis in range(axes - 1, -1, -1):
         if lengths[axis] != shape[axis] or strides[axis] != stride:
             return False
         stride *= shape[axis]
     if dtype == float32:
-        _convert(buffer, _at(data, np.float32, len(buffer)))
+        _convert(buffer, array_at(data, np.float32, len(buffer)))
     elif dtype == float64:
-        _convert(buffer, _at(data, np.float64, len(buffer)))
+        _convert(buffer, array_at(data, np.float64, len(buffer)))
     else:
         return False
     return True

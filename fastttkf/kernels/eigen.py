@@ -11,7 +11,7 @@ from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
 from fastttkf.kernels.jit import Floats, apart
 from fastttkf.kernels.product import multiply_vector
 from fastttkf.kernels.rotations import reflect, reflector, rotate_upward
-from fastttkf.kernels.simd import cover, loop, vectorised
+from fastttkf.kernels.simd import cover, fused, loop, vectorised
 from fastttkf.kernels.values import Reals
 
 _LAPACK_FROM = 72
@@ -88,16 +88,16 @@ def _diagonalise(diagonal: Floats, off: Floats, turns: Floats, basis: Floats) ->
             for i in range(end - 1, top - 1, -1):
                 bulge = sine * off[i]
                 kept = cosine * off[i]
-                off[i + 1] = length = math.sqrt(bulge * bulge + carried * carried)
+                off[i + 1] = length = math.sqrt(fused(carried, carried, bulge * bulge))
                 if length == 0:
                     return False
                 cosine = carried / length
                 sine = bulge / length
                 below = diagonal[i + 1] - moved
-                mixed = (diagonal[i] - below) * sine + 2 * cosine * kept
+                mixed = fused(diagonal[i] - below, sine, cosine * (2 * kept))
                 moved = sine * mixed
                 diagonal[i + 1] = below + moved
-                carried = cosine * mixed - kept
+                carried = fused(cosine, mixed, -kept)
                 turns[i, 0], turns[i, 1] = cosine, sine
             rotate_upward(turns, basis, top, end)
             diagonal[top] -= moved

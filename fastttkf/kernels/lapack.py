@@ -18,6 +18,8 @@ from fastttkf.kernels.simd import typed_at_compile_time
 
 #: Every size that LAPACK is given must be less than this.
 INTEGER_LIMIT = 2**31
+#: Of the routines' symbols in a kernel.
+PREFIX = "fastttkf_"
 
 _BYTES = ir.IntType(8).as_pointer()
 
@@ -41,11 +43,11 @@ def require_32_bit_integers() -> None:
 
 def _routine(name: str) -> Any:
     for precision in "sd":
-        llvmlite.binding.add_symbol(f"fastttkf_{precision}{name}", _address(precision + name))
+        llvmlite.binding.add_symbol(f"{PREFIX}{precision}{name}", _address(precision + name))
 
     def call(_: Any, kinds: Any) -> Any:
         real = next(kind.dtype for kind in kinds if isinstance(kind, types.Array))
-        symbol = f"fastttkf_{'s' if real == types.float32 else 'd'}{name}"
+        symbol = f"{PREFIX}{'s' if real == types.float32 else 'd'}{name}"
 
         def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             pointers = []

@@ -92,7 +92,7 @@ def apply(matrix: Packed, x: Floats, work: Floats, out: Floats) -> None:
     elif kind == TRAIN:
         apply_train(matrix, x, 1, rows, work, out)
     elif kind == DIAGONAL:
-        times(values, x, out)
+        times(view(values, 0, (rows,)), x, out)
     else:
         multiply_vector(view(values, 0, (rows, columns)), view(x, 0, (columns,)), out)
 

@@ -146,6 +146,20 @@ def accumulate(
                 row[j] += factor * vector
 
 
+@typed_at_compile_time
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """In a kernel, return a * b + c in one instruction if there is one, for a chain of numbers."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> Any:
+        token = BUILDER.set(builder)
+        left, right, term = map(Real, arguments)
+        result = left * right + term
+        BUILDER.reset(token)
+        return result.code
+
+    return c(c, c, c), emit
+
+
 def vectorised(function: Callable[..., Any]) -> Any:
     """Make a function of stand-ins callable from kernels. Its `write` calls it from another.
 

@@ -1,22 +1,24 @@
 """What a method provides, so that one compiler and one Filter serve them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from fastttkf.checks import Array, counted, size_text
 from fastttkf.errors import InputError, caution
-from fastttkf.kernels.monitor import LAST, Monitor
+from fastttkf.kernels.binding import Call
+from fastttkf.kernels.exchange import storing
+from fastttkf.kernels.monitor import LAST, MISFIT, Monitor
 from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.system import System
 from fastttkf.model.conversion import selected_entries
 from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.monitoring import Vigilance
+from fastttkf.runtime.monitoring import DOUBTS, Vigilance
 from fastttkf.tt import TTMatrix
 
 #: A mean: an array, or for the methods that keep no dense one a TT, or a TTMatrix of several.
@@ -44,6 +46,32 @@ class Request:
     progress: Progress = silent
     #: Takes what the user must be told of the plan, if it is the one that is kept.
     caution: Callable[[str], None] = caution
+
+
+class Intake(NamedTuple):
+    """How compiled code gives a filter a new C, once it has checked that all is in range."""
+
+    take: Call  # of kernels.exchange.Entries
+    numbers: int
+    #: What the numbers are, in a sentence for the user.
+    form: str
+    #: Whether an index into the state comes with each number.
+    points: bool = False
+
+    @classmethod
+    def of_points(cls, selected: Array, weights: Array) -> Self:
+        """Return that of sensors that measure one state each."""
+        form = "Output i measures weights[i] times the state states[i]."
+        return cls(storing(weights, places=selected), len(weights), form, points=True)
+
+    @classmethod
+    def of_pieces(cls, take: Call, rows: int, modes: Sequence[int]) -> Self:
+        """Return that of rows that are Kronecker products."""
+        form = (
+            f"C has {counted(rows, 'row')}. Each is the Kronecker product of pieces of the lengths "
+            f"{', '.join(map(str, modes))}. Give the pieces of one row after another, end to end."
+        )
+        return cls(take, rows * sum(modes), form)
 
 
 class Layout(ABC):
@@ -83,6 +111,8 @@ class Engine(ABC):
     system: System | None = None
     #: The read-only view of the estimate that a step returns.
     mean: Estimate
+    #: How many state vectors share the covariance.
+    vectors = 1
     #: The live arrays from which the filter continues, by name.
     state: dict[str, Array]
     #: What watches the innovations, if the method has any.
@@ -92,6 +122,8 @@ class Engine(ABC):
     rates_states = True
     #: Whether the covariance is the plan's own, whatever has happened to the filter.
     fixed_gain: ClassVar[bool] = False
+    #: Whether a step can reach LAPACK, at these sizes.
+    uses_lapack = False
     #: Whether `set_mean` works.
     movable_mean: ClassVar[bool] = True
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.
@@ -113,9 +145,21 @@ class Engine(ABC):
         """Whether a guard has gone over to a more cautious law."""
         return False
 
+    def words_of(self, doubt: int) -> str:
+        """Return the Caution for one of the monitor's doubts."""
+        return DOUBTS[doubt] + (self.other_misfit if doubt == MISFIT else "")
+
+    def reader(self) -> Array | Call:
+        """Return the mean if it is kept whole, and otherwise a kernel that reads its entries."""
+        return self.mean
+
+    def intake(self) -> Intake | None:
+        """Make room for a C that compiled code may replace, if the method can. `run` may change."""
+        return None
+
     def values(self, indices: Array) -> Array:
         """Return entries of the mean."""
-        return np.asarray(self.mean[indices])
+        return read_entries(self.reader(), indices, self.vectors)
 
     @abstractmethod
     def variance(self, indices: Array) -> Array:
@@ -173,6 +217,15 @@ class Engine(ABC):
         raise InputError(
             "this plan's method cannot be retuned; compile a new plan and swap() to it"
         )
+
+
+def read_entries(reader: Array | Call, indices: Array, vectors: int = 1) -> Array:
+    """Return what an `Engine.reader` has at these indices, with a last axis for several vectors."""
+    if isinstance(reader, np.ndarray):
+        return np.asarray(reader[indices])
+    out = np.empty(indices.shape + ((vectors,) if vectors > 1 else ()))
+    reader((indices.flatten(), out.reshape(-1)))
+    return out
 
 
 def new_sensors(

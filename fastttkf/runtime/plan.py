@@ -67,6 +67,24 @@ class Plan(Compiled):
         """Write the plan. A file that is already there is replaced only by a whole new one."""
         Stored(self, {"kind": "plan"}, {}).write(path)
 
+    def export(self, folder: PathLike, name: str = "filter", target: str = "native") -> None:
+        """Write the plan as an object file and a header for C, with an example and its Makefile.
+
+        No C compiler is needed. An export that fails leaves the folder as it was.
+
+        Parameters
+        ----------
+        folder
+            It is made if need be. A main.c or a Makefile of your own in it is kept.
+        name
+            Of the files NAME.h and NAME.o, and the start of every name in them.
+        target
+            The processor: "native" for this one, "avx512", "avx2", "sse" or "aarch64".
+        """
+        from fastttkf.runtime.export.folder import export
+
+        export(self, self.report(), folder, name, target)
+
 
 def with_findings(plan: Plan, findings: Findings) -> Plan:
     """Return the same plan with another report."""

@@ -26,7 +26,7 @@ from fastttkf.runtime import monitoring
 from fastttkf.runtime.compiled import Compiled, Stored, advice_on_size, parts_of
 from fastttkf.runtime.interfaces import Engine, Estimate
 
-_FAILURES = {
+FAILURES = {
     status.NOT_FINITE: "the estimate stopped being finite",
     status.NOT_POSITIVE: "the innovation variance stopped being positive",
     status.NO_SVD: "a singular value decomposition did not converge",
@@ -164,8 +164,7 @@ class Runner:
         monitor = self.engine.monitor
         if outcome != status.DOUBTFUL or monitor is None:
             raise self.failure(outcome, y, u)
-        doubt = int(monitor.flags[DOUBT])
-        return monitoring.DOUBTS[doubt] + (self.engine.other_misfit if doubt == MISFIT else "")
+        return self.engine.words_of(int(monitor.flags[DOUBT]))
 
     def use_without_model(self) -> None:
         """Say nothing of gaps or misfit, for an owner whose model only sets a gain."""
@@ -190,7 +189,7 @@ class Runner:
         engine.y.fill(0)
         engine.u.fill(engine.absent_input)
         if outcome != status.BAD_INPUT:
-            return Diverged(f"{_FAILURES[outcome]}; {engine.advice}")
+            return Diverged(f"{FAILURES[outcome]}; {engine.advice}")
         if y is not None:
             finite_array("the measurement", y, missing=True)
         if u is not None:

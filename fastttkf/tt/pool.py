@@ -5,8 +5,10 @@ Every train is a TT-matrix here: a vector has one column in each core.
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import add, clear, copy, view
-from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline
+from fastttkf.kernels.arrays import clear, copy, dot, view
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.exchange import Entries
+from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline, kernel
 
 #: A train's dims has d + 1 rows: each core's left rank, rows, columns and offset, and then
 #: (1, 0, 0, length). Its cores lie one after the other.
@@ -63,30 +65,38 @@ def swap_middle(source: Floats, out: Floats) -> None:
                     copy(source[a, i, j], target[a, j, i])
 
 
+@kernel
+def _entry_at(pool: Pool, slot: int, row: int, column: int, work: Floats) -> float:
+    """Multiply the cores' matrices from the last to the first. work holds two ranks."""
+    right, following = work[: work.size // 2], work[work.size // 2 :]
+    right[0] = 1.0
+    for k in range(pool.dims.shape[1] - 2, -1, -1):
+        rank, n, m, next_rank, start = core_at(pool, slot, k)
+        row, i = divmod(row, n)
+        column, j = divmod(column, m)
+        core = view(pool.data, start, (rank, n, m, next_rank))
+        for a in range(rank):
+            following[a] = dot(core[a, i, j], right)
+        right, following = following, right
+    return float(right[0])
+
+
 @entry("a tensor train's entries")
 def extract(pool: Pool, slot: int, rows: Ints, columns: Ints, work: Floats, out: Floats) -> None:
-    """Write the entries at the flat positions (rows[i], columns[i]). work holds two ranks."""
-    cores = pool.dims.shape[1] - 1
-    half = work.size // 2
-    height = width = 1
-    for k in range(cores):
-        height *= pool.dims[slot, k, ROWS]
-        width *= pool.dims[slot, k, COLUMNS]
+    """Write the entries at the flat positions (rows[i], columns[i])."""
     for at in range(len(out)):
-        below, beyond = height, width
-        work[0] = 1.0
-        for k in range(cores):
-            rank, n, m, next_rank, start = core_at(pool, slot, k)
-            below = below // n
-            beyond = beyond // m
-            i = rows[at] // below % n
-            j = columns[at] // beyond % m
-            core = view(pool.data, start, (rank, n, m, next_rank))
-            following = view(work, (k + 1) % 2 * half, (next_rank,))
-            clear(following)
-            for a in range(rank):
-                add(work[k % 2 * half + a], core[a, i, j], following)
-        out[at] = work[cores % 2 * half]
+        out[at] = _entry_at(pool, slot, rows[at], columns[at], work)
+
+
+@entry("a tensor train's entries")
+def read_rows(bound: Bound[Pool, int, Floats], entries: Entries) -> None:
+    """Write whole rows of the train in a slot, all of whose columns are in its first core."""
+    pool, slot, work = arguments(bound)
+    rows, out = entries
+    width = pool.dims[slot, 0, COLUMNS]
+    for at, row in enumerate(rows):
+        for column in range(width):
+            out[at * width + column] = _entry_at(pool, slot, row, column, work)
 
 
 @entry("row-wise Kronecker products")
@@ -111,3 +121,11 @@ def fill_row_kronecker(factors: Floats, pool: Pool, slot: int) -> None:
             for j in range(columns):
                 core[i, j, 0 if last else i] = factors[i, piece + j]
         piece += columns
+
+
+@entry("row-wise Kronecker products")
+def take_rows(bound: Bound[Pool, int, int], entries: Entries) -> None:
+    """Fill a slot with this many such rows."""
+    pool, slot, count = arguments(bound)
+    pieces = entries[1]
+    fill_row_kronecker(view(pieces, 0, (count, pieces.size // count)), pool, slot)

@@ -10,7 +10,8 @@ from fastttkf.checks import Array
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels import whitening
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels.binding import Call, bind
+from fastttkf.kernels.exchange import bind_exchange, storing
 from fastttkf.methods.cores import kernels
 from fastttkf.methods.cores.readout import Posterior
 from fastttkf.methods.cores.root import Root
@@ -18,10 +19,11 @@ from fastttkf.model.covariance import variances_of
 from fastttkf.model.operators import Operator
 from fastttkf.model.rows import batches, entries, kronecker_pieces
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.interfaces import Engine, Layout, new_sensors
+from fastttkf.runtime.interfaces import Engine, Intake, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
-from fastttkf.tt import TT, access
+from fastttkf.tt import TT, access, compute
+from fastttkf.tt.pool import read_rows
 from fastttkf.tt.sizes import Shape
 
 MOST_OUTPUTS = 2**11
@@ -133,8 +135,13 @@ class CoreEngine(Engine):
         self.monitor = layout.vigilance.monitor(self.y)
         self.run = bind(kernels.step, train, sensors, self.monitor)
 
-    def values(self, indices: Array) -> Array:
-        return np.asarray(self.mean.values(indices))
+    def reader(self) -> Call:
+        pool = compute.pool_of(access.raw_of(self.mean))
+        return bind_exchange(read_rows, pool, 0, np.zeros(2 * self.train.shapes[:, 0].max()))
+
+    def intake(self) -> Intake:
+        layout = self._layout
+        return Intake.of_pieces(storing(self.sensors.rows), layout.outputs, layout.modes)
 
     def variance(self, indices: Array) -> Array:
         read = Posterior(self.train).project

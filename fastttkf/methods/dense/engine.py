@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError, caution
 from fastttkf.kernels.binding import bind
 from fastttkf.kernels.copying import copier
+from fastttkf.kernels.exchange import bind_exchange
 from fastttkf.kernels.monitor import LAST, Monitor
+from fastttkf.kernels.packed import DENSE, Packed
 from fastttkf.kernels.system import System
 from fastttkf.methods.batches import Batched
 from fastttkf.methods.dense import kernels, retuning
@@ -24,9 +26,9 @@ from fastttkf.model.covariance import root_entries, upper_root
 from fastttkf.model.model import replacement
 from fastttkf.model.operators import Dense, Operator
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, read_only
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Intake, Layout, read_only
 from fastttkf.runtime.monitoring import Vigilance
-from fastttkf.runtime.packing import buffer, pack, work_size
+from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 
 # A diagonal Q or R up to this size gets the room of a full one when it is first retuned.
 _ROOMY_UP_TO = 512
@@ -139,9 +141,25 @@ class DenseEngine(Engine):
             work=buffer(65 * (n + together), dtype),
         )
         self._forget_drafts()
-        self.run = bind(kernels.step, self.system, exact, self.monitor, self._state)
+        self.uses_lapack = n + together >= LAPACK_FROM
+        parts = self.system, exact, self.monitor, self._state
+        self.run = bind(kernels.step, *parts)
         if self._copiers:
-            self._accept = bind(retuning.accept, self._drafts, self.system, exact, self._state)
+            self._accept = bind(retuning.accept, self._drafts, *parts)
+
+    def intake(self) -> Intake:
+        # Until it is replaced C keeps its packed form, and so its speed and its roundings.
+        table, values = self.system.C
+        self.state["C"] = dense = aligned(self._layout.C, self._dtype)
+        own = Packed(table, dense.reshape(-1))
+        if table[0] != DENSE:
+            own = Packed(table.copy(), buffer(max(dense.size, values.size), self._dtype))
+            own.values[: values.size] = values
+        self.system = self.system._replace(C=own)
+        self._bind()
+        parts = own, self._exact, self.monitor, self._state
+        take = bind_exchange(retuning.take_C, *parts, dtype=self._dtype)
+        return Intake(take, dense.size, f"C is {size_text(dense.shape)}. Give it row by row.")
 
     def _forget_drafts(self) -> None:
         self._flags[slots.STALE] = slots.C_BIT | slots.Q_BIT | slots.R_BIT

@@ -6,14 +6,22 @@ import numpy as np
 
 from fastttkf.kernels.arrays import all_finite, copy
 from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.exchange import Entries
 from fastttkf.kernels.jit import Floats, entry, inline
+from fastttkf.kernels.monitor import LAST, Monitor
+from fastttkf.kernels.packed import DENSE, Packed
+from fastttkf.kernels.status import UPDATE
 from fastttkf.kernels.system import System
 from fastttkf.methods.dense.root_form import take_root
 from fastttkf.methods.dense.workspace import (
     B_BIT,
+    C_BIT,
     CHANGES,
     D_BIT,
+    DRAFT_SQUARED,
+    READY,
     SETTLED,
+    SQUARED,
     STALE,
     Exact,
     Noise,
@@ -57,12 +65,22 @@ def _set_root(draft: Floats, noise: Noise) -> None:
             noise.root[i] = draft[i, i]
 
 
+@inline
+def _unsettle(exact: Exact, monitor: Monitor, state: State, changed: int) -> None:
+    """Take P up where it stands, since these matrices have changed."""
+    if state.mode[SETTLED] and monitor.flags[LAST] == UPDATE:
+        copy(exact.draft, state.matrix)
+        state.mode[SQUARED] = exact.flags[DRAFT_SQUARED]
+    state.mode[SETTLED] = 0
+    state.mode[CHANGES] = 2
+    exact.flags[STALE] |= changed
+
+
 @entry("method 'dense'", frees_gil=False)
-def accept(bound: Bound[Drafts, System, Exact, State], given: int) -> bool:
+def accept(bound: Bound[Drafts, System, Exact, Monitor, State], given: int) -> bool:
     """Put all the given drafts in place, or none if one, or the filter, needs a closer look."""
-    drafts, system, exact, state = arguments(bound)
-    shapes_covariance = given & ~(B_BIT | D_BIT)
-    if shapes_covariance and state.mode[SETTLED]:
+    drafts, system, exact, monitor, state = arguments(bound)
+    if state.mode[SETTLED] and monitor.flags[LAST] == UPDATE and not exact.flags[READY]:
         return False
     for k in range(6):
         if given >> k & 1:
@@ -78,7 +96,17 @@ def accept(bound: Bound[Drafts, System, Exact, State], given: int) -> bool:
                 copy(drafts[k], matrices[k].values)
             else:
                 _set_root(drafts[k], noises[k - 4])
-    if shapes_covariance:
-        exact.flags[STALE] |= given
-        state.mode[CHANGES] = 2
+    if given & ~(B_BIT | D_BIT):
+        _unsettle(exact, monitor, state, given)
     return True
+
+
+@entry(None)
+def take_C(bound: Bound[Packed, Exact, Monitor, State], entries: Entries) -> None:
+    """Replace a C of any kind by a dense one, for which it has room."""
+    C, exact, monitor, state = arguments(bound)
+    if C.table[0] != DENSE:
+        C.table[0] = DENSE
+    copy(entries[1], C.values)
+    copy(entries[1], exact.C)
+    _unsettle(exact, monitor, state, C_BIT)

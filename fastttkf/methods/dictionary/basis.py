@@ -47,6 +47,14 @@ def _solve_up(upper: Floats, count: int, x: Floats) -> None:
 
 
 @kernel
+def write_weights(basis: Basis, vector: int, out: Floats) -> None:
+    """Write the weight that each kept vector has in the mean of one state vector."""
+    count = basis.counters[COUNT]
+    copy(basis.mean[vector, :count], out)
+    _solve_up(basis.gram_root, count, out)
+
+
+@kernel
 def locate(basis: Basis, length: float, prior: float) -> float:
     """Forecast along a vector, and return the squared length of its part outside the span.
 

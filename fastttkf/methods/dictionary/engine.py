@@ -8,15 +8,16 @@ import numpy as np
 
 from fastttkf.checks import Array, mode_sizes
 from fastttkf.errors import InputError
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels.binding import Call, bind
+from fastttkf.kernels.exchange import bind_exchange, storing
 from fastttkf.methods.dictionary import kernels, span
 from fastttkf.methods.dictionary.atoms.engine import AtomLayout
 from fastttkf.methods.dictionary.kernels import NOISE
-from fastttkf.methods.dictionary.readout import RowSpan
+from fastttkf.methods.dictionary.readout import RowSpan, read_mean
 from fastttkf.model.operators import Operator
 from fastttkf.model.rows import batches, kronecker_pieces
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.interfaces import Engine, Layout, new_sensors
+from fastttkf.runtime.interfaces import Engine, Intake, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import access
@@ -64,7 +65,7 @@ class DictionaryEngine(Engine):
     def __init__(self, layout: DictionaryLayout) -> None:
         self._layout = layout
         size = layout.rank + 1
-        vectors = layout.outputs
+        self.vectors = vectors = layout.outputs
         basis, self.state = span.empty_basis(size, vectors)
         self.book = book = kernels.Dictionary(
             layout.pieces,
@@ -88,10 +89,11 @@ class DictionaryEngine(Engine):
         innovation = buffer(vectors, np.float64)
         self.run = bind(kernels.step, book, self.monitor, row, self.y, innovation)
 
-    def values(self, indices: Array) -> Array:
-        rows = RowSpan(self.book)
-        found = rows.entries(indices).T @ rows.weights()
-        return found.reshape(indices.shape + ((len(self.y),) if len(self.y) > 1 else ()))
+    def reader(self) -> Call:
+        return bind_exchange(read_mean, self.book, np.zeros((2, len(self.book.rows))))
+
+    def intake(self) -> Intake:
+        return Intake.of_pieces(storing(self.state["row"]), 1, self._layout.pieces.tolist())
 
     def variance(self, indices: Array) -> Array:
         rows = RowSpan(self.book)

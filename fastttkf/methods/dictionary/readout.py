@@ -3,10 +3,35 @@
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.methods.dictionary.basis import CLOCK
+from fastttkf.kernels.arrays import dot
+from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.exchange import Entries
+from fastttkf.kernels.jit import Floats, entry
+from fastttkf.methods.dictionary.basis import CLOCK, COUNT, write_weights
 from fastttkf.methods.dictionary.kernels import DRIFT, PRIOR, Dictionary
 from fastttkf.methods.dictionary.span import Span, sum_as_train
 from fastttkf.tt import TT, TTMatrix
+
+
+@entry("a dictionary's entries")
+def read_mean(bound: Bound[Dictionary, Floats], entries: Entries) -> None:
+    """Write entries of each state vector's mean. The work space is two numbers for each row."""
+    book, work = arguments(bound)
+    indices, out = entries
+    count, vectors = book.basis.counters[COUNT], len(book.basis.mean)
+    weights, terms = work[0, :count], work[1, :count]
+    for vector in range(vectors):
+        write_weights(book.basis, vector, weights)
+        for at, rest in enumerate(indices):
+            terms[:] = 1.0
+            for _ in range(book.power):
+                first = book.rows.shape[1]
+                for length in book.pieces[::-1]:
+                    first -= length
+                    rest, digit = divmod(rest, length)
+                    for i in range(count):
+                        terms[i] *= book.rows[i, first + digit]
+            out[at * vectors + vector] = dot(terms, weights)
 
 
 class RowSpan(Span):

@@ -8,7 +8,8 @@ import numpy as np
 from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError, caution
 from fastttkf.host import require_memory
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels.binding import Call, bind
+from fastttkf.kernels.exchange import bind_exchange, storing
 from fastttkf.methods.tt import kernels, positivity, program
 from fastttkf.methods.tt.interpreter import DISCARDED
 from fastttkf.methods.tt.kronecker.engine import KroneckerLayout
@@ -18,11 +19,11 @@ from fastttkf.model.model import measurement_noise, observation
 from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.model.rows import batches
 from fastttkf.runtime.contents import Contents, checked_array
-from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Intake, Layout
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 from fastttkf.tt import TT, TTMatrix, access, compute
-from fastttkf.tt.pool import fill_row_kronecker
+from fastttkf.tt.pool import fill_row_kronecker, read_rows, take_rows
 from fastttkf.tt.sizes import Shape, row_kronecker_shape
 
 _CONVERTED_UP_TO = 2048  # states, whose covariance a swap takes over from another method
@@ -68,6 +69,7 @@ def layout(contents: Contents) -> Layout:
 class TrainEngine(Engine):
     advice = "raise rank (the covariance's cap), lower tol, or raise R"
     other_misfit = "; if those are right, rounding is to blame, so raise rank"
+    uses_lapack = True
 
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script
@@ -77,7 +79,7 @@ class TrainEngine(Engine):
         self.monitor = layout.vigilance.monitor(self.y)
         innovation = buffer(layout.outputs, np.float64)
         inputs = kernels.Inputs(self.y, self.u, layout.D, innovation, self.monitor)
-        self._choices = layout.choices
+        self._choices, self.vectors = layout.choices, script.vectors
         draft, errors = np.zeros((2, positivity.ERRORS))
         guard = script.slots.guard._replace(errors=draft, kept_errors=errors)
         slots = script.slots._replace(guard=guard)
@@ -125,11 +127,29 @@ class TrainEngine(Engine):
     def room(self, name: str) -> Shape:
         return self._script.program.shapes[self._kept[name]]
 
-    def values(self, indices: Array) -> Array:
-        found = compute.entries(
-            self._held("mean"), indices[..., None], np.arange(self._script.vectors)
-        )
-        return found[..., 0] if self._script.vectors == 1 else found
+    def reader(self) -> Call:
+        work = np.zeros(2 * max(self.room("mean").ranks))
+        return bind_exchange(read_rows, self._machine.pool, self._kept["mean"], work)
+
+    def intake(self) -> Intake | None:
+        script = self._script
+        if script.form == "block":
+            return Intake.of_points(self.state["selected"], self.state["weights"])
+        if script.form != "spread" and self._holds_rows():
+            take = bind_exchange(take_rows, self._machine.pool, self._kept["C"], script.outputs)
+            return Intake.of_pieces(take, script.outputs, script.modes)
+        if script.form == "rows":
+            return None
+        dims, data = self._held("C")
+        shapes = ", ".join(size_text(c.shape) for c in access.wrapped(TTMatrix, (dims, data)).cores)
+        cores = data[: dims[-1, -1]]
+        form = f"C is a TT-matrix. Give its cores end to end, with the shapes {shapes}."
+        return Intake(storing(cores), len(cores), form)
+
+    def _holds_rows(self) -> bool:
+        """Tell whether C has room for rows that are each a Kronecker product."""
+        rows = row_kronecker_shape(self._script.outputs, self._script.modes)
+        return all(map(int.__le__, rows.ranks, self.room("C").ranks))
 
     def variance(self, indices: Array) -> Array:
         # Where rounding has made one negative, its size is that of the rounding's error.
@@ -159,10 +179,9 @@ class TrainEngine(Engine):
     def takes_rows(self, count: int, modes: tuple[int, ...], vectors: int) -> bool:
         """Tell whether `observe_rows` may be given this many rows with these modes."""
         script = self._script
-        rows = row_kronecker_shape(count, modes)
         if (script.form, script.modes, script.vectors) != ("matrix", modes, vectors):
             return False
-        return script.outputs == count and all(map(int.__le__, rows.ranks, self.room("C").ranks))
+        return script.outputs == count and self._holds_rows()
 
     def observe_rows(self, pieces: Array) -> None:
         """Make each row of C the Kronecker product of its pieces, without allocating."""

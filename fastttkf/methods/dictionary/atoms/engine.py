@@ -9,9 +9,10 @@ import numpy as np
 from fastttkf.checks import Array, mode_sizes
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels.binding import Call, bind
+from fastttkf.kernels.exchange import bind_exchange
 from fastttkf.methods.dictionary import span
-from fastttkf.methods.dictionary.atoms import kernels
+from fastttkf.methods.dictionary.atoms import exchange, kernels
 from fastttkf.methods.dictionary.atoms.kernels import PROBES
 from fastttkf.methods.dictionary.atoms.readout import Field, Mean
 from fastttkf.model.covariance import variances_of
@@ -19,7 +20,7 @@ from fastttkf.model.operators import Operator
 from fastttkf.model.rows import batches, kronecker_pieces
 from fastttkf.model.start import VECTORS_UP_TO
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.interfaces import Engine, Layout, new_sensors
+from fastttkf.runtime.interfaces import Engine, Intake, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer
 
@@ -146,8 +147,12 @@ class AtomEngine(Engine):
         self.monitor = layout.vigilance.monitor(self.y)
         self.run = bind(kernels.step, *self._parts, sensors, self.monitor)
 
-    def values(self, indices: Array) -> Array:
-        return Field(*self._parts).values(indices)
+    def reader(self) -> Call:
+        return exchange.reader(*self._parts)
+
+    def intake(self) -> Intake:
+        take = bind_exchange(exchange.take_rows, self._parts[0].modes, self.state["rows"])
+        return Intake.of_pieces(take, self._layout.outputs, self._layout.modes)
 
     def variance(self, indices: Array) -> Array:
         return Field(*self._parts).variance(indices)

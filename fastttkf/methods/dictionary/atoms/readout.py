@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, flat_indices, refuse_dense, size_text
 from fastttkf.errors import InputError
+from fastttkf.methods.dictionary.atoms.exchange import reader
 from fastttkf.methods.dictionary.atoms.kernels import CHANGES, Atoms, Drift, Prior
 from fastttkf.methods.dictionary.span import Span, sum_as_train
 from fastttkf.model.rows import Rows
+from fastttkf.runtime.interfaces import read_entries
 from fastttkf.tt import TT, access
 from fastttkf.tt.compute import Raw
 
@@ -64,12 +66,6 @@ class Field(Span):
                 mean += _columns([weights[None, some], *left]) @ _columns(right).T
         return mean.ravel()
 
-    def values(self, indices: Array) -> Array:
-        """Return entries of the mean."""
-        if 32 * indices.size > math.prod(self.modes):
-            return self.whole_mean()[indices]
-        return self._at(indices, lambda digits: self._means(functools.partial(_entries, digits)))
-
     def variance(self, indices: Array) -> Array:
         """Return entries of the covariance's diagonal."""
 
@@ -88,7 +84,8 @@ class Field(Span):
         for weight, term in zip(self._weights, self._terms, strict=True):
             lengths += weight * rows.variances([factor[None, :, :, None] for factor in term])
         inner = self._inner(rows.with_products, len(rows))
-        return self._means(rows.with_products), self.variances(inner, lengths)
+        means = sum(rows.with_products(factors) @ weights for factors, weights in self.mixtures())
+        return np.asarray(means), self.variances(inner, lengths)
 
     def whole_covariance(self) -> Array:
         """Return the covariance as an array."""
@@ -98,9 +95,6 @@ class Field(Span):
         for weight, term in zip(self._weights, self._terms, strict=True):
             prior += weight * functools.reduce(np.kron, term)
         return self.covariance(self._inner(_columns, states), prior)
-
-    def _means(self, meet: Callable[[list[Array]], Array]) -> Array:
-        return np.sum([meet(factors) @ weights for factors, weights in self.mixtures()], axis=0)
 
     def _inner(self, meet: Callable[[list[Array]], Array], count: int) -> Array:
         """Return the atoms' inner products with `count` rows, a column for each row."""
@@ -157,7 +151,7 @@ class Mean(TT):
         return Field(*self._parts).whole_mean()
 
     def values(self, indices: ArrayLike) -> Array:
-        return Field(*self._parts).values(flat_indices(indices, self.shape[0]))
+        return read_entries(reader(*self._parts), flat_indices(indices, self.shape[0]))
 
     @property
     def _raw(self) -> Raw:

@@ -9,6 +9,7 @@ import numpy as np
 from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError, caution
 from fastttkf.kernels.binding import bind
+from fastttkf.kernels.exchange import storing
 from fastttkf.methods.tt.kronecker import grids, kernels, points
 from fastttkf.methods.tt.kronecker.factors import partial_traces, product_of
 from fastttkf.model.conversion import selected_entries
@@ -16,7 +17,7 @@ from fastttkf.model.covariance import variances_of
 from fastttkf.model.operators import Operator, scalar_of
 from fastttkf.model.rows import batches
 from fastttkf.runtime.contents import Contents
-from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Layout, new_sensors
+from fastttkf.runtime.interfaces import COVARIANCE_IS_LOST, Engine, Intake, Layout, new_sensors
 from fastttkf.runtime.monitoring import Vigilance
 from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 from fastttkf.tt import TT, TTMatrix, access, kron
@@ -58,6 +59,7 @@ class KroneckerLayout(Layout):
             down, across = _pair(contents, "C", [(count, None, size) for size in modes])
             self.grids = (count, down.shape[1], across.shape[1])
             self.places = contents.indices("places", (p,), math.prod(self.grids))
+            self.movable = count == 1 and p == math.prod(self.grids)
             self.tolerance = contents.number("tolerance", 0, 1)
             self.iterations = contents.integer("iterations", 1, 10_000)
             self.sensors = {"C_down": down, "C_across": across}
@@ -168,8 +170,21 @@ class KroneckerEngine(Engine):
             residual=buffer(block, np.float64),
         )
 
-    def values(self, indices: Array) -> Array:
-        return self.state["mean"][indices]
+    def reader(self) -> Array:
+        return self.state["mean"]
+
+    def intake(self) -> Intake | None:
+        sensors = self._sensors
+        if not self._layout.on_grids:
+            return Intake.of_points(sensors["selected"], sensors["weights"])
+        if not self._layout.movable:
+            return None
+        down, across = sensors["C_down"][0], sensors["C_across"][0]
+        form = (
+            f"C is the Kronecker product of a {size_text(down.shape)} and a "
+            f"{size_text(across.shape)} matrix. Give one after the other, each row by row."
+        )
+        return Intake(storing(down, across), down.size + across.size, form)
 
     def variance(self, indices: Array) -> Array:
         rows, columns = np.divmod(indices, self._layout.modes[1])
@@ -228,7 +243,7 @@ class KroneckerEngine(Engine):
             if (entries := selected_entries(C)) is None:
                 raise InputError("this plan needs a sparse C with one entry in each row")
             return dict(zip(("selected", "weights"), entries, strict=True))
-        if math.prod(layout.grids[1:]) != layout.outputs or layout.grids[0] > 1:
+        if not layout.movable:
             raise InputError(
                 "the sensors of this plan are fixed; compile a new one and swap() to it"
             )
