@@ -29,6 +29,7 @@ demo() {
     env -u NUMBA_CACHE_DIR -u XDG_CACHE_HOME HOME=/dev/null TMPDIR="$place" \
         env/bin/fastttkf demo --lenslets 10 --quiet | tee printed
     grep -q 'pip install matplotlib' printed
+    ! command -v cc >/dev/null || grep -q 'from the C program' printed
     rm "$package/kernels/__pycache__"
 }
 

@@ -1,6 +1,8 @@
-"""The command demo: a predictor from a model file, and a controller from telemetry."""
+"""The command demo: a predictor from a model file, its export, and a learnt controller."""
 
 import functools
+import shutil
+import subprocess
 import tempfile
 import time
 from argparse import Namespace
@@ -33,6 +35,7 @@ def run(arguments: Namespace) -> None:
     show = output.progress(arguments)
     folder = _folder(arguments.output)
     _predict(arguments.lenslets, folder, show)
+    _export(folder, show)
     _close_loop(min(arguments.lenslets, _LOOP_LENSLETS), folder, show)
 
 
@@ -63,6 +66,21 @@ def _predict(lenslets: int, folder: Path, show: Progress) -> None:
     sensor = Sensor(valid)
     maps = (phases[-1], results["compiled"][0][-2], sensor.in_pupil)
     _draw(plots.wavefronts, folder / "wavefront.png", *(m.reshape(sensor.width, -1) for m in maps))
+
+
+def _export(folder: Path, show: Progress) -> None:
+    if not (shutil.which("cc") and shutil.which("make")):
+        print("With a C compiler and make, the demo would now run that plan from C.\n")
+        return
+    place = folder / "c"
+    show(f"exporting that plan to {place}, and building its example")
+    api.load(folder / "model.ttkf").export(place, "wfs")
+    done = subprocess.run(["make", "-s", "-C", place, "run"], capture_output=True, text=True)
+    if done.returncode:
+        print(f"The example in {place} could not be built or run:\n{done.stderr}")
+        return
+    last = [line for line in done.stdout.splitlines() if line.startswith("step")][-3:]
+    print(f"\nThe first states, from the C program {place / 'main'}:", *last, "", sep="\n")
 
 
 def _close_loop(lenslets: int, folder: Path, show: Progress) -> None:

@@ -124,6 +124,8 @@ class Engine(ABC):
     fixed_gain: ClassVar[bool] = False
     #: Whether a step can reach LAPACK, at these sizes.
     uses_lapack = False
+    #: Whether its loops are so short that an export should write each out for its own sizes.
+    tiny = False
     #: Whether `set_mean` works.
     movable_mean: ClassVar[bool] = True
     #: Runs the stages (kernels.status) and returns a status. Stages 0 changes nothing.

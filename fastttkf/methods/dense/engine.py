@@ -32,6 +32,7 @@ from fastttkf.runtime.packing import aligned, buffer, pack, work_size
 
 # A diagonal Q or R up to this size gets the room of a full one when it is first retuned.
 _ROOMY_UP_TO = 512
+_TINY_UP_TO = 32  # states
 _SMALL_BLOCK, _LARGE_BLOCK = 24, 160  # outputs
 _STRIP = 48  # rows of P, which become the columns of two tiles of a product
 
@@ -61,6 +62,7 @@ class DenseEngine(Engine):
     def __init__(self, layout: DenseLayout) -> None:
         self._layout = layout
         n = layout.states
+        self.tiny = n <= _TINY_UP_TO
         self._dtype = dtype = layout.matrices.dtype
         self.system = layout.matrices.system()
         self._noises = {name: self._noise(layout.roots[name]) for name in "QR"}

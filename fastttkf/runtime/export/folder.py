@@ -83,7 +83,7 @@ def _files(plan: Compiled, report: str, name: str, target: Processor) -> dict[st
             f"most {bytes_text(_MOST_STORED)}"
         )
     glue = Glue(name, interface, memory, target)
-    code = machine.object_file(glue, target, interface.engine.uses_lapack)
+    code = machine.object_file(glue, target, interface.engine)
     texts = sources.texts(plan, report, name, interface, memory.size, target)
     return {f"{name}.o": code} | {file: text.encode() for file, text in texts.items()}
 

@@ -10,8 +10,11 @@ from fastttkf.errors import Error
 from fastttkf.kernels import lapack, linking
 from fastttkf.runtime.export.glue import Glue
 from fastttkf.runtime.export.processors import Processor
+from fastttkf.runtime.interfaces import Engine
 
-_FROM_LIBM = re.compile(r"(a?(sin|cos|tan)|atan2|exp|exp2|expm1|fmod|hypot|log|log1p|log2|pow|sqrt)f?")
+_FROM_LIBM = re.compile(
+    r"(a?(sin|cos|tan)|atan2|exp|exp2|expm1|fmod|hypot|log|log1p|log2|pow|sqrt)f?"
+)
 # What Python would raise. Nothing reads it, and its pointers would have to be relocated.
 _EXCEPTION = re.compile(r"^(@\.const\.picklebuf\S* = [\w ]+\{[^}]*\}) \{.*\}", re.MULTILINE)
 # The serial number and the argument types in a kernel's symbol, which take kilobytes.
@@ -19,21 +22,23 @@ _MANGLED_TAIL = re.compile(r"B\d+v\d+B.*")
 _ROUTINE = re.compile(lapack.PREFIX + r"(\w+)")
 
 
-def object_file(glue: Glue, target: Processor, uses_lapack: bool) -> bytes:
+def object_file(glue: Glue, target: Processor, engine: Engine) -> bytes:
     """Return the object file, in which only the glue's public functions can be seen."""
     with global_compiler_lock:  # LLVM's state is shared with Numba.
         machine = target.machine()
-        module = _linked(glue, machine, uses_lapack)
+        module = _linked(glue, machine, engine.uses_lapack)
+        for function in module.functions:
+            inner = not (function.is_declaration or function.name in glue.module.globals)
+            if function.name in glue.kernels or (inner and engine.tiny):
+                function.add_function_attribute("alwaysinline")
         for symbol in (*module.functions, *module.global_variables):
             if not (symbol.is_declaration or symbol.name in glue.public):
                 symbol.linkage = "internal"
                 symbol.name = _MANGLED_TAIL.sub("Ev", symbol.name)
-        for name in glue.kernels:
-            module.get_function(name).add_function_attribute("alwaysinline")
         options = llvm.create_pipeline_tuning_options(speed_level=3)
         passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
-        _check_imports(module, uses_lapack)
+        _check_imports(module, engine.uses_lapack)
         return bytes(machine.emit_object(module))
 
 
