@@ -218,7 +218,7 @@ def smooth(
     >>> means.ravel().round(3)
     array([1., 3., 5.])
     """
-    from fastttkf.methods import smoothing
+    from fastttkf.records import smoothing
 
     if isinstance(model, Plan):
         return smoothing.smooth_from(Runner(model), measurements, inputs)

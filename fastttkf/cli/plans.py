@@ -15,10 +15,10 @@ from fastttkf import api
 from fastttkf.checks import Array, counted, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.errors import Error, InputError
-from fastttkf.methods.smoothing import smooth_from
 from fastttkf.model.model import Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.readers.series import Series, fitted, join, open_series, read_array
+from fastttkf.records.smoothing import smooth_from
 from fastttkf.runtime.compiled import advice_on_size, parts_of
 from fastttkf.runtime.filter import Filter, runner_of
 from fastttkf.runtime.loading import opened

@@ -1,0 +1,1 @@
+"""Whole records: filtering, forecasting, smoothing, and fitting the noise."""
