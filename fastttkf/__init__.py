@@ -13,7 +13,7 @@ from fastttkf.moves import FormerNames
 
 if TYPE_CHECKING:
     from fastttkf import ao, video, volterra
-    from fastttkf.api import compile, identify, load, load_model, restore, smooth
+    from fastttkf.api import compile, fit, identify, load, load_model, restore, run, smooth
     from fastttkf.model.model import Model
     from fastttkf.runtime.filter import Filter
     from fastttkf.runtime.plan import Plan
@@ -33,11 +33,13 @@ __all__ = [
     "TTMatrix",
     "ao",
     "compile",
+    "fit",
     "identify",
     "kron",
     "load",
     "load_model",
     "restore",
+    "run",
     "smooth",
     "sweep",
     "video",
@@ -46,7 +48,7 @@ __all__ = [
 
 _PACKAGES = ("ao", "video", "volterra")
 _HOMES = {
-    "api": ("compile", "identify", "load", "load_model", "restore", "smooth"),
+    "api": ("compile", "fit", "identify", "load", "load_model", "restore", "run", "smooth"),
     "model.model": ("Model",),
     "runtime.filter": ("Filter",),
     "runtime.plan": ("Plan",),

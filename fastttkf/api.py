@@ -1,8 +1,8 @@
 """The top-level functions, which hand each file to the field that knows it."""
 
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -16,7 +16,12 @@ from fastttkf.runtime.filter import Filter
 from fastttkf.runtime.interfaces import silent
 from fastttkf.runtime.loading import opened
 from fastttkf.runtime.plan import Plan
-from fastttkf.runtime.runner import Runner
+
+if TYPE_CHECKING:
+    from fastttkf.records.running import Result
+
+#: One matrix for each frame of a record, or None if the model's holds for all.
+_Changing = Sequence[MatrixLike] | ArrayLike | None
 
 
 def load_model(
@@ -186,9 +191,71 @@ def identify(
     return general.identify(model, measurements, *settings)
 
 
+def run(
+    model: Model | Plan | PathLike,
+    measurements: ArrayLike,
+    inputs: ArrayLike | None = None,
+    *,
+    A: _Changing = None,
+    B: _Changing = None,
+    C: _Changing = None,
+    D: _Changing = None,
+    Q: _Changing = None,
+    R: _Changing = None,
+    progress: Callable[[str], None] | None = None,
+) -> "Result":
+    """Filter a whole record in compiled code: for each frame, update and then predict.
+
+        log_likelihood = −½ Σ (log det 2πS[k] + e[k]ᵀ S[k]⁻¹ e[k]),  for the innovations e
+
+    Parameters
+    ----------
+    model
+        A plan of any method, or a model or the path of one, which is compiled first.
+    measurements, inputs
+        A frame in each row. NaN marks a missing measurement, and inputs are zero by default.
+    A, B, C, D, Q, R
+        A sequence with one matrix for every frame, in place of the model's. A[k], B[k] and Q[k]
+        lead from frame k to the next.
+    progress
+        Called with a line of text every few seconds. By default a long run logs such lines.
+
+    Returns
+    -------
+    Result
+        With `filtered`, `predicted`, `variances`, `innovations`, `log_likelihood` and `forecast`.
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    Examples
+    --------
+    >>> import fastttkf
+    >>> result = fastttkf.run(fastttkf.Model(A=1.0, C=1.0, Q=1.0, R=1.0), [2.0, None, 8.0])
+    >>> result.filtered.ravel().round(3), result.forecast(2)[1].ravel().round(3)
+    (array([1., 1., 6.]), array([1.714, 2.714]))
+    """
+    from fastttkf.records import running
+
+    given = model if isinstance(model, Plan) else _as_model("run", model)
+    changes = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R}
+    return running.run(given, measurements, inputs, changes, progress)
+
+
 def smooth(
-    model: Model | Plan | PathLike, measurements: ArrayLike, inputs: ArrayLike | None = None
-) -> tuple[Array, Array | None]:
+    model: Model | Plan | PathLike,
+    measurements: ArrayLike,
+    inputs: ArrayLike | None = None,
+    *,
+    A: _Changing = None,
+    B: _Changing = None,
+    C: _Changing = None,
+    D: _Changing = None,
+    Q: _Changing = None,
+    R: _Changing = None,
+    progress: Callable[[str], None] | None = None,
+) -> tuple[Array, Array]:
     """Estimate each state of a record from all N of its measurements, the later ones too.
 
         means[k] = E(x[k] | y[0], ..., y[N−1])
@@ -197,14 +264,16 @@ def smooth(
     ----------
     model
         A model or the path of one, or a plan of method "dense" or "steady".
-    measurements, inputs
-        A frame in each row. NaN marks a missing measurement, and inputs are zero by default.
+    measurements, inputs, A, B, C, D, Q, R, progress
+        As for `run`.
 
     Returns
     -------
     means : (frames, states) array
-    variances : (frames, states) array or None
-        The diagonal of each state's covariance. None under a steady gain, which large models get.
+    variances : (frames, states) array
+        The diagonal of each state's covariance. It is exact up to 2000 states. Above that it is
+        estimated from 32 simulated records, so each entry has a standard error of 25%.
+        For measurements from pandas, both arrays also have its `index`, and `to_frame()`.
 
     References
     ----------
@@ -220,9 +289,60 @@ def smooth(
     """
     from fastttkf.records import smoothing
 
-    if isinstance(model, Plan):
-        return smoothing.smooth_from(Runner(model), measurements, inputs)
-    return smoothing.smooth_model(_as_model("smooth", model), measurements, inputs)
+    given = model if isinstance(model, Plan) else _as_model("smooth", model)
+    changes = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R}
+    return smoothing.smooth(given, measurements, inputs, changes, progress)
+
+
+def fit(
+    model: Model | PathLike,
+    measurements: ArrayLike,
+    inputs: ArrayLike | None = None,
+    free: str | Sequence[str] = ("Q", "R"),
+    *,
+    progress: Callable[[str], None] | None = None,
+) -> Model:
+    """Return the model with the Q and R under which the record is most likely.
+
+    Each free matrix is multiplied by one factor, or entry by entry if it was given as a vector:
+
+        (Q, R) ← (q Q, r R),  for the q and r that maximise log p(y | q Q, r R)
+
+    A `Caution` says so if a noise comes out as zero, or the record does not determine it.
+
+    Parameters
+    ----------
+    model
+        Its Q and R are the first guesses, which may be wrong by orders of magnitude. Unless you
+        know the start, give it P0="diffuse" or "stationary".
+    measurements, inputs, progress
+        As for `run`.
+    free
+        "Q", "R" or both.
+
+    Returns
+    -------
+    Model
+
+    References
+    ----------
+    J. Durbin and S. J. Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
+    S. N. Wood and M. Fasiolo, "A generalized Fellner-Schall method for smoothing parameter
+    optimization with application to Tweedie location, scale and shape models", Biometrics 73, 2017.
+
+    Examples
+    --------
+    The variance of a constant's measurements:
+
+    >>> import fastttkf
+    >>> constant = fastttkf.Model(A=1.0, C=1.0, Q=0.0, R=1e-6, P0="diffuse")
+    >>> fastttkf.fit(constant, [1.0, 3.0, None, 5.0], free="R").R.to_dense().round(3)
+    array([[4.]])
+    """
+    from fastttkf.records import fitting
+
+    return fitting.fit(_as_model("fit", model), measurements, inputs, free, progress)
 
 
 def _as_model(function: str, given: object) -> Model:

@@ -65,6 +65,9 @@ def _model_file(add: Any) -> None:
             help=f"{noise} noise per step: a variance, variances with commas, or a file",
         )
     add("--dt", type=float, help="read the model as continuous-time, and discretise with this step")
+
+
+def _precision(add: Any) -> None:
     add("--dtype", choices=("float32", "float64"), help="precision of the filter")
 
 
@@ -85,6 +88,7 @@ def _plans(commands: Any) -> None:
 
     add = _command(commands, "compile", "plans.compile_file", "turn a model into a plan")
     _model_file(add)
+    _precision(add)
     add("-o", "--output", help="the plan (default: beside the model, with the suffix .ttkf)")
     add("--method", default="auto", help=f"auto (default), {', '.join(_COMPILED)}")
     add("--rank", type=int, help="cap on the TT rank of the gain or covariance")
@@ -102,7 +106,7 @@ def _plans(commands: Any) -> None:
     add("--name", default="filter", help="of the files and the C functions (%(default)s)")
     add("--target", default="native", help="native (default), avx512, avx2, sse or aarch64")
 
-    add = _command(commands, "run", "plans.run", "run a plan over recorded measurements")
+    add = _command(commands, "run", "records.run", "run a plan over recorded measurements")
     add("plan", help="a plan, or a checkpoint to continue from")
     add("measurements", nargs="+", help=f"{_SERIES}; several files are joined side by side")
     add("-o", "--output", required=True, help="the states, as .npy or .csv")
@@ -114,11 +118,21 @@ def _plans(commands: Any) -> None:
     )
     add("--variances", help="also write that estimate's variances here")
     add("--inputs", help="a series of the known inputs u (default: zero)")
+    add("--forecast", type=int, metavar="STEPS", help="go on for this many unmeasured steps")
     add("--checkpoint", help="save the filter here after the last step")
+    _series_options(add)
+
+    add = _command(commands, "fit", "records.fit", "find the most likely Q and R for a record")
+    _model_file(add)
+    add("measurements", nargs="+", help=f"{_SERIES}; several files are joined side by side")
+    add("-o", "--output", required=True, help="the fitted model, as .npz")
+    add("--free", type=_names, default=["Q", "R"], help="Q, R or Q,R (default)")
+    add("--inputs", help="a series of the known inputs u (default: zero)")
     _series_options(add)
 
     add = _command(commands, "sweep", "sweep.run", "score a model over methods and ranks")
     _model_file(add)
+    _precision(add)
     add("-o", "--output", help="draw error against latency in this file")
     add("--methods", type=_names, help="with commas (default: those that suit the model)")
     add("--ranks", type=_numbers, default=[1, 2, 4, 8], help="with commas (1,2,4,8)")

@@ -16,7 +16,7 @@ from fastttkf.ao.open_loop import frames
 from fastttkf.ao.state_space import sky_of
 from fastttkf.checks import Array, SparseMatrix, counted, densified, integer, size_text
 from fastttkf.cli import output
-from fastttkf.cli.plans import read_measurements
+from fastttkf.cli.records import read_measurements
 from fastttkf.errors import InputError
 from fastttkf.files import about
 from fastttkf.readers.aot import is_aot, read_aot

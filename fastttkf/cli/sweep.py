@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 from fastttkf.checks import bytes_text, counted, integer
 from fastttkf.cli import output, plots
-from fastttkf.cli.plans import read_measurements, read_model
+from fastttkf.cli.plans import read_model
+from fastttkf.cli.records import read_measurements
 from fastttkf.errors import Error, InputError
 from fastttkf.host import optional
 from fastttkf.sweeps import sweep

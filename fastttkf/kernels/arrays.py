@@ -68,6 +68,13 @@ def copy(x: Reals, out: Reals) -> None:
 
 
 @vectorised
+def fill_from(out: Reals, x: Reals) -> None:
+    """Copy x, which may have the other precision, to the start of out."""
+    for lanes in cover(x, x.size):
+        out[lanes] = x[lanes]
+
+
+@vectorised
 def scale(factor: Real, x: Reals, out: Reals) -> None:
     """Write factor * x to the start of out, which may be x."""
     for lanes in cover(x, x.size):

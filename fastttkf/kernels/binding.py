@@ -4,6 +4,7 @@ A step has some thirty arrays. Numba would ask each Python object for its type a
 every call, which takes longer than the whole step of a small filter.
 """
 
+import ctypes
 import functools
 import struct
 from collections.abc import Callable, Iterator
@@ -23,6 +24,9 @@ from fastttkf.kernels.simd import typed_at_compile_time
 
 _Arguments = TypeVarTuple("_Arguments")
 _WORD = ir.IntType(64)
+#: Where an array object holds the address of its numbers. NumPy's binary interface fixes that.
+DATA = object.__basicsize__
+_read_word = ctypes.c_int64.from_address
 
 
 class Bound(Generic[*_Arguments]):
@@ -47,9 +51,10 @@ def bind(kernel: Any, *given: Any, last: Any = numba.int64) -> Call:
     What is given may be contiguous arrays, numbers, other bound kernels, and tuples of them. The
     arrays are shared.
     """
-    table = np.frombuffer(b"".join(map(_words, leaves(given))), np.int64).copy()
-    compiled = _compiled(kernel, _Table(_type_of(given)), last)
-    call = functools.partial(compiled.entry_point, table.ctypes.data)
+    words: list[int] = []
+    compiled = _compiled(kernel, _describe(given, words), last)
+    table = np.array(words, np.int64)
+    call = functools.partial(compiled.entry_point, address(table))
     vars(call)["binding"] = Binding(compiled, given, table)
     return call
 
@@ -68,32 +73,51 @@ def leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-@functools.cache
-def _compiled(kernel: Any, table: "_Table", last: Any) -> Any:
-    kernel.compile((table, last))
-    return kernel.overloads[table, last]
+def bits(number: Any) -> int:
+    """Return the word that holds a number."""
+    return struct.unpack("q", struct.pack("d", number))[0] if isinstance(number, float) else number
 
 
-def _words(leaf: Any) -> bytes:
-    """Return a number itself, an array's address and shape, or a kernel's address and table."""
-    if isinstance(leaf, np.ndarray):
-        assert leaf.flags.c_contiguous
-        return struct.pack(f"Q{leaf.ndim}q", leaf.ctypes.data, *leaf.shape)
-    if callable(leaf):
-        compiled, _, table = binding_of(leaf)
-        return struct.pack("QQ", address_of(compiled), table.ctypes.data)
-    return struct.pack("d" if isinstance(leaf, float) else "q", leaf)
+def address(array: NDArray[Any]) -> int:
+    """Return where an array's numbers lie. NumPy's own ways take ten times as long."""
+    return _read_word(id(array) + DATA).value
 
 
-def _type_of(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([_type_of(part) for part in value], type(value))
+def _describe(value: Any, words: list[int]) -> Any:
+    """Add a value's words to the table, and return what stands for its type, at little cost.
+
+    The words are a number itself, an array's address and shape, or a kernel's address and table.
+    """
     if isinstance(value, np.ndarray):
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+        assert value.flags.c_contiguous
+        words += address(value), *value.shape
+        return value.dtype.char, value.ndim
+    if isinstance(value, tuple):
+        return type(value), tuple([_describe(part, words) for part in value])
     if callable(value):
-        signature = binding_of(value).compiled.signature
-        return _Call(signature.args[1], signature.return_type)
-    return types.float64 if isinstance(value, float) else types.int64
+        compiled, _, table = binding_of(value)
+        words += address_of(compiled), address(table)
+        return _Call, (compiled.signature.args[1], compiled.signature.return_type)
+    words.append(bits(value))
+    return isinstance(value, float), None
+
+
+def _type_of(description: Any) -> Any:
+    kind, detail = description
+    if isinstance(kind, str):
+        return types.Array(numba.from_dtype(np.dtype(kind)), detail, "C")
+    if isinstance(kind, bool):
+        return types.float64 if kind else types.int64
+    if kind is _Call:
+        return _Call(*detail)
+    return types.BaseTuple.from_types(list(map(_type_of, detail)), kind)
+
+
+@functools.cache
+def _compiled(kernel: Any, description: Any, last: Any) -> Any:
+    signature = _Table(_type_of(description)), last
+    kernel.compile(signature)
+    return kernel.overloads[signature]
 
 
 class _Table(types.Type):

@@ -8,14 +8,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import NativeValue, models, register_model, unbox
 
-from fastttkf.kernels.arrays import array_at
-from fastttkf.kernels.binding import Bound, arguments, bind
+from fastttkf.kernels.arrays import array_at, fill_from
+from fastttkf.kernels.binding import DATA, Bound, arguments, bind
 from fastttkf.kernels.jit import Floats, Ints, entry
-from fastttkf.kernels.simd import cover, typed_at_compile_time, vectorised
-from fastttkf.kernels.values import Reals
+from fastttkf.kernels.simd import typed_at_compile_time
 
 # Where the fields of an array object lie, in bytes. NumPy's binary interface fixes them.
-_TYPE, _DATA, _AXES, _SHAPE, _STRIDES, _, _DTYPE = range(object.__basicsize__ - 8, 2**10, 8)[:7]
+_TYPE, _DATA, _AXES, _SHAPE, _STRIDES, _, _DTYPE = range(DATA - 8, 2**10, 8)[:7]
 
 
 def copier(buffer: Floats) -> Callable[[object], bool]:
@@ -50,12 +49,6 @@ def _number(_: Any, address: Any) -> Any:
     return types.int64(address), lambda _, builder, __, values: builder.ptrtoint(values[0], word)
 
 
-@vectorised
-def _convert(out: Reals, x: Reals) -> None:
-    for lanes in cover(out, out.size):
-        out[lanes] = x[lanes]
-
-
 @entry(None, frees_gil=False)
 def _take(bound: Bound[Floats, Ints, int, int, int], given: object) -> bool:
     buffer, shape, ndarray, float32, float64 = arguments(bound)
@@ -76,9 +69,9 @@ def _take(bound: Bound[Floats, Ints, int, int, int], given: object) -> bool:
             return False
         stride *= shape[axis]
     if dtype == float32:
-        _convert(buffer, array_at(data, np.float32, len(buffer)))
+        fill_from(buffer, array_at(data, np.float32, len(buffer)))
     elif dtype == float64:
-        _convert(buffer, array_at(data, np.float64, len(buffer)))
+        fill_from(buffer, array_at(data, np.float64, len(buffer)))
     else:
         return False
     return True

@@ -14,7 +14,8 @@ from fastttkf.kernels.rotations import reflect, reflector, rotate_upward
 from fastttkf.kernels.simd import cover, fused, loop, vectorised
 from fastttkf.kernels.values import Reals
 
-_LAPACK_FROM = 72
+#: The rows from which LAPACK is the quicker.
+LAPACK_FROM = 72
 _SWEEPS = 40  # for each eigenvalue; two or three are usual
 
 
@@ -113,7 +114,7 @@ def eigenvectors(a: Floats, values: Floats, work: Floats) -> bool:
     work holds 2 n² + 45 n + 4 numbers. False if the iteration does not converge.
     """
     n = len(a)
-    if n >= _LAPACK_FROM:
+    if n >= LAPACK_FROM:
         floats = 2 * n * n + 40 * n + 1
         integers = 5 * n + 3
         problem = (lapack.VECTORS, lapack.LOWER, n, a, n, values)

@@ -66,3 +66,5 @@ class Hints(NamedTuple):
     start: str | None = None
     #: The model as Kronecker products, where its operators do not show them.
     factors: Callable[[], Factors] | None = None
+    #: Those of Q and R that were given as vectors, whose entries `fit` scales one by one.
+    vectors: tuple[str, ...] = ()

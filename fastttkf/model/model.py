@@ -23,7 +23,16 @@ from fastttkf.files import PathLike, replacing
 from fastttkf.model import start as starts
 from fastttkf.model.covariance import check_covariance
 from fastttkf.model.hints import Hints
-from fastttkf.model.operators import Dense, Diagonal, MatrixLike, Operator, Train, parse, scalar_of
+from fastttkf.model.operators import (
+    Dense,
+    Diagonal,
+    MatrixLike,
+    Operator,
+    Sparse,
+    Train,
+    parse,
+    scalar_of,
+)
 from fastttkf.model.storage import encode, encode_cores
 from fastttkf.model.systems import StateSpace, state_space
 from fastttkf.tt import TT, TTMatrix
@@ -127,7 +136,10 @@ class Model:
         self.output_modes = _modes("output_modes", output_modes, p, ((self.C, 0), (self.R, 0)))
         #: A field's own kind of model replaces these.
         self.hints = Hints(
-            measurement_shape=self.output_modes, start_given=P0 is not None, start=named
+            measurement_shape=self.output_modes,
+            start_given=P0 is not None,
+            start=named,
+            vectors=tuple(name for name in "QR" if _is_one_line(given[name].shape)),
         )
 
     def __repr__(self) -> str:
@@ -146,7 +158,13 @@ class Model:
     def _arrays(self) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
         for name in ("A", "C", "Q", "R", "B", "D"):
-            arrays |= encode(name, getattr(self, name))
+            operator = getattr(self, name)
+            if name in self.hints.vectors:
+                arrays[name] = operator.entries()
+            elif name in "QR" and isinstance(operator, Diagonal) and operator.values.ndim:
+                arrays |= encode(name, Sparse(operator.to_sparse()))  # It must not become a vector.
+            else:
+                arrays |= encode(name, operator)
         if self.hints.start:
             arrays["P0"] = np.array(self.hints.start)
         elif self.hints.start_given:
@@ -184,6 +202,10 @@ def _is_vector(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return len(value) > 1 and all(map(np.isscalar, value))
     return isinstance(value, np.ndarray) and value.ndim == 1 and value.size > 1
+
+
+def _is_one_line(shape: tuple[int, ...]) -> bool:
+    return sum(size > 1 for size in shape) == 1
 
 
 def _from_system(system: StateSpace, *others: MatrixLike | None) -> list[Any]:

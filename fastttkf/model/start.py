@@ -33,6 +33,13 @@ class Stationary(Formula):
         self.A, self.Q = A, Q
         self._terms = _memory(A) if A.shape[0] <= VECTORS_UP_TO else _LONGEST_MEMORY
 
+    def __matmul__(self, x: Array) -> Array:
+        back = self.A.T
+        earlier = [x]
+        for _ in range(self._terms // 2):  # Each term has A twice.
+            earlier.append(back @ earlier[-1])
+        return functools.reduce(lambda total, r: self.A @ total + self.Q @ r, earlier[::-1], 0 * x)
+
     def draw(self, rng: np.random.Generator) -> Array:
         """Return a state with this covariance, by running the model until it forgets its start."""
         noise = coloured(self.Q)
@@ -95,7 +102,7 @@ def _memory(A: Operator) -> int:
     raise no_stationary_state()
 
 
-def _output_noise(C: Operator, Q: Operator, R: Operator) -> Array:
+def output_noise(C: Operator, Q: Operator, R: Operator) -> Array:
     """Return the rough variance that one step's noises give each output, or 1 if they give none."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (C.shape[1], _PROBES))
     moved = C @ (np.sqrt(np.maximum(diagonal_of(Q), 0))[:, None] * signs)
@@ -109,7 +116,7 @@ def diffuse(A: Operator, C: Operator, Q: Operator, R: Operator) -> Operator:
     if n > VECTORS_UP_TO:
         raise InputError(f"P0='diffuse' takes at most {VECTORS_UP_TO} states; give a number")
     white = np.random.default_rng(0).standard_normal((C.shape[0], _PROBES))
-    seen = C.T @ (white / np.sqrt(_output_noise(C, Q, R))[:, None])
+    seen = C.T @ (white / np.sqrt(output_noise(C, Q, R))[:, None])
     scales = np.zeros(n)
     back = A.T
     for _ in range(_LAGS):

@@ -1,117 +1,148 @@
-"""Estimating every state of a record from all of it."""
+"""Estimating every state of a record from all of it, in the way that the model's size allows."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastttkf.checks import Array, counted, finite_array, is_nothing, size_text
+from fastttkf.checks import Array
 from fastttkf.errors import Diverged, InputError, caution
-from fastttkf.host import require_memory
-from fastttkf.methods.common import dense_start
+from fastttkf.kernels.monitor import ALARM, MISFIT, TOLERATED
 from fastttkf.methods.compiling import compile_model
 from fastttkf.methods.dense import compiler as dense
-from fastttkf.methods.dense import smoother
 from fastttkf.methods.steady import compiler as steady
 from fastttkf.methods.steady import solution
 from fastttkf.methods.steady.smoother import Fixed, Smoother
 from fastttkf.model.model import Model
-from fastttkf.model.operators import Dense, Formula
-from fastttkf.runtime.compiled import Compiled, parts_of
-from fastttkf.runtime.interfaces import Request
+from fastttkf.model.operators import Dense
+from fastttkf.records import exact
+from fastttkf.records.guides import fixed, guides
+from fastttkf.records.kriging import Kriging
+from fastttkf.records.labels import Indexed
+from fastttkf.records.pace import Pace
+from fastttkf.records.plans import model_of
+from fastttkf.records.record import Record, checked
+from fastttkf.records.running import check_room
+from fastttkf.runtime.compiled import parts_of
+from fastttkf.runtime.interfaces import Progress, Request
+from fastttkf.runtime.monitoring import DOUBTS
 from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import Runner
 from fastttkf.trial.verdict import run_trial
 
 Smoothed = tuple[Array, Array | None]
 
-
-def smooth_model(model: Model, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
-    """Smooth under the steady gain if the model is large and that gain passes, else exactly."""
-    y, u = _record(model, measurements, inputs)
-    affordable = model.states <= dense.FIRST_UP_TO
-    if model.states > dense.SMALL_UP_TO and not (affordable and model.hints.start_given):
-        try:
-            fixed, faults = _under_steady_gain(model)
-        except Diverged:
-            if not affordable:
-                raise
-        else:
-            if not (faults and affordable):
-                for fault in faults:
-                    caution(fault)
-                return _finite(Smoother(fixed).smooth(y, u)), None
-    return smoother.smooth(Runner(compile_model(model, "dense")), y, u)
+#: The states up to which the variances are exact.
+EXACT_UP_TO = dense.FIRST_UP_TO
+_SAMPLES = 32  # squared errors, whose mean stands for a variance above that
+ROUGH = (
+    f"above {EXACT_UP_TO} states the variances are estimated by simulation, and each has a "
+    f"standard error of {(2 / _SAMPLES) ** 0.5:.0%}"
+)
+_TOLERANCE, _LOOSE = 1e-7, 1e-3  # of the iterations: for the record, and for a drawn one
 
 
-def smooth_from(runner: Runner, measurements: ArrayLike, inputs: ArrayLike | None) -> Smoothed:
-    """Smooth from a filter's present estimate."""
+def smooth(
+    model: Model | Plan,
+    measurements: ArrayLike,
+    inputs: ArrayLike | None,
+    changes: Mapping[str, Any],
+    progress: Progress | None,
+) -> tuple[Array, Array]:
+    """Do the work of `fastttkf.smooth`."""
+    record, pace = checked(model, measurements, inputs, changes), Pace(progress)
+    if isinstance(model, Plan):
+        means, variances = smooth_from(Runner(model), record, pace)
+    else:
+        means, variances = _smooth_model(model, record, pace)
+    assert variances is not None
+    return Indexed.of(means, record.labels), Indexed.of(variances, record.labels)
+
+
+def _smooth_model(model: Model, record: Record, pace: Pace, rated: bool = True) -> Smoothed:
+    """Return the means, and the variances if they are to be `rated` or come for nothing."""
+    if model.states <= EXACT_UP_TO:
+        return exact.smooth(Runner(compile_model(model, "dense")), record, pace)
+    check_room(len(record.y), model.states)
+    kriging = Kriging(model, record, pace)
+    if kriging.keeps_its_digits():
+        return _by_kriging(kriging, model, record, pace, rated)
+    if record.changes:
+        return exact.smooth(Runner(compile_model(model, "dense")), record, pace)
+    return _by_fixed_gain(_under_steady_gain(model, pace), record, pace, rated)
+
+
+def smooth_from(runner: Runner, record: Record, pace: Pace, rated: bool = True) -> Smoothed:
+    """Do the same from a filter's present estimate. An exact filter is left at the record's end."""
     plan = runner.plan
     if plan.method == "dense":
-        return smoother.smooth(runner, *_record(plan, measurements, inputs))
-    contents = parts_of(plan).contents
-    n, p, q = plan.states, plan.outputs, plan.inputs
-    if "precision" not in contents.arrays or contents.optional_operator("Q", n, n) is None:
+        return exact.smooth(runner, record, pace)
+    model = None if plan.method != "steady" else model_of(plan, np.array(runner.engine.mean))
+    if model is None:
         raise InputError(
             "this plan holds too little of its model to smooth; compile with method 'dense' or "
             "with method 'steady' and gap_rank, or give the model itself to fastttkf.smooth"
         )
-    fixed = Fixed(
-        contents.operator("A", n, n),
-        contents.optional_operator("B", n, q),
-        contents.operator("C", p, n),
-        contents.optional_operator("D", p, q),
-        contents.operator("Q", n, n),
-        contents.operator("R", p, p),
-        parts_of(plan).layout.gain(),
-        contents.arrays["precision"],
-        np.array(runner.engine.mean, np.float64),
-    )
-    return _finite(Smoother(fixed).smooth(*_record(plan, measurements, inputs))), None
+    _, contents, _, layout, _ = parts_of(plan)
+    if "precision" not in contents.arrays:  # a sampled grid
+        return _smooth_model(model, record, pace, rated)
+    if model.states <= EXACT_UP_TO:
+        model.P0 = Dense(np.asarray(runner.engine.dense_covariance()))
+        return _smooth_model(model, record, pace)
+    if record.changes:
+        raise InputError("a fixed gain cannot follow matrices that change; give smooth the model")
+    gain = fixed(model, layout.gain(), contents.arrays["precision"])
+    return _by_fixed_gain(gain, record, pace, rated)
 
 
-def _under_steady_gain(model: Model) -> tuple[Fixed, list[str]]:
-    """Return the model with its steady gain, and what is wrong with that gain's filter."""
-    faults: list[str] = []
-    request = Request(np.dtype(np.float64), caution=faults.append)
+def _by_kriging(
+    kriging: Kriging, model: Model, record: Record, pace: Pace, rated: bool
+) -> Smoothed:
+    guide = guides(model, record, pace.show)(model)
+    weights, _ = kriging.solve(kriging.surprises, guide, _TOLERANCE)
+    if weights @ kriging.surprises > TOLERATED * len(weights) + ALARM:
+        caution(DOUBTS[MISFIT])
+
+    def errors(rng: np.random.Generator) -> Array:
+        states, surprises = kriging.draw(rng)
+        return kriging.posterior(kriging.solve(surprises, guide, _LOOSE)[0]).states - states
+
+    means = _finite(kriging.expected + kriging.posterior(weights).states)
+    return means, _sampled(errors, pace) if rated else None
+
+
+def _by_fixed_gain(model: Fixed, record: Record, pace: Pace, rated: bool) -> Smoothed:
+    check_room(len(record.y), len(model.start))
+    smoother, missing = Smoother(model), np.isnan(record.y)
+    means = _finite(smoother.smooth(record.y, record.u))
+    return means, _sampled(lambda rng: smoother.draw_errors(missing, rng), pace) if rated else None
+
+
+def _sampled(errors: Callable[[np.random.Generator], Array], pace: Pace) -> Array:
+    """Return the mean square of the smoother's errors on records drawn from the model."""
+    rng, total = np.random.default_rng(0), np.zeros(())
+    for done in range(_SAMPLES):
+        with pace.within(f"estimating the variances, record {done + 1} of {_SAMPLES}"):
+            total = total + errors(rng) ** 2
+    return _finite(total / _SAMPLES)
+
+
+def _under_steady_gain(model: Model, pace: Pace) -> Fixed:
+    """Return the model with its steady gain, and caution of what is wrong with that."""
+    request = Request(np.dtype(np.float64), progress=pace.show)
     found = solution.solve(model, request)
     verdict = run_trial(model, Plan("steady", *steady.from_solution(model, request, found, 0)))
     if verdict.fault:
-        faults.append(
-            "the smoother of so large a model runs a fixed gain, which does not use P0, and fails "
-            f"on data drawn from the model: {verdict.fault}; a plan of method 'dense' is exact"
+        caution(
+            "so large a model with a diffuse start or a growing state is smoothed under a fixed "
+            "gain, which does not use P0, and fails on data drawn from the model: "
+            f"{verdict.fault}; a plan of method 'dense' is exact"
         )
-    Q = Dense(model.Q.to_dense()) if isinstance(model.Q, Formula) else model.Q
-    precision = solution.precision(found.innovations())
-    start = dense_start(model, request.dtype)
-    matrices = model.A, model.B, model.C, model.D, Q, model.R
-    return Fixed(*matrices, Dense(found.gain), precision, start), faults
+    return fixed(model, Dense(found.gain), solution.precision(found.innovations()))
 
 
-def _finite(means: Array) -> Array:
-    if not np.isfinite(means).all():
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
         raise Diverged("the smoothed states are not finite; check that the model fits the data")
-    return means
-
-
-def _record(
-    sizes: Model | Compiled, measurements: ArrayLike, inputs: ArrayLike | None
-) -> tuple[Array, Array | None]:
-    """Return the measurements and the inputs with a frame in each row, checked."""
-    if isinstance(measurements, list | tuple) and sizes.outputs > 1:
-        lost = np.full(sizes.outputs, np.nan)
-        measurements = [lost if is_nothing(row) else row for row in measurements]
-    y = _rows("the measurements", measurements, sizes.outputs, "output", missing=True)
-    u = None if inputs is None else _rows("the inputs", inputs, sizes.inputs, "input")
-    if u is not None and len(u) != len(y):
-        raise InputError(f"there are {len(y)} frames of measurements but {len(u)} of inputs")
-    require_memory("smoothing", 24 * len(y) * sizes.states, "smooth shorter pieces of the record")
-    return y, u
-
-
-def _rows(name: str, value: ArrayLike, width: int, noun: str, missing: bool = False) -> Array:
-    array = finite_array(name, value, missing=missing)
-    if not (array.ndim and array.size and array.size == len(array) * width):
-        raise InputError(
-            f"{name} are {size_text(array.shape)} but the model has {counted(width, noun)}; "
-            "give one row for each frame"
-        )
-    return array.reshape(len(array), width)
+    return values

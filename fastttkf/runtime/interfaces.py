@@ -122,8 +122,8 @@ class Engine(ABC):
     rates_states = True
     #: Whether the covariance is the plan's own, whatever has happened to the filter.
     fixed_gain: ClassVar[bool] = False
-    #: Whether a step can reach LAPACK, at these sizes.
-    uses_lapack = False
+    #: Whether its sizes keep it from every call of LAPACK that its kernels have.
+    avoids_lapack = False
     #: Whether its loops are so short that an export should write each out for its own sizes.
     tiny = False
     #: Whether `set_mean` works.
@@ -157,6 +157,21 @@ class Engine(ABC):
 
     def intake(self) -> Intake | None:
         """Make room for a C that compiled code may replace, if the method can. `run` may change."""
+        return None
+
+    def noting_variances(self, out: Array, predicted: bool) -> Call | None:
+        """Return a kernel of k that writes a stage's variances to out[k], if there is one."""
+        return None
+
+    def feeding(self, stacks: Mapping[str, Array]) -> Call | None:
+        """Return a kernel of k that retunes to each stack's k-th matrix, or answers PAUSE.
+
+        `retune` has had such matrices before.
+        """
+        return None
+
+    def log_density(self) -> Callable[[], float] | None:
+        """Return what tells the log-density of the measurements so far. `run` may change."""
         return None
 
     def values(self, indices: Array) -> Array:

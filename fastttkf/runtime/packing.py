@@ -13,6 +13,7 @@ from fastttkf.checks import Array, SparseMatrix
 from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.kernels import packed, sparse
+from fastttkf.kernels.binding import address
 from fastttkf.kernels.packed import Packed
 from fastttkf.kernels.system import System
 from fastttkf.model.operators import Dense, Diagonal, Operator, Sparse, Train
@@ -31,12 +32,12 @@ def buffer(shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
 
     Another cache line of zeros follows, so that a whole vector can be read from any entry on.
     """
-    size = int(np.prod(shape, dtype=object)) * np.dtype(dtype).itemsize
+    count = math.prod(map(int, shape)) if isinstance(shape, tuple) else int(shape)
+    size = count * np.dtype(dtype).itemsize
     require_memory("a buffer of the filter", size, "compile with lower ranks")
     raw = np.empty(size + 2 * _CACHE_LINE, np.uint8)
     raw.fill(0)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -address(raw) % _CACHE_LINE)
 
 
 def aligned(values: Array, dtype: DTypeLike) -> Array:

@@ -183,6 +183,7 @@ def test_bad_requests_are_refused_by_name(plan, shell):
         (("plan.ttkf", "-o", "plan.ttkf"), "plan.ttkf: is not a folder"),
         (("plan.ttkf", "-o", "plan.ttkf/new"), "plan.ttkf is not a folder"),
         (("plan.ttkf", "-o", "used"), "filter.o: is not a regular file"),
+        (("plan.ttkf", "-o", ""), "must be a path"),
         (("checkpoint.ttkf", "-o", "new"), "is a checkpoint"),
     ]:
         assert words in shell.fails("export", *arguments)
@@ -204,9 +205,17 @@ def test_users_own_example_and_other_files_are_kept(plan, tmp_path):
 
 
 @pytest.mark.usefixtures("made_once")
+def test_users_own_header_is_kept_as_a_copy(plan, tmp_path):
+    (tmp_path / "filter.h").write_text("mine")
+    with pytest.warns(fastttkf.Caution, match="kept as filter.h.1.old"):
+        plan.export(tmp_path)
+    assert contents(tmp_path) == contents(exported(plan)) | {"filter.h.1.old": b"mine"}
+
+
+@pytest.mark.usefixtures("made_once")
 @pytest.mark.parametrize("written", range(4))
 def test_full_disk_leaves_the_folder_as_it_was(plan, written, tmp_path, monkeypatch):
-    before = {"filter.h": b"old", "filter.o": b"older"}
+    before = {"filter.h": contents(exported(plan))["filter.h"] + b"old", "filter.o": b"older"}
     for name, data in before.items():
         (tmp_path / name).write_bytes(data)
     for place in (tmp_path, tmp_path / "new/deep"):

@@ -146,15 +146,25 @@ def test_diverging_step_fails_and_leaves_the_state():
 
 
 @slow
-def test_large_dense_filter_asks_for_lapack_and_follows_the_textbook(rng):
-    system = reference.random_system(rng, 240, 5)
-    plan = fastttkf.compile(fastttkf.Model(**system), "dense", dtype="float32")
-    folder, y = exported(plan), rng.standard_normal((3, 5))
-    assert "needs LAPACK" in (folder / "filter.h").read_text()
-    results = in_c([driver(folder)], plan, [Call(STEP, each) for each in y])
-    textbook = reference.Kalman(**system)
-    for each, result in zip(y, results, strict=True):
-        assert_allclose(np.frombuffer(result.numbers, np.float32), textbook.step(each), atol=1e-3)
+@pytest.mark.parametrize(
+    ("method", "states", "options", "lapack"),
+    [
+        ("steady", 90, {"gap_rank": 35}, False),
+        ("steady", 90, {"gap_rank": 36}, True),
+        ("dense", 199, {}, False),
+        ("dense", 200, {}, True),
+    ],
+)
+def test_plans_on_both_sides_of_lapacks_limit_run_through_gaps(
+    method, states, options, lapack, rng
+):
+    system = reference.random_system(rng, states, 40)
+    system |= {"P0": None} if method == "steady" else {"P0": 1e12}
+    plan = fastttkf.compile(fastttkf.Model(**system), method, **options)
+    y = reference.with_gaps(rng, rng.standard_normal((8, 40)), 0.3)
+    y[0] = 0
+    compare(plan, [*(Call(STEP, each) for each in y), *[Call(STEP)] * 3])
+    assert ("needs LAPACK" in (exported(plan) / "filter.h").read_text()) == lapack
 
 
 @slow

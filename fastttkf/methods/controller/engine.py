@@ -96,7 +96,7 @@ def _frame(loop: kernels.Loop) -> kernels.Frame:
 class ControllerEngine(Engine):
     absent_input = math.nan
     advice = "the loop is unstable or open; check that the mirror follows, and the delay"
-    rates_innovations = False
+    rates_innovations = rates_states = False
 
     def __init__(self, layout: ControllerLayout) -> None:
         m, p, mirror = layout.states, layout.outputs, layout.mirror

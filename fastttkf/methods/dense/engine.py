@@ -1,21 +1,20 @@
 """Method `dense`: the exact time-varying filter."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError, caution
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels.binding import Call, bind
 from fastttkf.kernels.copying import copier
 from fastttkf.kernels.exchange import bind_exchange
 from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.packed import DENSE, Packed
 from fastttkf.kernels.system import System
 from fastttkf.methods.batches import Batched
-from fastttkf.methods.dense import kernels, retuning
+from fastttkf.methods.dense import adjoint, kernels, retuning
 from fastttkf.methods.dense import workspace as slots
 from fastttkf.methods.dense.constants import Constants, covariance_of, stored_root, variances_of
 from fastttkf.methods.dense.retuning import Drafts
@@ -41,6 +40,8 @@ class DenseLayout(Constants, Layout):
     def __init__(self, contents: Contents) -> None:
         super().__init__(contents)
         self.vigilance = Vigilance(contents)
+        n, p = self.states, self.outputs
+        self.step_cost = 2e3 + 0.3 * (n + min(p, n)) * n * (n + p)
 
     def gain(self) -> Operator:
         return self.settled_gain
@@ -143,7 +144,7 @@ class DenseEngine(Engine):
             work=buffer(65 * (n + together), dtype),
         )
         self._forget_drafts()
-        self.uses_lapack = n + together >= LAPACK_FROM
+        self.avoids_lapack = n + together < LAPACK_FROM
         parts = self.system, exact, self.monitor, self._state
         self.run = bind(kernels.step, *parts)
         if self._copiers:
@@ -162,6 +163,32 @@ class DenseEngine(Engine):
         parts = own, self._exact, self.monitor, self._state
         take = bind_exchange(retuning.take_C, *parts, dtype=self._dtype)
         return Intake(take, dense.size, f"C is {size_text(dense.shape)}. Give it row by row.")
+
+    def noting_variances(self, out: Array, predicted: bool) -> Call:
+        exact, state = self._exact, self._state
+        # After an update the draft has P, whether it has settled or not.
+        held = (state.matrix, state.mode) if predicted else (exact.draft, exact.flags)
+        squared = held[1][slots.SQUARED if predicted else slots.DRAFT_SQUARED :]
+        return bind(kernels.note_variances, exact, held[0], squared, out)
+
+    def taping(self, tape: adjoint.Tape) -> Call:
+        """Return a kernel of k that notes on the tape what the smoother needs of an update."""
+        return bind(adjoint.note, self.system.A.values, self._exact, self._state.mode, tape)
+
+    def feeding(self, stacks: Mapping[str, Array]) -> Call | None:
+        if not stacks.keys() <= self._copiers.keys():
+            return None
+        flat = {name: stack.reshape(len(stack), -1) for name, stack in stacks.items()}
+        rows = Drafts(*(flat.get(name, np.empty((0, 0))) for name in Drafts._fields))
+        return bind(retuning.feed, rows, self._drafts, self._accept)
+
+    def log_density(self) -> Callable[[], float]:
+        return self._state.log_likelihood.item
+
+    @property
+    def block(self) -> int:
+        """The most outputs that an update takes together."""
+        return self._exact.gain.factors.size // len(self.y)
 
     def _forget_drafts(self) -> None:
         self._flags[slots.STALE] = slots.C_BIT | slots.Q_BIT | slots.R_BIT
@@ -195,17 +222,11 @@ class DenseEngine(Engine):
     def dense_covariance(self) -> Array:
         return self.covariance()
 
-    @contextlib.contextmanager
-    def in_root_form(self) -> Iterator[None]:
-        """Keep the state's matrix a root of the present P, as the smoother needs it."""
+    def keep_root(self) -> None:
+        """From now on keep the state's matrix a root of the present P, as smoother.py needs it."""
         present = self._present()
         self._flags[[slots.MAY_SQUARE, slots.MAY_SETTLE]] = False
-        try:
-            self._set_covariance(*present)
-            yield
-        finally:
-            self._flags[[slots.MAY_SQUARE, slots.MAY_SETTLE]] = self._layout.may_square, True
-            self._forget_drafts()
+        self._set_covariance(*present)
 
     def white_update(self) -> Array:
         """Return the mean of z above the rows of T (root_form.py), after an update in that form."""
@@ -273,9 +294,9 @@ class DenseEngine(Engine):
             self._replace(name, entries)
         if self._layout.diffuse and not self.monitor.flags[LAST]:
             # The compiled matrices may be placeholders, which say nothing of the states' units.
-            self._start(root_entries(start.diffuse(*map(self._matrix, "ACQR"))))
+            self._start(root_entries(start.diffuse(*map(self.matrix, "ACQR"))))
 
-    def _matrix(self, name: str) -> Operator:
+    def matrix(self, name: str) -> Operator:
         """Return A, C, Q or R as it is now."""
         shape = self._layout.shapes[name]
         if name not in self._noises:

@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from fastttkf.kernels.arrays import all_finite, clear, copy, view
+from fastttkf.kernels.arrays import all_finite, clear, copy, fill_from, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.factor import column_energies
-from fastttkf.kernels.jit import Floats, entry, inline, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
 from fastttkf.kernels.monitor import DIGITS, LAST, Monitor, count_seen, is_news, judge
 from fastttkf.kernels.product import add_mixture, multiply, multiply_vector
 from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, NOT_FINITE, OK, PREDICT, UPDATE
@@ -35,6 +35,7 @@ from fastttkf.methods.dense.workspace import (
     Q_BIT,
     R_BIT,
     READY,
+    SEEN,
     SETTLED,
     SPARSE,
     SQUARED,
@@ -256,7 +257,7 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
     if not stages:
         return OK
 
-    count = count_seen(system.y) if stages & UPDATE else 0
+    flags[SEEN] = count = count_seen(system.y) if stages & UPDATE else 0
     updated = monitor.flags[LAST] == UPDATE
     if mode[SETTLED] and not (count == p and not updated if stages & UPDATE else updated):
         if updated:
@@ -305,4 +306,13 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
             mode[CHANGES] += 1 if count == p else 2
         if stages & PREDICT:
             _note_prediction(exact, state)
+    return OK
+
+
+@entry(None)
+def note_variances(bound: Bound[Exact, Floats, Ints, Floats], frame: int) -> int:
+    """Write a row of variances, from P or from its root."""
+    exact, matrix, squared, out = arguments(bound)
+    _write_variances(exact, matrix, squared[0], exact.variances[2])
+    fill_from(out[frame], exact.variances[2])
     return OK

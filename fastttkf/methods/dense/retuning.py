@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import all_finite, copy
-from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.arrays import all_finite, copy, fill_from
+from fastttkf.kernels.binding import Bound, Call, arguments, invoke
 from fastttkf.kernels.exchange import Entries
 from fastttkf.kernels.jit import Floats, entry, inline
 from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.packed import DENSE, Packed
-from fastttkf.kernels.status import UPDATE
+from fastttkf.kernels.status import OK, PAUSE, UPDATE
 from fastttkf.kernels.system import System
 from fastttkf.methods.dense.root_form import take_root
 from fastttkf.methods.dense.workspace import (
@@ -110,3 +110,15 @@ def take_C(bound: Bound[Packed, Exact, Monitor, State], entries: Entries) -> Non
     copy(entries[1], C.values)
     copy(entries[1], exact.C)
     _unsettle(exact, monitor, state, C_BIT)
+
+
+@entry("matrices that change")
+def feed(bound: Bound[Drafts, Drafts, Call], frame: int) -> int:
+    """Hand `accept` one frame's matrices, from stacks that have a flat one in each row or none."""
+    stacks, drafts, take = arguments(bound)
+    given = 0
+    for k in range(len(stacks)):
+        if len(stacks[k]):
+            fill_from(drafts[k], stacks[k][frame])
+            given |= 1 << k
+    return OK if invoke(take, given) else PAUSE

@@ -11,8 +11,8 @@ SQUARED, SETTLED, CHANGES, CALM = range(4)
 #: The entries of `Exact.flags`: the retuned matrices that `prepare` has yet to read, as bits;
 #: whether the drafts hold the settled update; whether `Exact.draft` is P itself; whether C is
 #: mostly zeros; whether an output has no noise; whether the filter may leave the root form, and
-#: may settle; and the outputs in each block of the gain.
-STALE, READY, DRAFT_SQUARED, SPARSE, NOISE_FREE, MAY_SQUARE, MAY_SETTLE, TOGETHER = range(8)
+#: may settle; the outputs that the last call saw; and those in each block of the gain.
+STALE, READY, DRAFT_SQUARED, SPARSE, NOISE_FREE, MAY_SQUARE, MAY_SETTLE, SEEN, TOGETHER = range(9)
 #: The bits of the six matrices.
 A_BIT, B_BIT, C_BIT, D_BIT, Q_BIT, R_BIT = (1 << bit for bit in range(6))
 

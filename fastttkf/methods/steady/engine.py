@@ -1,14 +1,15 @@
 """Method `steady`: a fixed gain, dense or compressed."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from fastttkf.checks import Array, choice, integer
 from fastttkf.errors import InputError
-from fastttkf.kernels.binding import bind
+from fastttkf.kernels import eigen
+from fastttkf.kernels.binding import Call, bind
 from fastttkf.kernels.monitor import REPEAT
 from fastttkf.methods.steady import banded, divergence, gaps, kernels, low_rank
 from fastttkf.methods.steady.gap_memory import GapLayout, added_covariance, added_variance
@@ -132,7 +133,7 @@ class SteadyEngine(Engine):
             layout.front, layout.main, *layout.second_stage
         )
         down, coarse, up = layout.second_stage
-        gain = kernels.Steady(
+        self._gain = kernels.Steady(
             layout.front,
             layout.main,
             layout.narrow,
@@ -152,23 +153,47 @@ class SteadyEngine(Engine):
             projected=buffer(layout.width, dtype),
             posterior=buffer(n, dtype),
             prior=buffer(n, dtype),
+            density=np.zeros(len(kernels.DENSITY)),
         )
         mean = aligned(layout.matrices.start, dtype)
         self.y, self.u = system.y, system.u
         self.mean = read_only(mean)
-        watch = divergence.Watch(*np.zeros((2, divergence.LEVELS)))
-        self.monitor = monitor = layout.vigilance.monitor(self.y)
+        self._watch = watch = divergence.Watch(*np.zeros((2, divergence.LEVELS)))
+        self.monitor = layout.vigilance.monitor(self.y)
         self.rates_innovations = len(layout.weights) > 0
         self.rates_states = layout.variances is not None
         self.state = {"mean": mean, "growth": watch.levels}
         self._layout = layout
         self._variances = layout.variances
         self._gaps = layout.gaps.gaps() if layout.gaps else None
-        if self._gaps is None:
-            self.run = bind(kernels.step, system, gain, watch, monitor, mean)
-        else:
-            self.run = bind(gaps.step, system, gain, watch, monitor, self._gaps, mean)
+        if self._gaps is not None:
+            self.avoids_lapack = len(self._gaps.draft.rows) < eigen.LAPACK_FROM
             self.state |= {f"gap_{name}": part for name, part in self._gaps.kept._asdict().items()}
+        self._bind()
+
+    def _bind(self) -> None:
+        parts = self.system, self._gain, self._watch, self.monitor
+        if self._gaps is None:
+            self.run = bind(kernels.step, *parts, self.state["mean"])
+        else:
+            self.run = bind(gaps.step, *parts, self._gaps, self.state["mean"])
+
+    def log_density(self) -> Callable[[], float] | None:
+        if self._gaps is None:
+            return None
+        root, density = upper_root(self._gaps.precision), self._gain.density
+        density[kernels.VOLUME] = -2 * np.log(abs(root.diagonal())).sum()
+        self._gain = self._gain._replace(whitener=aligned(root, self.y.dtype))
+        self._bind()
+        return lambda: float(density[kernels.TOTAL])
+
+    def noting_variances(self, out: Array, predicted: bool) -> Call | None:
+        if self._variances is None:
+            return None
+        steady = self._variances[0 if predicted else 1]
+        if self._gaps is None:
+            return bind(kernels.note_variances, steady, out)
+        return bind(gaps.note_variances, steady, self._gaps, out)
 
     def resume(self, state: Mapping[str, Array]) -> None:
         if self._gaps is not None:

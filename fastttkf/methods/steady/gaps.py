@@ -9,14 +9,16 @@ With H the filled rows of L Cᵀ, I + H W Hᵀ = N Nᵀ and W[m, m] = F Fᵀ, th
 
     L ← N⁻¹ (L - H Kᵀ),    x ← x + K v + Lᵀ N⁻¹ H W v,    and L gains the rows F⁻¹ K[:, m]ᵀ.
 
-The one approximation is that L is then cut back to its strongest rows.
+The one approximation is that L is then cut back to its strongest rows. The covariance of the
+seen innovations has the determinant det S · det(F)² · det(N)².
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, scale, times, view
+from fastttkf.kernels.arrays import add, all_finite, clear, copy, dot, fill_from, scale, times, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.eigen import eigenvectors
 from fastttkf.kernels.factor import cholesky, column_energies, solve_triangular
@@ -35,7 +37,7 @@ from fastttkf.kernels.status import (
 )
 from fastttkf.kernels.system import System, innovate, inputs_usable, propagate
 from fastttkf.methods.steady.divergence import Watch, observe
-from fastttkf.methods.steady.kernels import Steady, apply_gain, plain_step
+from fastttkf.methods.steady.kernels import ADDED, Steady, apply_gain, count_density, plain_step
 
 # As shares of the steady variances: a row of L that is dropped, and the loss that gets a caution.
 _FADED, _SERIOUS = 1e-7, 0.5
@@ -70,22 +72,22 @@ class Gaps(NamedTuple):
 
 
 @inline
-def _convert(x: Floats, out: Floats) -> None:
-    source = view(x, 0, (x.size,))
-    target = view(out, 0, (x.size,))
-    for i in range(x.size):
-        target[i] = source[i]
+def _log_determinant(root: Floats) -> float:
+    total = 0.0
+    for i in range(len(root)):
+        total += 2 * math.log(root[i, i])
+    return total
 
 
 @kernel
 def _gain_of_rows(system: System, gain: Steady, gaps: Gaps, vectors: Floats, out: Floats) -> None:
     """Set out to vectors @ K.T."""
     if len(out) > 2 and gain.main.table[0] == DENSE and not present(gain.front):
-        _convert(vectors, gaps.narrow)
+        fill_from(gaps.narrow, vectors)
         apply_to_rows(gain.main, view(gaps.narrow, 0, vectors.shape), system.work, out)
         return
     for i in range(len(out)):
-        _convert(vectors[i], gain.innovation)
+        fill_from(gain.innovation, vectors[i])
         apply_gain(system, gain)
         copy(gain.posterior, out[i])
 
@@ -137,8 +139,9 @@ def _condition(system: System, gain: Steady, gaps: Gaps, vectors: Floats) -> flo
             N[i, j] = M[i, 1 + j] + (i == j)
             M[i, 1 + j] = i == j
     positive = cholesky(N)
+    gain.density[ADDED] = _log_determinant(N)
     solve_triangular(N, False, M)  # Now [N⁻¹ H W v, N⁻¹].
-    _convert(M, gaps.narrow)
+    fill_from(gaps.narrow, M)
     mixing = view(gaps.narrow, 0, (k, k + 1))
     L = view(gaps.draft.rows, 0, (k, n))
     add(-1.0, view(gaps.kept.rows, 0, (k, n)), view(corrections, n, (k, n)))
@@ -159,7 +162,7 @@ def _cut(gaps: Gaps, count: int) -> int:
     for i in range(count):
         times(gaps.draft.rows[i], gaps.deviations[1], scaled[i])
     multiply(scaled, scaled.T, view(gaps.narrow, 0, gram.shape))
-    _convert(view(gaps.narrow, 0, gram.shape), gram)
+    fill_from(gram, view(gaps.narrow, 0, gram.shape))
     strengths = view(gaps.work, 0, (count,))
     if not (all_finite(gram) and eigenvectors(gram, strengths, gaps.work[count:])):
         return -1
@@ -167,7 +170,7 @@ def _cut(gaps: Gaps, count: int) -> int:
     floor = max(_FADED, 4 * np.finfo(scaled.dtype).eps * strengths[-1])
     for strength in strengths:
         strong += strength > floor
-    _convert(gram[count - strong :], gaps.narrow)
+    fill_from(gaps.narrow, gram[count - strong :])
     mixed = view(gaps.draft.rows, 0, (strong, n))
     kept = min(strong, len(gaps.kept.rows))
     multiply(view(gaps.narrow, 0, (strong, count)), scaled, mixed)
@@ -215,13 +218,14 @@ def _update(system: System, gain: Steady, gaps: Gaps) -> tuple[int, float]:
         m += system.y[i] != system.y[i]
     missing = view(gaps.missing, 0, (m,))
     vectors = view(gaps.vectors, 0, (k + 1, p))
-    _convert(gaps.innovation, vectors)
+    fill_from(vectors, gaps.innovation)
     seen = view(gaps.narrow, 0, (k, p))
     apply_to_rows(system.C, view(gaps.kept.rows, 0, (k, n)), system.work, seen)
-    _convert(seen, view(vectors, p, (k, p)))
+    fill_from(view(vectors, p, (k, p)), seen)
     energy = _condition(system, gain, gaps, vectors) if _fill(gaps, missing, vectors) else -1.0
     if energy < 0:
         return NOT_POSITIVE, energy
+    gain.density[ADDED] += _log_determinant(view(gaps.factor, 0, (m, m)))
     gaps.draft.rank[0] = _add_missing(system, gain, gaps, missing, k)
     return OK if gaps.draft.rank[0] >= 0 else NOT_FINITE, energy
 
@@ -288,6 +292,8 @@ def _advance(
     outcome = judge(monitor, stages, system.y, gaps.innovation, energy, count_seen(system.y))
     if outcome != OK:
         return outcome
+    if stages & UPDATE:
+        count_density(gain, energy, count_seen(system.y), gain.density[ADDED])
     copy(gain.prior, mean)
     copy(L, kept.rows)
     kept.rank[0] = len(L)
@@ -305,3 +311,18 @@ def step(bound: Bound[System, Steady, Watch, Monitor, Gaps, Floats], stages: int
     if gap or gaps.kept.active[0]:
         return _advance(system, gain, watch, monitor, gaps, mean, stages) if stages else OK
     return plain_step(system, gain, watch, monitor, mean, stages)
+
+
+@entry(None)
+def note_variances(bound: Bound[Floats, Gaps, Floats], frame: int) -> int:
+    """Write a row of variances, as `gap_memory.added_variance` has them."""
+    steady, gaps, out = arguments(bound)
+    known, row = gaps.mean, out[frame]
+    fill_from(row, steady)
+    if gaps.kept.active[0]:
+        column_energies(gaps.kept.rows[: gaps.kept.rank[0]], known)
+        for j in range(len(row)):
+            before = np.float64(gaps.deviations[0, j]) ** 2
+            forgotten = gaps.kept.forgotten[j] * before / (before + known[j] + 1e-300)
+            row[j] = (steady[j] + known[j]) * (1 + forgotten)
+    return OK

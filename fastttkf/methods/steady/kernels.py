@@ -6,12 +6,13 @@ predict: x ← A x + B u
 A missing entry of y gives no innovation here. gaps.py has the step that does better.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import add, all_finite, copy, dot, view
+from fastttkf.kernels.arrays import add, all_finite, copy, dot, fill_from, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.monitor import Monitor, count_seen, judge
@@ -25,6 +26,11 @@ from fastttkf.methods.steady import banded, low_rank
 from fastttkf.methods.steady.banded import Banded
 from fastttkf.methods.steady.divergence import Watch, observe
 from fastttkf.methods.steady.low_rank import LowRank
+
+#: Steady.density: the log-density of the measurements so far, which is right only with a whitener;
+#: log det S; and what the present update's gaps add to that.
+TOTAL, VOLUME, ADDED = DENSITY = range(3)
+_LOG_TAU = math.log(math.tau)
 
 
 class Steady(NamedTuple):
@@ -49,6 +55,7 @@ class Steady(NamedTuple):
     projected: Floats
     posterior: Floats
     prior: Floats
+    density: Floats  # in float64
 
 
 @vectorised
@@ -87,6 +94,12 @@ def apply_gain(system: System, gain: Steady) -> None:
 
 
 @spliced
+def count_density(gain: Steady, energy: float, seen: int, added: float) -> None:
+    """Add an update to the log-density."""
+    gain.density[TOTAL] -= (energy + gain.density[VOLUME] + added + seen * _LOG_TAU) / 2
+
+
+@spliced
 def plain_step(
     system: System, gain: Steady, watch: Watch, monitor: Monitor, mean: Floats, stages: int
 ) -> int:
@@ -121,6 +134,8 @@ def plain_step(
     if outcome != OK:
         return outcome
     copy(estimate, mean)
+    if stages & UPDATE:
+        count_density(gain, energy, terms, 0.0)
     if watched:
         copy(watch.draft, watch.levels)
     return OK
@@ -131,3 +146,11 @@ def step(bound: Bound[System, Steady, Watch, Monitor, Floats], stages: int) -> i
     """Take a `plain_step`."""
     system, gain, watch, monitor, mean = arguments(bound)
     return plain_step(system, gain, watch, monitor, mean, stages)
+
+
+@entry(None)
+def note_variances(bound: Bound[Floats, Floats], frame: int) -> int:
+    """Write the steady variances to a row."""
+    steady, out = arguments(bound)
+    fill_from(out[frame], steady)
+    return OK

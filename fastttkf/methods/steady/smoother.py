@@ -23,10 +23,11 @@ import scipy.sparse.linalg
 from fastttkf.checks import Array
 from fastttkf.errors import caution
 from fastttkf.kernels.monitor import ALARM, MISFIT, TOLERATED
-from fastttkf.model.operators import Operator
+from fastttkf.model.covariance import coloured
+from fastttkf.model.operators import Diagonal, Operator
 from fastttkf.runtime.monitoring import DOUBTS
 
-_TOLERANCE = 1e-10
+_TOLERANCE, _LOOSE = 1e-10, 1e-4
 _ENOUGH = 1e-4
 _MOST_ITERATIONS = 2000
 _LONGEST_LEAD = 100_000
@@ -49,8 +50,8 @@ class Fixed(NamedTuple):
 class Smoother:
     """The recursions over a record, which has a frame in each row."""
 
-    def __init__(self, model: Fixed) -> None:
-        self._model = model
+    def __init__(self, model: Fixed, tolerance: float = _TOLERANCE) -> None:
+        self._model, self._tolerance = model, tolerance
         self._transposes = model.A.T, model.C.T, model.gain.T
 
     def smooth(self, measurements: Array, inputs: Array | None) -> Array:
@@ -74,6 +75,37 @@ class Smoother:
             states[k] += change
             change = self._next_change(change, gradient[k], adjoints[k])
         return states
+
+    def whole_precision(self, values: Array) -> Array:
+        """Return the inverse of a record's covariance, for one without gaps, times these values."""
+        return self._backward(self._forward(values, np.zeros_like(self._model.start)))
+
+    def draw_errors(self, missing: Array, rng: np.random.Generator) -> Array:
+        """Return the smoother's errors on a record with these gaps, drawn from the model.
+
+        A known input changes no error. One that cancels each prediction leaves the filter's error
+        as the state, which stays small even where A is not stable.
+        """
+        model = self._model
+        n, p = model.gain.shape
+        process, noise = coloured(model.Q), coloured(model.R)
+
+        def step(x: Array) -> tuple[Array, Array, Array]:
+            y = model.C @ x + noise(rng.standard_normal((p, 1)))[:, 0]
+            push = -(model.A @ (model.gain @ y))
+            return model.A @ x + push + process(rng.standard_normal((n, 1)))[:, 0], y, push
+
+        x, probe = np.zeros(n), rng.standard_normal(n)
+        for _ in range(_LONGEST_LEAD):
+            x, probe = step(x)[0], model.A @ (probe - model.gain @ (model.C @ probe))
+            if abs(probe).max() < 0.01:
+                break
+        states, pushes, y = *np.empty((2, len(missing), n)), np.empty(missing.shape)
+        for k in range(len(missing)):
+            states[k] = x
+            x, y[k], pushes[k] = step(x)
+        driven = model._replace(B=Diagonal(np.ones(1), n), D=None, start=np.zeros(n))
+        return Smoother(driven, _LOOSE).smooth(np.where(missing, np.nan, y), pushes) - states
 
     def _check_fit(self, innovations: Array) -> None:
         """Caution as a filter's monitor would, but by the median, which the start does not move."""
@@ -146,8 +178,7 @@ class Smoother:
         def curvature(values: Array) -> Array:
             record = np.zeros(missing.shape)
             record[missing] = units * values
-            innovations = self._forward(record, np.zeros_like(self._model.start))
-            return units * self._backward(innovations)[missing]
+            return units * self.whole_precision(record)[missing]
 
         shape = (len(right), len(right))
         right = units * right
@@ -156,7 +187,7 @@ class Smoother:
             for product in (curvature, self._within_frames(missing))
         )
         values, unfinished = scipy.sparse.linalg.cg(
-            operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=preconditioner
+            operator, right, rtol=self._tolerance, maxiter=_MOST_ITERATIONS, M=preconditioner
         )
         if unfinished and np.linalg.norm(curvature(values) - right) > _ENOUGH * np.linalg.norm(
             right

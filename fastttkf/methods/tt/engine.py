@@ -69,7 +69,6 @@ def layout(contents: Contents) -> Layout:
 class TrainEngine(Engine):
     advice = "raise rank (the covariance's cap), lower tol, or raise R"
     other_misfit = "; if those are right, rounding is to blame, so raise rank"
-    uses_lapack = True
 
     def __init__(self, layout: TrainLayout) -> None:
         self._script = script = layout.script

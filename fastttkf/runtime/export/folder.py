@@ -1,6 +1,7 @@
 """Checking what an export is asked for, making its files, and writing all of them or none."""
 
 import contextlib
+import itertools
 import logging
 import os
 import pickle
@@ -36,17 +37,31 @@ def export(plan: Compiled, report: str, folder: PathLike, name: str, target: str
     """Do the work of `Plan.export`."""
     _check_name(name)
     chosen = processor(target)
+    if not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
+        raise InputError(f"the folder must be a path, not {folder!r}")
     place = Path(folder)
     with about(folder):
         _check_folder(place, [f"{name}.h", f"{name}.o"])
     make = _files if UNITS[chosen.unit] == TARGET else _files_from_another_process
     files = make(plan, report, name, chosen)
     with about(folder):
-        for file in _EXAMPLES:
-            if _is_the_users(place / file):
-                del files[file]
-                caution(f"{place / file} is yours, so it was kept and the example's left out")
-        _write(place, files)
+        _write(place, _sparing_the_users(place, name, files))
+
+
+def _sparing_the_users(folder: Path, name: str, files: dict[str, bytes]) -> dict[str, bytes]:
+    """Return the files to write so that nothing of the user's own is lost."""
+    if own := [file for file in _EXAMPLES if _is_the_users(folder / file)]:
+        files = {file: contents for file, contents in files.items() if file not in _EXAMPLES}
+        caution(
+            f"{folder / own[0]} is yours, so the example was left out; {name}.h says how to link"
+        )
+    header = folder / f"{name}.h"
+    if header.exists() and not sources.is_header(earlier := header.read_bytes()):
+        copies = (f"{name}.h.{k}.old" for k in itertools.count(1))
+        copy = next(file for file in copies if not (folder / file).exists())
+        files = files | {copy: earlier}
+        caution(f"{header} was not an export's, so it is kept as {copy}")
+    return files
 
 
 def _check_name(name: object) -> None:
@@ -83,8 +98,8 @@ def _files(plan: Compiled, report: str, name: str, target: Processor) -> dict[st
             f"most {bytes_text(_MOST_STORED)}"
         )
     glue = Glue(name, interface, memory, target)
-    code = machine.object_file(glue, target, interface.engine)
-    texts = sources.texts(plan, report, name, interface, memory.size, target)
+    code, lapack = machine.object_file(glue, target, interface.engine)
+    texts = sources.texts(plan, report, name, interface, sources.Build(target, memory.size, lapack))
     return {f"{name}.o": code} | {file: text.encode() for file, text in texts.items()}
 
 
@@ -93,7 +108,7 @@ def _files_from_another_process(
 ) -> dict[str, bytes]:
     """Do the same where the kernels are shaped for the target. This process has its own."""
     logging.getLogger("fastttkf").warning(
-        "fastttkf: making the kernels for %s; the first time takes up to two minutes", target.unit
+        "fastttkf: making the kernels for %s; the first time takes about a minute", target.unit
     )
     search = os.pathsep.join([str(Path(fastttkf.__file__).parents[1]), *filter(None, sys.path)])
     done = subprocess.run(

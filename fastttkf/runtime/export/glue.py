@@ -5,7 +5,6 @@ stack, from the address of the caller's block, and calls the kernel. The block s
 and may be copied. And LLVM sees every size as a constant, and leaves no table at all.
 """
 
-import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from fastttkf.checks import Array
-from fastttkf.kernels.binding import Call, binding_of, leaves
+from fastttkf.kernels.binding import Call, binding_of, bits, leaves
 from fastttkf.kernels.status import OK
 from fastttkf.runtime.export import kernels
 from fastttkf.runtime.export.interface import Function, Interface
@@ -131,9 +130,7 @@ class Glue:
             return [address, *map(_WORD, leaf.shape)]
         if callable(leaf):
             return [builder.ptrtoint(place, _WORD) for place in (self._thunk(leaf), block)]
-        return [
-            _WORD(*struct.unpack("q", struct.pack("d" if isinstance(leaf, float) else "q", leaf)))
-        ]
+        return [_WORD(int(bits(leaf)))]
 
     def _address(self, builder: ir.IRBuilder, block: ir.Value, array: Array) -> ir.Value:
         if not array.size:
@@ -192,16 +189,16 @@ def _refuse_without(builder: ir.IRBuilder, features: Sequence[str]) -> None:
     def cpuid(leaf: int, register: int) -> ir.Value:
         return ask("cpuid", "abcd", {"a": leaf, "c": 0}, register)
 
-    def require(found: ir.Value, bits: int) -> None:
-        kept = builder.and_(found, _INT(bits))
-        _refuse(builder, builder.icmp_unsigned("!=", kept, _INT(bits)), answer)
+    def require(found: ir.Value, mask: int) -> None:
+        kept = builder.and_(found, _INT(mask))
+        _refuse(builder, builder.icmp_unsigned("!=", kept, _INT(mask)), answer)
 
     wanted: dict[tuple[int, int], int] = {}
     for leaf, register, bit in (FLAGS[name] for name in features):
         wanted[leaf, register] = wanted.get((leaf, register), 0) | 1 << bit
-    for (leaf, register), bits in wanted.items():
+    for (leaf, register), mask in wanted.items():
         _refuse(builder, builder.icmp_unsigned("<", cpuid(0, 0), _INT(leaf)), answer)
-        require(cpuid(leaf, register), bits)
+        require(cpuid(leaf, register), mask)
     if saved := max((_SAVED_REGISTERS.get(name, 0) for name in features), default=0):
         require(cpuid(1, 2), _HAS_XGETBV)
         require(ask("xgetbv", "ad", {"c": 0}, 0), saved)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from fastttkf.checks import Array
 from fastttkf.kernels import exchange, status
 from fastttkf.kernels.binding import Call, bind
 from fastttkf.runtime import monitoring
@@ -13,9 +12,7 @@ from fastttkf.runtime.compiled import Compiled, parts_of
 from fastttkf.runtime.export import kernels
 from fastttkf.runtime.runner import FAILURES
 
-#: The most entries of a train that a step writes out.
-WRITTEN_UP_TO = 2**24
-_READ_TOGETHER = 256
+_WRITTEN_UP_TO = 2**24  # entries of a train
 
 #: The statuses by their names in the header.
 STATUSES = {
@@ -62,10 +59,12 @@ class Interface:
         engine.run(0)
         assert engine.monitor is not None
         self.head = np.zeros(len(kernels.HEAD), np.int64)
-        ports = kernels.Ports(
-            self.head, engine.y, engine.u, engine.absent_input, engine.run, engine.monitor.flags
-        )
-        self.mean = mean = _mean(engine.reader(), plan.states, engine.vectors, engine.y[:0])
+        self.mean = mean = exchange.mean_of(engine.reader(), plan.states, engine.vectors)
+        entries = plan.states * engine.vectors
+        #: The length of the mean that a step writes, or 0 if it writes none.
+        self.written = entries if len(mean.whole) or entries <= _WRITTEN_UP_TO else 0
+        buffers = self.head, engine.y, engine.u, engine.absent_input
+        ports = kernels.Ports(*buffers, engine.run, engine.monitor.flags, self.written)
         advance = bind(kernels.advance, ports, mean, last=_words(4))
         self.functions = {
             "step": Function(advance, (status.STEP, None, None, None)),
@@ -90,12 +89,3 @@ class Interface:
 
 def _words(count: int) -> object:
     return numba.types.UniTuple(numba.int64, count)
-
-
-def _mean(reader: Array | Call, states: int, vectors: int, nothing: Array) -> kernels.Mean:
-    if isinstance(reader, np.ndarray):
-        read = exchange.bind_exchange(exchange.gather, reader, dtype=reader.dtype)
-        return kernels.Mean(reader, read, states, 1, states, np.zeros(0, np.int64))
-    written = states * vectors if states * vectors <= WRITTEN_UP_TO else 0
-    indices = np.zeros(_READ_TOGETHER, np.int64)
-    return kernels.Mean(nothing, reader, min(states, 2**63 - 1), vectors, written, indices)

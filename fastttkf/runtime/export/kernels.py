@@ -10,6 +10,7 @@ import numpy as np
 
 from fastttkf.kernels.arrays import all_finite, array_at, clear, copy
 from fastttkf.kernels.binding import Bound, Call, arguments, invoke
+from fastttkf.kernels.exchange import Mean, write_mean
 from fastttkf.kernels.jit import Floats, Ints, entry, inline
 from fastttkf.kernels.monitor import DOUBT
 from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, OK, UPDATE
@@ -23,17 +24,6 @@ STAMP, PENDING = HEAD = range(2)
 _PURPOSE = "an export"
 
 
-class Mean(NamedTuple):
-    """The two ways to a filter's mean."""
-
-    whole: Floats  # or empty
-    read: Call  # of kernels.exchange.Entries
-    states: int  # or 2⁶³ - 1, if there are more
-    vectors: int
-    written: int  # the entries that a step writes out, or 0 if they are too many
-    indices: Ints  # space for those that are read together
-
-
 class Ports(NamedTuple):
     """What a step passes through."""
 
@@ -43,6 +33,7 @@ class Ports(NamedTuple):
     absent_input: float
     run: Call
     flags: Ints  # the monitor's
+    written: int  # the entries of the mean, or 0 if they are too many to write out
 
 
 @inline
@@ -51,18 +42,6 @@ def _receive(address: int, absent: float, buffer: Floats) -> None:
         copy(array_at(address, buffer, len(buffer)), buffer)
     else:
         buffer[:] = absent
-
-
-@inline
-def _write(mean: Mean, out: Floats) -> None:
-    if len(mean.whole):
-        copy(mean.whole, out)
-        return
-    for first in range(0, mean.states, len(mean.indices)):
-        indices = mean.indices[: mean.states - first]
-        for i in range(len(indices)):
-            indices[i] = first + i
-        invoke(mean.read, (indices, out[first * mean.vectors :]))
 
 
 @inline
@@ -78,7 +57,7 @@ def advance(bound: Bound[Ports, Mean], given: tuple[int, int, int, int]) -> int:
     """Run the stages on a y and a u, keep any doubts for later, and write out the mean."""
     ports, mean = arguments(bound)
     stages, y, u, out = given
-    if out and not mean.written:
+    if out and not ports.written:
         return BAD_ARGUMENT
     if stages & UPDATE:
         _receive(y, math.nan, ports.y)
@@ -91,7 +70,7 @@ def advance(bound: Bound[Ports, Mean], given: tuple[int, int, int, int]) -> int:
     if outcome != OK:
         clear(ports.y)  # A prediction would look at it again.
     elif out:
-        _write(mean, array_at(out, ports.y, mean.written))
+        write_mean(mean, array_at(out, ports.y, ports.written))
     return outcome
 
 

@@ -22,11 +22,11 @@ _MANGLED_TAIL = re.compile(r"B\d+v\d+B.*")
 _ROUTINE = re.compile(lapack.PREFIX + r"(\w+)")
 
 
-def object_file(glue: Glue, target: Processor, engine: Engine) -> bytes:
-    """Return the object file, in which only the glue's public functions can be seen."""
+def object_file(glue: Glue, target: Processor, engine: Engine) -> tuple[bytes, bool]:
+    """Return the object file, and whether it calls LAPACK. It shows only the glue's functions."""
     with global_compiler_lock:  # LLVM's state is shared with Numba.
         machine = target.machine()
-        module = _linked(glue, machine, engine.uses_lapack)
+        module = _linked(glue, machine, engine.avoids_lapack)
         for function in module.functions:
             inner = not (function.is_declaration or function.name in glue.module.globals)
             if function.name in glue.kernels or (inner and engine.tiny):
@@ -38,11 +38,10 @@ def object_file(glue: Glue, target: Processor, engine: Engine) -> bytes:
         options = llvm.create_pipeline_tuning_options(speed_level=3)
         passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
-        _check_imports(module, engine.uses_lapack)
-        return bytes(machine.emit_object(module))
+        return bytes(machine.emit_object(module)), _calls_lapack(module)
 
 
-def _linked(glue: Glue, machine: llvm.TargetMachine, uses_lapack: bool) -> llvm.ModuleRef:
+def _linked(glue: Glue, machine: llvm.TargetMachine, avoids_lapack: bool) -> llvm.ModuleRef:
     def retargeted(module: llvm.ModuleRef) -> llvm.ModuleRef:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         return module
@@ -58,10 +57,10 @@ def _linked(glue: Glue, machine: llvm.TargetMachine, uses_lapack: bool) -> llvm.
     for name in _undefined(module):
         if found := _ROUTINE.fullmatch(name):
             routine = module.get_function(name)
-            if uses_lapack:
-                routine.name = f"{found[1]}_"
-            else:
+            if avoids_lapack:
                 module.link_in(retargeted(_trap(name, len(list(routine.arguments)))))
+            else:
+                routine.name = f"{found[1]}_"
     module.verify()
     return module
 
@@ -88,8 +87,9 @@ def _undefined(module: llvm.ModuleRef) -> list[str]:
     return [s.name for s in symbols if s.is_declaration and not s.name.startswith("llvm.")]
 
 
-def _check_imports(module: llvm.ModuleRef, uses_lapack: bool) -> None:
-    """Refuse code that leans on Python, so that the user does not find out from the linker."""
-    for name in _undefined(module):
-        if not (_FROM_LIBM.fullmatch(name) or (uses_lapack and name.endswith("_"))):
-            raise Error(f"this version of Numba makes the kernels call {name}, which C lacks")
+def _calls_lapack(module: llvm.ModuleRef) -> bool:
+    """Tell that, and refuse code that leans on Python before the user's linker does."""
+    others = [name for name in _undefined(module) if not _FROM_LIBM.fullmatch(name)]
+    if foreign := [name for name in others if not name.endswith("_")]:
+        raise Error(f"this version of Numba makes the kernels call {foreign[0]}, which C lacks")
+    return bool(others)

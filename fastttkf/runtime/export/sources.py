@@ -6,6 +6,7 @@ import string
 import textwrap
 import unicodedata
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,27 @@ from fastttkf.runtime.export.processors import Processor
 
 _WIDTH = 96
 _SEAL = "fastttkf replaces this file until you change it:"
-_SPELT = str.maketrans({"×": "x", "²": "^2", "µ": "u", "±": "+-", "−": "-", "\\": "/"})
+_CROSS = "CC = aarch64-linux-gnu-gcc\nLDFLAGS = -static\nEMULATOR = qemu-aarch64\n"
+_SPELT = str.maketrans(
+    {"°": " degrees", "×": "x", "²": "^2", "µ": "u", "±": "+-", "−": "-", "\\": "/"}
+)
+
+
+class Build(NamedTuple):
+    """What came of translating a plan."""
+
+    target: Processor
+    size: int  # of a filter's memory
+    lapack: bool
 
 
 def texts(
-    plan: Compiled, report: str, name: str, interface: Interface, size: int, target: Processor
+    plan: Compiled, report: str, name: str, interface: Interface, build: Build
 ) -> dict[str, str]:
-    """Return the header, main.c and the Makefile by their names. size is that of a filter."""
+    """Return the header, main.c and the Makefile by their names."""
     engine = interface.engine
-    libraries = "-llapack -lm" if engine.uses_lapack else "-lm"
+    target, size, lapack = build
+    libraries = "-llapack -lm" if lapack else "-lm"
     needs = " ".join(target.features) or "no more than any such processor has"
     fields = {
         "name": name,
@@ -33,20 +46,20 @@ def texts(
         "report": _comment(report, indent="    "),
         "target": _comment(f"Its code is for {target.triple}, and needs: {needs}."),
         "libraries": libraries,
-        "dependence": _comment(_template("lapack.txt" if engine.uses_lapack else "alone.txt")),
+        "dependence": _comment(_template("lapack.txt" if lapack else "alone.txt")),
         "real": "float" if engine.y.dtype == np.float32 else "double",
         "states": plan.states if plan.states < 2**63 else f"{float(plan.states):.17e}",
         "outputs": plan.outputs,
         "inputs": plan.inputs,
         "vectors": engine.vectors,
-        "written": interface.mean.written,
+        "written": interface.written,
         "bytes": size,
         "shown": min(plan.states, 4),
         "statuses": _statuses(name.upper(), interface),
         "absent": "the filter's own commands" if np.isnan(engine.absent_input) else "zero",
         "mean": _comment(_mean(plan, interface)),
         "set_C": _set_C(name, interface),
-        "cc": "" if target.is_x86 or target.native else "CC = aarch64-linux-gnu-gcc\n",
+        "cross": "" if target.is_x86 or target.native else _CROSS,
     }
     header, example, makefile = (
         string.Template(_template(file)).substitute(fields)
@@ -64,6 +77,11 @@ def is_untouched(contents: bytes) -> bool:
     text = contents.decode(errors="replace")
     last = text.rstrip("\n").rfind("\n") + 1
     return f"{_SEAL} {_digest(text[:last])}" in text[last:]
+
+
+def is_header(contents: bytes) -> bool:
+    """Tell whether some export wrote this header."""
+    return b"a Kalman filter, exported by fastttkf" in contents[:200]
 
 
 def _digest(text: str) -> str:
@@ -101,13 +119,13 @@ def _statuses(prefix: str, interface: Interface) -> str:
 def _mean(plan: Compiled, interface: Interface) -> str:
     if plan.method == "controller":
         return (
-            "This plan is a controller. y is the residual slopes, u the commands that were last "
-            "sent, and mean the next commands. For the least delay call update, send the commands, "
-            "and then call predict."
+            "This plan is a controller. y is the residual slopes, and mean the next commands. u is "
+            "the commands that were on the mirror during y, which were sent `delay` frames "
+            "ago. For the least delay call update, send the commands, and then call predict."
         )
     if len(interface.mean.whole):
         return "mean receives the estimate after the call."
-    if interface.mean.written:
+    if interface.written:
         return (
             "The estimate is a tensor train, so writing all of it to mean may take longer than "
             "the step. Pass NULL, and read the entries that you need."

@@ -1,4 +1,4 @@
-${cc}CFLAGS = -O2 -std=c99 -Wall -Wextra -pedantic
+${cross}CFLAGS = -O2 -std=c99 -Wall -Wextra -pedantic
 LDLIBS = $libraries
 
 main: main.c $name.h $name.o
@@ -6,5 +6,5 @@ main: main.c $name.h $name.o
 
 .PHONY: run
 run: main
-	./main
+	$$(EMULATOR) ./main
 

@@ -23,7 +23,7 @@ typedef $real ${name}_real;
 #define ${NAME}_STATES $states
 #define ${NAME}_OUTPUTS $outputs /* the length of y */
 #define ${NAME}_INPUTS $inputs /* the length of u */
-#define ${NAME}_VECTORS $vectors /* the numbers for each state, which lie side by side */
+#define ${NAME}_VECTORS $vectors /* the numbers for each state and each row of C, side by side */
 #define ${NAME}_MEAN_SIZE $written /* the length of mean */
 #define ${NAME}_BYTES $bytes /* the memory of one filter */
 #define ${NAME}_ALIGNMENT 64
