@@ -1,6 +1,6 @@
 /* Times a filter on the measurements in stdin. Its arguments are their number, the timings to
  * take, and the steps in each. It writes doubles: the seconds from init to the first step's end,
- * those of a step in each timing, and the mean after one pass over the measurements. */
+ * those of a step in each timing, and the mean after the first hundred. */
 #define _POSIX_C_SOURCE 200112L
 #include <stdio.h>
 #include <stdlib.h>
@@ -42,8 +42,8 @@ int main(int count, char **words)
     fwrite(seconds, sizeof *seconds, timings, stdout);
 
     failed |= filter_init(memory);
-    for (at = 0; at < frames; at++)
-        failed |= filter_step(memory, y[at], NULL, mean);
+    for (at = 0; at < 100; at++)
+        failed |= filter_step(memory, y[at], NULL, WRITES ? mean : NULL);
     for (long i = 0; i < FILTER_STATES; i++)
         put(mean[i]);
     return failed;

@@ -43,6 +43,7 @@ class Binding(NamedTuple):
     compiled: Any  # Numba's record of the machine code
     given: tuple[Any, ...]
     table: NDArray[np.int64]
+    code: int  # the address of that machine code
 
 
 def bind(kernel: Any, *given: Any, last: Any = numba.int64) -> Call:
@@ -52,10 +53,10 @@ def bind(kernel: Any, *given: Any, last: Any = numba.int64) -> Call:
     arrays are shared.
     """
     words: list[int] = []
-    compiled = _compiled(kernel, _describe(given, words), last)
+    compiled, code = _compiled(kernel, _describe(given, words), last)
     table = np.array(words, np.int64)
     call = functools.partial(compiled.entry_point, address(table))
-    vars(call)["binding"] = Binding(compiled, given, table)
+    vars(call)["binding"] = Binding(compiled, given, table, code)
     return call
 
 
@@ -95,8 +96,8 @@ def _describe(value: Any, words: list[int]) -> Any:
     if isinstance(value, tuple):
         return type(value), tuple([_describe(part, words) for part in value])
     if callable(value):
-        compiled, _, table = binding_of(value)
-        words += address_of(compiled), address(table)
+        compiled, _, table, code = binding_of(value)
+        words += code, address(table)
         return _Call, (compiled.signature.args[1], compiled.signature.return_type)
     words.append(bits(value))
     return isinstance(value, float), None
@@ -114,10 +115,10 @@ def _type_of(description: Any) -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Any, description: Any, last: Any) -> Any:
+def _compiled(kernel: Any, description: Any, last: Any) -> tuple[Any, int]:
     signature = _Table(_type_of(description)), last
     kernel.compile(signature)
-    return kernel.overloads[signature]
+    return kernel.overloads[signature], address_of(kernel.overloads[signature])
 
 
 class _Table(types.Type):

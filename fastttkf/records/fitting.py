@@ -31,6 +31,7 @@ _CHEAP_STATES, _CHEAP_WORK = 200, 3e10  # up to either of these, the exact likel
 _LONGEST_STEP, _BOLDER = math.log(1e3), 3.0  # The second is the growth from one step to the next.
 _FINEST = 0.01  # of a step that is still worth taking
 _REACH = math.log(1e60)  # of a scale from its guess
+_RESOLVED = 1e-11  # a deviation, over the size of the measurements
 _MOST_STEPS = 60
 _NEGLIGIBLE = 1e-3  # measurements that a noise accounts for
 _CLOSE = 0.1  # standard errors, within which a sampled score has found the top
@@ -41,7 +42,7 @@ _EXAMINED_UP_TO = 64  # scales, whose curvature is worked out
 class _Scales:
     """The models that differ from a guess by scales of Q and R, given as their logarithms."""
 
-    def __init__(self, model: Model, free: Sequence[str]) -> None:
+    def __init__(self, model: Model, free: Sequence[str], y: Array) -> None:
         self._model, self.free = model, free
         variances = {name: diagonal_of(getattr(model, name)) for name in free}
         if zero := [name for name in free if not variances[name].any()]:
@@ -59,6 +60,11 @@ class _Scales:
             for i in range(len(part))
         ]
         self.names = np.array(names)[self.live]
+        floors = (
+            np.broadcast_to(_floor(model, name, y), part.shape) for name, part in parts.items()
+        )
+        #: The least logarithms, at which a noise is lost in the rounding of the measurements.
+        self.floors = np.concatenate(list(floors))[self.live]
 
     def _by_name(self, logs: Array) -> dict[str, Array]:
         every = np.zeros(len(self.live))
@@ -90,6 +96,18 @@ class _Scales:
         return Score(score.observed[self.live], score.expected[self.live], score.log_likelihood)
 
 
+def _floor(model: Model, name: str, y: Array) -> Array:
+    none = Diagonal(np.zeros(1), model.outputs)
+    own = diagonal_of(model.R) if name == "R" else start.output_noise(model.C, model.Q, none)
+    sizes = np.nan_to_num(abs(y)).max(axis=0)
+    with np.errstate(all="ignore"):
+        floors = np.log((_RESOLVED * sizes) ** 2 / own)
+    usable = np.isfinite(floors)
+    if name == "R" and name in model.hints.vectors:
+        return np.where(usable, floors, -_REACH)
+    return floors[usable].min() if usable.any() else np.array(-_REACH)
+
+
 def _scaled(covariance: Operator, factors: Array) -> Operator:
     if isinstance(covariance, Diagonal):
         return Diagonal(covariance.values * factors, covariance.shape[0])
@@ -115,7 +133,7 @@ def fit(
         raise InputError("free is empty; name Q, R or both")
     if np.isnan(record.y).all():
         raise InputError("the record holds no measurement")
-    scales = _Scales(model, names)
+    scales = _Scales(model, names, record.y)
     n, frames = model.states, len(record.y)
     cheap = n <= _CHEAP_STATES or frames * n * n * (n + model.outputs) <= _CHEAP_WORK
     if not cheap:
@@ -131,7 +149,7 @@ def _fit_sampled(scales: _Scales, sampled: SampledScore, pace: Pace) -> Model:
     def scoring(logs: Array) -> Score:
         return scales.of(sampled(scales.model(logs), scales.balance(logs)))
 
-    logs, score, arrived = _climb(scoring, np.zeros(len(scales.names)), _CLOSE, pace)
+    logs, score, arrived = _climb(scoring, scales.floors, _CLOSE, pace)
     _review(scales, logs, score, arrived, None)
     return scales.model(logs)
 
@@ -144,16 +162,16 @@ def _fit_exactly(scales: _Scales, record: Record, pace: Pace) -> Model:
             exact_score(scales.model(logs, width), scales.free, record, pace)
         )
 
-    logs = _climb(scoring_near(None), np.zeros(len(scales.names)), 1.0, pace)[0]
+    logs = _climb(scoring_near(None), scales.floors, 1.0, pace)[0]
     scoring = scoring_near(logs)
-    logs, score = _polish(scoring, logs, pace)
+    logs, score = _polish(scoring, logs, scales.floors, pace)
     # A noise that has died out may be in a lower top, or only slow to return. Give it a share.
     for _ in range(3):
         if not (faint := score.expected < 1).any():
             break
         share = max(score.expected.sum() / len(logs), 1.0)
         lift = np.log(share / score.expected.clip(1e-100))
-        again = _polish(scoring, np.minimum(logs + faint * lift, _REACH), pace)
+        again = _polish(scoring, np.minimum(logs + faint * lift, _REACH), scales.floors, pace)
         if not again[1].log_likelihood > score.log_likelihood + 1e-6:
             break
         logs, score = again
@@ -162,11 +180,12 @@ def _fit_exactly(scales: _Scales, record: Record, pace: Pace) -> Model:
     return scales.model(logs)
 
 
-def _climb(scoring: _Scoring, logs: Array, close: float, pace: Pace) -> tuple[Array, Score, bool]:
+def _climb(scoring: _Scoring, floors: Array, close: float, pace: Pace) -> tuple[Array, Score, bool]:
     """Go where observed equals expected, by Broyden's method from the plain step.
 
     Return the scales, their score, and whether they are within `close` standard errors of it.
     """
+    logs = np.maximum(floors, 0)
     inverse = np.eye(len(logs))  # of the Jacobian of log(expected / observed)
     gains, last = np.ones(len(logs)), None
     for steps in range(_MOST_STEPS):
@@ -174,7 +193,8 @@ def _climb(scoring: _Scoring, logs: Array, close: float, pace: Pace) -> tuple[Ar
             score = scoring(logs)
         tiny = 1e-12 * np.maximum(score.observed, score.expected) + 1e-300
         wish = np.log(np.maximum(score.observed, tiny) / np.maximum(score.expected, tiny))
-        resting = (score.expected < _NEGLIGIBLE) & (wish <= 0) | (abs(logs + wish) > _REACH)
+        resting = ((score.expected < _NEGLIGIBLE) | (logs <= floors)) & (wish <= 0)
+        resting |= logs + wish > _REACH
         wish[resting] = 0
         if last is not None:
             moved, earlier = last
@@ -192,11 +212,12 @@ def _climb(scoring: _Scoring, logs: Array, close: float, pace: Pace) -> tuple[Ar
             return logs, score, True
         trusted = 0.0 if last is None else min(_BOLDER * abs(last[0]).max(), _LONGEST_STEP)
         step /= max(abs(step).max() / max(trusted, abs(wish).max(), 1e-300), 1)
-        logs, last = logs + step, (step, wish)
+        moved = np.maximum(logs + step, floors) - logs
+        logs, last = np.maximum(logs + step, floors), (moved, wish)
     return logs, score, False
 
 
-def _polish(scoring: _Scoring, logs: Array, pace: Pace) -> tuple[Array, Score]:
+def _polish(scoring: _Scoring, logs: Array, floors: Array, pace: Pace) -> tuple[Array, Score]:
     """Return the nearest top of the exact likelihood."""
     best = [(logs, scoring(logs))]
     units = np.sqrt(2 / best[0][1].expected.clip(2))  # roughly the standard errors
@@ -213,7 +234,7 @@ def _polish(scoring: _Scoring, logs: Array, pace: Pace) -> tuple[Array, Score]:
 
     if not math.isfinite(best[0][1].log_likelihood):
         raise Diverged("the model rules out these measurements, whatever the scales of its noise")
-    low, high = np.maximum(-30, -_REACH - logs) / units, np.minimum(30, _REACH - logs) / units
+    low, high = np.maximum(-30, floors - logs) / units, np.minimum(30, _REACH - logs) / units
     options = {"ftol": 1e-14, "gtol": 1e-5, "maxfun": 400 + 10 * len(logs), "maxcor": 30}
     bounds = scipy.optimize.Bounds(np.minimum(low, 0), np.maximum(high, 0))
     scipy.optimize.minimize(
@@ -231,7 +252,7 @@ def _review(
         names = scales.names[which].tolist()
         return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
-    runaway = (score.expected > 0.1) & (score.observed < 0.01 * score.expected)
+    runaway = (score.expected > 0.1) & (logs < scales.floors + 1)
     if runaway.any():
         caution(
             f"the likelihood grows without end as {listed(runaway)} goes to zero, since the model "
@@ -246,8 +267,8 @@ def _review(
             "value, or the record says nothing of it; a filter will then be too sure of itself if "
             "that noise exists"
         )
-    rest = np.flatnonzero(~vanished & ~runaway)
-    if scoring is not None and 0 < len(rest) <= _EXAMINED_UP_TO:
+    rest = np.flatnonzero(~vanished)
+    if scoring is not None and not runaway.any() and 0 < len(rest) <= _EXAMINED_UP_TO:
         nudges = 1e-4 * np.eye(len(logs))[rest]
         slopes = np.array([score.gradient - scoring(logs + h).gradient for h in nudges])[:, rest]
         curvatures, directions = np.linalg.eigh((slopes + slopes.T) / 2e-4)

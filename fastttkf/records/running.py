@@ -1,6 +1,5 @@
 """Filtering a whole record, and forecasting from its end."""
 
-import copy
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -80,7 +79,7 @@ class Result:
         assert engine.monitor is not None
         self._runner, self._model, self._labels = runner, model, record.labels
         self._density = engine.log_density()
-        self._doubt = monitoring.doubt_of_variances(copy.deepcopy(engine.monitor))
+        self._doubt = monitoring.doubt_of_variances(engine.monitor)
         player = Filtering(runner, record, pace, "filtered")
         player.play(player.kept)
         filtered, predicted, self._innovations = player.kept
@@ -136,6 +135,8 @@ class Result:
         variances : (steps, states), or None if the plan keeps none
         """
         plan, steps = self._runner.plan, integer("steps", steps)
+        if not self._innovations.size:
+            raise InputError(f"method {plan.method!r} has no model to forecast with")
         u = None if inputs is None else rows("the inputs", inputs, plan.inputs, "input")
         if u is not None and len(u) != steps:
             raise InputError(f"the forecast has {counted(steps, 'step')} but {len(u)} of inputs")

@@ -22,7 +22,7 @@ from fastttkf.kernels.packed import Packed, apply, apply_to_rows
 from fastttkf.kernels.product import add_mixture, multiply, multiply_add, multiply_vector
 from fastttkf.kernels.simd import total_of, vectorised
 from fastttkf.kernels.status import ENOUGH, OK
-from fastttkf.kernels.transposition import transpose
+from fastttkf.kernels.transposition import mirror, transpose
 from fastttkf.kernels.values import Real, Reals
 from fastttkf.methods.dense.workspace import DRAFT_SQUARED, SEEN, SETTLED, TOGETHER, Exact
 
@@ -128,7 +128,7 @@ def _weighted_size(x: Reals, weights: Reals) -> Real:
 @kernel
 def _write_variances(state: Backward, P: Floats, N: Floats, out: Floats) -> bool:
     """Write the diagonal of P - P N P, and tell whether about half of its digits are left."""
-    most = float(np.finfo(P.dtype).eps) ** -0.55
+    most = float(np.finfo(P.dtype).eps) ** -0.45
     product = state.squares[0]
     multiply(P, N, product)
     for j in range(len(P)):
@@ -240,6 +240,7 @@ def go_back(bound: Bound[Tape, Backward, Scores], span: tuple[int, int, int]) ->
             apply_to_rows(state.back, N, state.work, state.squares[0])
             transpose(state.squares[0], state.squares[1])
             apply_to_rows(state.back, state.squares[1], state.work, N)
+            mirror(N)  # An unstable A would blow up what rounding leaves unsymmetric.
         if not (scoring or _write_frame(state, tape.P[slot], frame, moving)):
             return frame + 1
         _before_update(tape, state, scores, frame, moving)

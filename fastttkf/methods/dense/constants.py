@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fastttkf.checks import Array
 from fastttkf.kernels.packed import DIAGONAL, SPARSE
@@ -15,8 +14,8 @@ from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import Request, read_only
 from fastttkf.runtime.packing import Matrices
 
-#: States up to which the root form is as quick as the covariance form, and so is kept.
-ROOT_UP_TO = 8
+#: States up to which the root form is nearly as quick as the covariance form, and so is kept.
+ROOT_UP_TO = 4
 _NO_VARIANCE = 1e-12  # as a share of the least process noise
 
 
@@ -51,9 +50,9 @@ class Constants:
     @functools.cached_property
     def sparse_A(self) -> tuple[Array, Array, Array]:
         """The rows' starts, the columns and the entries of A, or of none if it is not sparse."""
-        A = scipy.sparse.csr_array((1, 1))
-        if self.may_square and self.matrices.kind_of_A in (DIAGONAL, SPARSE):
-            A = self.matrix("A").to_sparse()
+        if not (self.may_square and self.matrices.kind_of_A in (DIAGONAL, SPARSE)):
+            return np.zeros(2, np.int64), np.zeros(0, np.int64), np.zeros(0, self.matrices.dtype)
+        A = self.matrix("A").to_sparse()
         starts, columns = (part.astype(np.int64) for part in (A.indptr, A.indices))
         return starts, columns, A.data.astype(self.matrices.dtype)
 

@@ -12,7 +12,7 @@ half of them are left.
 import math
 
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, view
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.packed import DENSE, TRAIN, apply_train
 from fastttkf.kernels.product import multiply, multiply_add
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
@@ -78,7 +78,7 @@ def _eliminate(F: Floats, W: Floats) -> None:
                     add(-F[k, i], W[k], W[i])
 
 
-@kernel
+@inline
 def update(exact: Exact, count: int, together: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write their gain."""
     P, gain = exact.draft, exact.gain

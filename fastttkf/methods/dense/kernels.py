@@ -94,7 +94,7 @@ def _prepare(exact: Exact, finest: Floats) -> None:
     flags[STALE] = 0
 
 
-@kernel
+@inline
 def _write_variances(exact: Exact, matrix: Floats, squared: int, out: Floats) -> None:
     if not squared:
         column_energies(matrix, exact.vectors[1])
@@ -131,7 +131,7 @@ def _turn_to_root(exact: Exact) -> None:
     exact.flags[DRAFT_SQUARED] = 0
 
 
-@kernel
+@inline
 def _find_gain(system: System, exact: Exact, state: State, count: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write all of their gain."""
     gain, variances = exact.gain, exact.variances[2]
@@ -156,7 +156,7 @@ def _find_gain(system: System, exact: Exact, state: State, count: int) -> None:
             gain.totals[1] += math.log(2 * math.pi) + 2 * math.log(abs(np.float64(deviation)))
 
 
-@kernel
+@inline
 def _predict_covariance(system: System, exact: Exact, finest: Floats) -> int:
     """Write the draft's prediction to the stack with its variances, and return if it is squared."""
     n = len(finest)
@@ -180,7 +180,7 @@ def _predict_covariance(system: System, exact: Exact, finest: Floats) -> int:
     return 1
 
 
-@kernel
+@inline
 def _change(exact: Exact, squared: int, signature: Floats) -> float:
     """Complete the signature of the prediction, and return how far it is from the last one."""
     n = len(exact.probe)

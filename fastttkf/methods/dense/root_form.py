@@ -20,7 +20,7 @@ import numpy as np
 from fastttkf.kernels import lapack
 from fastttkf.kernels.arrays import add, clear, copy, scale, view
 from fastttkf.kernels.factor import column_energies
-from fastttkf.kernels.jit import Floats, Ints, kernel, spliced
+from fastttkf.kernels.jit import Floats, Ints, inline, kernel, spliced
 from fastttkf.kernels.packed import apply_to_rows
 from fastttkf.kernels.product import multiply
 from fastttkf.kernels.simd import cover_in_groups, loop, vectorised
@@ -189,7 +189,7 @@ def _take_block(exact: Exact, first: int, count: int, together: int, variances: 
         copy(view(stack, (m + i) * (m + n) + m, (n,)), exact.white[i])
 
 
-@kernel
+@inline
 def update(system: System, exact: Exact, count: int, together: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write their gain."""
     p, n = exact.C.shape

@@ -106,7 +106,7 @@ class Glue:
         """Return a function like the kernel, which takes the block in place of its table."""
         if call in self._thunks:
             return self._thunks[call]
-        compiled, given, words = binding_of(call)
+        compiled, given, words, _ = binding_of(call)
         signature, number = compiled.signature, len(self._thunks)
         convention = compiled.target_context.call_conv
         kind = convention.get_function_type(signature.return_type, signature.args)
