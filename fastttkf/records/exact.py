@@ -60,6 +60,7 @@ class Passes(Player):
             variances=np.empty((frames * (not scoring), n), dtype),
             r=np.zeros((2, n), dtype),
             N=np.zeros((2, n, n), dtype),
+            P=np.empty((n, n), dtype),
             largest=np.zeros(n, dtype),
             squares=np.empty((2, n, n), dtype),
             vectors=np.zeros((3, max(n, p)), dtype),
@@ -90,7 +91,8 @@ class Passes(Player):
             if done > first:
                 tables = state.means[: done + 1], state.variances[: done + 1]
                 fresh = Runner.resumed(self._start)
-                smoother.smooth_start(fresh, self.record.feed, state.r[1], state.N[1], *tables)
+                last = smoother.Adjoints(state.r[1], state.N[1], state.P)
+                smoother.smooth_start(fresh, self.record.feed, last, *tables)
                 return
             end = first
 

@@ -72,7 +72,8 @@ class Player:
                     self.note(engine, cursor[FRAME])
                 cursor[PART] += 1
             elif outcome:
-                caution(runner.doubt(outcome))
+                u = None if record.u is None else record.u[cursor[FRAME]]
+                caution(runner.doubt(outcome, record.y[cursor[FRAME]], u))
             if cursor[FRAME] < cursor[END] or self.source:
                 total = self.source[2] if self.source else len(record.y)
                 self.pace.show(self._place(cursor[FRAME]) + (f" of {total}" if total else ""))

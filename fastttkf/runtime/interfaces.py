@@ -178,6 +178,10 @@ class Engine(ABC):
         """Return entries of the mean."""
         return read_entries(self.reader(), indices, self.vectors)
 
+    def whole_mean(self) -> Array:
+        """Return the mean as an array, in the quickest way."""
+        return np.asarray(self.mean)
+
     @abstractmethod
     def variance(self, indices: Array) -> Array:
         """Return entries of the covariance's diagonal."""

@@ -69,11 +69,11 @@ class _States(Source):
             yield model.C @ state + noise, state
             usual = usual or abs(state).max() + abs(kick).max()
             state = model.A @ state + kick
-            movable = engine.movable_mean and engine.mean.shape == state.shape
+            movable = engine.movable_mean and engine.vectors == 1
             if movable and abs(state).max() > _RECENTRED_FROM * usual:
                 # An unstable state soon has no digits left. A linear filter's error is the same
                 # once its mean has been taken from both.
-                state = state - np.asarray(engine.mean)
+                state = state - engine.whole_mean()
                 engine.set_mean(np.zeros(model.states))
             if not abs(state).max() < _LARGEST:
                 return

@@ -103,7 +103,7 @@ class Scorer:
             if not stage:
                 self.kept = _sample_of_states(self._model, self._most_states)
             self._claims.append(engine.variance(self.kept))
-        return np.asarray(engine.mean).reshape(len(state), -1)[:, 0] - state
+        return engine.whole_mean().reshape(len(state), -1)[:, 0] - state
 
     def _score_states(self, frame: int, state: Array, errors: Array, row: Array) -> Array:
         """Fill in the row's columns for the states, and return both ratios of each kept one."""

@@ -152,3 +152,14 @@ def test_every_kind_of_gain_beats_the_last_frame_on_a_small_pupil(settings):
     slopes, phases = ao.simulate(model, 1200)
     found = ao.identify(slopes, model.valid, phases, **settings, **FIXED).details()
     assert found["held_out_error"] < found["last_frame_error"]
+
+
+def test_rounding_of_the_slopes_does_not_change_the_predictor():
+    model = ao.model(ao.pupil(4), pitch=0.5, r0=0.15, L0=25.0, noise_std=0.3, wind_x=0.5)
+    slopes, settings = ao.simulate(model, 1000)[0], {"distance": 1.5, "transition_distance": 1.5}
+    found = [
+        ao.identify(slopes * (1 + 1e-7 * k), model.valid, order=2, **settings).details()
+        for k in range(4)
+    ]
+    errors = [each["held_out_error"] for each in found]
+    assert max(errors) < 1.02 * min(errors) < found[0]["last_frame_error"]

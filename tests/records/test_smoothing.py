@@ -68,7 +68,7 @@ def test_very_wide_start_gives_the_least_squares_line(rng, monkeypatch, start, l
     spread = np.linalg.inv(times[lost:].T @ times[lost:])
     assert_allclose(means[:, 0], times @ np.linalg.lstsq(times[lost:], y[lost:])[0], rtol=1e-8)
     assert_allclose(variances[:, 0], np.einsum("ki,ij,kj->k", times, spread, times), rtol=1e-4)
-    assert_allclose(variances[:, 1], spread[1, 1], rtol=1e-3 if lost else 1e-6)
+    assert_allclose(variances[:, 1], spread[1, 1], rtol=1e-4 if lost else 1e-6)
 
 
 @pytest.mark.parametrize("width", [1e3, 1e6, 1e10])

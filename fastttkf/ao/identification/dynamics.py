@@ -22,6 +22,9 @@ def _without_piston(ridge: float, gram: Array, right: Array, own: Array) -> Arra
     (k,) = own
     column = gram[:, own]
     differences = gram - column - column.T + gram[k, k]
+    # The point's difference from itself is zero, but for rounding that would wreck the solve.
+    differences[k] = differences[:, k] = 0
+    differences[k, k] = 1
     wanted = right - _ROW_SUM * column
     weights = least_squares(differences, wanted - wanted[k], ridge=ridge)
     weights[k] = 0

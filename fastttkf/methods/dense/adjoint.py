@@ -64,6 +64,7 @@ class Backward(NamedTuple):
     variances: Floats
     r: Floats  # (2, n): before the update of the frame last done, and after it
     N: Floats  # (2, n, n): likewise
+    P: Floats  # of that frame
     largest: Floats  # (n,): the roots of the largest N[j, j] so far, which bound its rounding
     squares: Floats  # (2, n, n)
     vectors: Floats  # (3, max(n, p))
@@ -148,6 +149,7 @@ def _write_frame(state: Backward, P: Floats, frame: int, moving: bool) -> bool:
         copy(state.variances[frame + 1], state.variances[frame])
     elif _write_variances(state, P, state.N[0], state.variances[frame]):
         copy(state.N[0], state.N[1])
+        copy(P, state.P)
     else:
         return False
     copy(state.r[0], state.r[1])

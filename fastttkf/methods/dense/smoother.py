@@ -33,10 +33,29 @@ class _Frame(NamedTuple):
     turn: Array  # (2n, n): z⁺ is (next z, rest) @ turn
 
 
+class Adjoints(NamedTuple):
+    """Those of adjoint.py after an update, and the covariance that they go with."""
+
+    r: Array
+    N: Array
+    P: Array
+
+    def in_white(self, root: Array) -> tuple[Array, Array]:
+        """Return the smoothed mean of z and a root of its covariance, for this root of about P.
+
+        I - U N Uᵀ cancels, so U must be a root of that very P. The nearest one is taken.
+        """
+        own = upper_root(self.P.astype(np.float64))
+        weights = 1 / np.maximum(self.P.diagonal(), 1e-300, dtype=np.float64)
+        left, _, right = np.linalg.svd(root * weights @ own.T)
+        own = left @ right @ own
+        return own @ self.r, upper_root(np.eye(len(own)) - own @ self.N @ own.T)
+
+
 def smooth_start(
-    runner: Runner, feed: Feed, r: Array, N: Array, means: Array, variances: Array
+    runner: Runner, feed: Feed, last: Adjoints, means: Array, variances: Array
 ) -> None:
-    """Fill the means and the variances of the first frames, from the last one's r and N.
+    """Fill the means and the variances of the first frames, from the last one's adjoints.
 
     The filter is used up. Frames that would take much memory are filtered twice.
     """
@@ -56,8 +75,7 @@ def smooth_start(
         starts[first] = {name: array.copy() for name, array in live_state(engine).items()}
         kept = list(piece(first))
 
-    last = kept[-1].root
-    z, z_root = last @ r, upper_root(np.eye(n) - last @ N @ last.T)
+    z, z_root = last.in_white(kept[-1].root)
     for first, state in reversed(starts.items()):
         if not kept:
             engine.resume(state)

@@ -95,6 +95,9 @@ class DictionaryEngine(Engine):
     def intake(self) -> Intake:
         return Intake.of_pieces(storing(self.state["row"]), 1, self._layout.pieces.tolist())
 
+    def whole_mean(self) -> Array:
+        return self.values(np.arange(self._layout.states))
+
     def variance(self, indices: Array) -> Array:
         rows = RowSpan(self.book)
         return rows.variances(rows.entries(indices), np.ones(indices.size)).reshape(indices.shape)
