@@ -43,6 +43,7 @@ def run_c(folder, source, *objects):
     return execute(folder / "a.out").decode()
 
 
+@pytest.mark.slow
 def test_three_commands_lead_from_a_model_to_a_program(shell, monkeypatch):
     fastttkf.Model(A=[0.9, 0.5], C=[[1, 1]], Q=1, R=1).save("model.npz")
     shell("compile", "model.npz", "--method", "steady")
@@ -170,6 +171,13 @@ def test_name_must_be_one_that_c_allows(plan, name, tmp_path):
     with pytest.raises(fastttkf.InputError, match="cannot start the names of C functions"):
         plan.export(tmp_path / "new", name)
     assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.usefixtures("made_once")
+def test_command_line_writes_the_four_files(plan, shell):
+    plan.save("plan.ttkf")
+    assert "make -C 'a b' run" in shell("export", "plan.ttkf", "-o", "a b")
+    assert sorted(os.listdir("a b")) == FILES
 
 
 def test_bad_requests_are_refused_by_name(plan, shell):

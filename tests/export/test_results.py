@@ -32,10 +32,8 @@ from tests.export.scripts import (
     tool,
 )
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs x86")
-QUICK = ("steady",)
-EACH = [pytest.param(name, marks=[slow] * (name not in QUICK)) for name in plans.NAMES]
 
 
 def assert_same(plan, folder, ours, theirs):
@@ -59,14 +57,14 @@ def compare(plan, script, compiler="gcc"):
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize("name", plans.NAMES)
 def test_export_gives_pythons_numbers_errors_and_cautions(name, compiler):
     plan = plans.small_plan(name)
     results = compare(plan, ordinary_use(plan), compiler)
     assert any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize("name", plans.NAMES)
 def test_object_has_no_variables_and_leans_only_on_libc_and_libm(name):
     folder = exported(plans.small_plan(name))
     lines = shell(tool("nm"), folder / "filter.o").decode().splitlines()
@@ -81,7 +79,6 @@ def test_object_has_no_variables_and_leans_only_on_libc_and_libm(name):
     )
 
 
-@slow
 @pytest.mark.parametrize("name", plans.NAMES)
 def test_valgrind_finds_no_access_outside_the_block(name):
     if TARGET == AVX512 and name not in ("dense", "steady"):
@@ -111,7 +108,6 @@ MOVING |= {"sparse dense": None, "grid": (2, 3)}
 del MOVING["tt-grids"]
 
 
-@slow
 @pytest.mark.parametrize("name", MOVING)
 def test_new_C_is_pythons_retune(name, rng):
     own = {"sparse dense": _sparse_dense, "grid": _movable_grid}
@@ -125,7 +121,6 @@ def test_new_C_is_pythons_retune(name, rng):
     assert not any(result.failed for result in compare(plan, script))
 
 
-@slow
 @pytest.mark.parametrize("name", ["dense", "tt-points"])
 def test_bad_C_and_bad_indices_change_nothing(name, rng):
     plan = plans.small_plan(name)
@@ -138,14 +133,12 @@ def test_bad_C_and_bad_indices_change_nothing(name, rng):
     assert [after] == in_python(plan, [last])
 
 
-@slow
 def test_diverging_step_fails_and_leaves_the_state():
     plan = fastttkf.compile(fastttkf.Model(1e100, 1, 1, 1, x0=1e150), "dense")
     results = compare(plan, [Call(PREDICT), Call(PREDICT), Call(VALUES, [0])])
     assert [result.failed for result in results] == [False, True, False]
 
 
-@slow
 @pytest.mark.parametrize(
     ("method", "states", "options", "lapack"),
     [
@@ -167,7 +160,6 @@ def test_plans_on_both_sides_of_lapacks_limit_run_through_gaps(
     assert ("needs LAPACK" in (exported(plan) / "filter.h").read_text()) == lapack
 
 
-@slow
 def test_a_mean_of_ten_billion_states_is_read_by_entries(rng):
     row = fastttkf.kron(*rng.standard_normal((10, 1, 10)))
     plan = fastttkf.compile(fastttkf.Model(1, row, 0, 0.5), "dictionary", rank=4)
@@ -188,7 +180,6 @@ def in_python_with(unit, plan, script):
     )
 
 
-@slow
 @on_x86
 @pytest.mark.parametrize("name", ["dense-covariance", "steady-banded", "controller-layered"])
 def test_arm_under_qemu_gives_the_numbers_of_its_vectors(name):
@@ -204,7 +195,6 @@ def test_arm_under_qemu_gives_the_numbers_of_its_vectors(name):
     assert_allclose(found, native, atol=1e-3 * abs(native).max())
 
 
-@slow
 @on_x86
 @pytest.mark.parametrize(
     ("target", "runs_on", "refused_by"),

@@ -19,7 +19,7 @@ from tests import plans, reference
 from tests.records.changing import changing, textbook
 from tests.scenes import triangle
 
-QUICK = ("dense", "steady", "steady-block", "tt-points")
+QUICK = ("dense", "steady", "tt")
 EACH = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in plans.NAMES]
 WALK = fastttkf.Model(1, 1, 1, 1)
 

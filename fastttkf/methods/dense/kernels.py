@@ -131,7 +131,7 @@ def _turn_to_root(exact: Exact) -> None:
     exact.flags[DRAFT_SQUARED] = 0
 
 
-@inline
+@kernel
 def _find_gain(system: System, exact: Exact, state: State, count: int) -> None:
     """Condition the draft on the first `count` seen outputs, and write all of their gain."""
     gain, variances = exact.gain, exact.variances[2]
