@@ -25,7 +25,7 @@ SLOW_CASES = (
     "controller-guarded",
     "controller-modes",
 )
-SLOW_CASES += ("tt-grids", "one Kronecker")
+SLOW_CASES += ("tt-grids", "tt-points", "one Kronecker")
 SLOW_CASES += ("tt, rank=2", "auto, to 12,000", "auto, above", "dictionary, rank")
 # These files go first, so that the workers compile different kernels instead of waiting for one.
 FIRST_FILES = ("test_tt.py", "test_dense.py", "test_gaps.py", "test_multiscale.py")

@@ -88,6 +88,7 @@ def test_a_wrong_delay_is_named(true, given):
 
 
 @pytest.mark.parametrize(("route", "name"), [("grid", "any sensor"), ("modes", "modes")])
+@pytest.mark.slow
 def test_routes_that_know_less(route, name):
     plan = small_plan(route)
     assert plan.details()["route"].startswith(name)

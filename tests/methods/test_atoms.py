@@ -63,6 +63,7 @@ CHANGES = {
 
 @pytest.mark.filterwarnings("error::fastttkf.Caution")
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_a_dictionary_that_holds_every_output_is_the_exact_filter(rng, change):
     ours, theirs = twins(system_of(rng, **CHANGES[change](rng)))
     for _ in range(40):

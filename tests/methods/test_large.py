@@ -166,6 +166,7 @@ def test_sparse_model_that_has_no_low_rank_is_refused_before_memory_runs_out(rng
 
 
 @pytest.mark.parametrize("name", [name for name in plans.NAMES if name.startswith("steady")])
+@pytest.mark.slow
 def test_gain_operator_is_what_an_update_applies(rng, name):
     plan = plans.small_plan(name)
     start = plan.filter().update(np.zeros(plan.outputs)).copy()

@@ -1,5 +1,7 @@
 """Filter.project, for every method and every way to write the rows."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -29,9 +31,9 @@ ROWS = {
 METHODS = [("dense", 0.8), ("steady", 0.8), ("tt", 0.8), ("dictionary", 0.8), ("dictionary", 1)]
 
 
-@pytest.mark.parametrize("form", ROWS)
-@pytest.mark.parametrize(("method", "decay"), METHODS)
-def test_any_rows_get_the_exact_means_and_variances(rng, method, decay, form):
+@functools.cache
+def both_filters(method, decay):
+    rng = np.random.default_rng(0)
     C = kron(*(rng.normal(size=(1, n)) for n in MODES))
     A = kron(*(reference.stable(rng, n, decay) for n in MODES)) if decay < 1 else 1
     model = fastttkf.Model(A, C, float(decay < 1), 0.5)
@@ -39,6 +41,13 @@ def test_any_rows_get_the_exact_means_and_variances(rng, method, decay, form):
     theirs = reference.Kalman(*(getattr(model, name).to_dense() for name in "ACQR"))
     for y in rng.standard_normal((40, 1)):
         ours.step(y), theirs.step(y)
+    return ours, theirs
+
+
+@pytest.mark.parametrize("form", ROWS)
+@pytest.mark.parametrize(("method", "decay"), METHODS)
+def test_any_rows_get_the_exact_means_and_variances(rng, method, decay, form):
+    ours, theirs = both_filters(method, decay)
     rows = ROWS[form](rng)
     whole = rows.toarray() if scipy.sparse.issparse(rows) else np.atleast_2d(np.array(rows))
     expected = whole @ theirs.x, np.diag(whole @ theirs.P @ whole.T)
