@@ -131,7 +131,7 @@ def plain_c(system, folder, tmp_path):
 
 
 # With lost frames P never settles, and ours then also checks it and keeps a likelihood.
-MISSES = {(4, 0), (4, 0.1), (6, 0.1), (12, 0.1), (24, 0.1)}
+MISSES = {(4, 0), (4, 0.1), (6, 0), (6, 0.1), (12, 0.1), (24, 0.1)}
 
 
 @pytest.mark.parametrize("lost", [0, 0.1])

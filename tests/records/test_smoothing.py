@@ -46,7 +46,7 @@ def assert_like(way, ours, theirs):
 
 @pytest.mark.parametrize("kept_bytes", [2**28, 0], ids=["whole", "in pieces"])
 @pytest.mark.parametrize("singular", [None, "Q", "R", "A"])
-@pytest.mark.parametrize(("n", "p"), [(5, 2), (3, 40)])
+@pytest.mark.parametrize(("n", "p"), [(5, 2), (3, 40), (53, 4)])
 def test_exact_smoother_agrees_with_statsmodels(rng, monkeypatch, n, p, singular, kept_bytes):
     monkeypatch.setattr(smoother, "KEPT_BYTES", kept_bytes)
     system, (ys, us) = reference.random_system(rng, n, p, inputs=2), record(rng, p)

@@ -18,7 +18,7 @@ import numpy as np
 from fastttkf.kernels.arrays import add, clear, copy, dot, scale, scale_and_add, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
-from fastttkf.kernels.packed import Packed, apply, apply_to_rows
+from fastttkf.kernels.packed import DENSE, Packed, apply, apply_to_rows
 from fastttkf.kernels.product import add_mixture, multiply, multiply_add, multiply_vector
 from fastttkf.kernels.simd import total_of, vectorised
 from fastttkf.kernels.status import ENOUGH, OK
@@ -29,6 +29,7 @@ from fastttkf.methods.dense.workspace import DRAFT_SQUARED, SEEN, SETTLED, TOGET
 #: Tape.cursor: the slots in use, and whether the last of them holds a settled update.
 USED, REPEATS = range(2)
 _SPARED = 100.0  # times a filtered variance: a sum this small loses nothing that the filter has
+_STRIP = 24  # columns of N that one product gives, from the diagonal down
 _PURPOSE = "the smoother"
 
 
@@ -121,6 +122,17 @@ def note(bound: Bound[Floats, Exact, Ints, Tape], frame: int) -> int:
     return ENOUGH if cursor[USED] == len(tape.P) else OK
 
 
+@inline
+def _strips(N: Floats) -> int:
+    return max(len(N) // _STRIP, 1)
+
+
+@inline
+def _strip(N: Floats, which: int) -> tuple[int, int]:
+    """Return the range of a strip's columns. The last one takes the rest."""
+    return which * _STRIP, (which + 1) * _STRIP if which + 1 < _strips(N) else len(N)
+
+
 @vectorised
 def _weighted_size(x: Reals, weights: Reals) -> Real:
     return total_of(x, lambda at: abs(x[at]) * weights[at])
@@ -131,7 +143,12 @@ def _write_variances(state: Backward, P: Floats, N: Floats, out: Floats) -> bool
     """Write the diagonal of P - P N P, and tell whether about half of its digits are left."""
     most = float(np.finfo(P.dtype).eps) ** -0.45
     product = state.squares[0]
-    multiply(P, N, product)
+    for strip in range(_strips(N)):  # A quadratic form needs only one triangle of N, twice.
+        first, stop = _strip(N, strip)
+        part = product[:, first:stop]
+        multiply(P[:, first:stop], N[first:stop, first:stop], part)
+        if stop < len(P):
+            multiply_add(2.0, P[:, stop:], N[stop:, first:stop], 1.0, part)
     for j in range(len(P)):
         state.largest[j] = max(state.largest[j], math.sqrt(abs(N[j, j])))
     sound = True
@@ -193,10 +210,8 @@ def _before_update(tape: Tape, state: Backward, scores: Scores, frame: int, movi
         for k in range(m):
             Y[k, k] += 1.0
         multiply_add(0.5, Y, E, -1.0, X)
-        multiply(E.T, X, state.squares[0])
-        transpose(state.squares[0], state.squares[1])
-        add(1.0, state.squares[0], N)
-        add(1.0, state.squares[1], N)
+        multiply_add(1.0, E.T, X, 1.0, N)
+        multiply_add(1.0, X.T, E, 1.0, N)
         if len(scores.N):
             root = view(tape.roots[slot], first * together, (m, m))
             seen, weights = tape.seen[slot, first : first + m], state.vectors[1, :m]
@@ -205,6 +220,24 @@ def _before_update(tape: Tape, state: Backward, scores: Scores, frame: int, movi
             for k in range(m):
                 scores.weights[frame, seen[k]] = weights[k]
             _score_block(root, seen, Y, state.Y[1], scores.D)
+
+
+@inline
+def _before_prediction(state: Backward) -> None:
+    """Take N[0] back through a prediction."""
+    N, half, turned = state.N[0], state.squares[0], state.squares[1]
+    if state.back.table[0] == DENSE:
+        back = view(state.back.values, 0, N.shape)
+        multiply(back, N, half)
+        transpose(half, turned)
+        for strip in range(_strips(N)):
+            first, stop = _strip(N, strip)
+            multiply(back[first:], turned[:, first:stop], N[first:, first:stop])
+    else:
+        apply_to_rows(state.back, N, state.work, half)
+        transpose(half, turned)
+        apply_to_rows(state.back, turned, state.work, N)
+    mirror(N)  # An unstable A would blow up what rounding leaves unsymmetric.
 
 
 @inline
@@ -239,10 +272,7 @@ def go_back(bound: Bound[Tape, Backward, Scores], span: tuple[int, int, int]) ->
         if scoring:
             add(1.0, N, scores.N)
         if moving:
-            apply_to_rows(state.back, N, state.work, state.squares[0])
-            transpose(state.squares[0], state.squares[1])
-            apply_to_rows(state.back, state.squares[1], state.work, N)
-            mirror(N)  # An unstable A would blow up what rounding leaves unsymmetric.
+            _before_prediction(state)
         if not (scoring or _write_frame(state, tape.P[slot], frame, moving)):
             return frame + 1
         _before_update(tape, state, scores, frame, moving)
