@@ -7,7 +7,8 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.errors import Diverged, InputError
 from fastttkf.methods.common import dense_start
-from fastttkf.methods.steady import chandrasekhar, solution
+from fastttkf.methods.steady import compiler as steady
+from fastttkf.methods.steady import solution
 from fastttkf.methods.steady.smoother import Fixed, Smoother
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Dense, Formula, Operator
@@ -16,8 +17,6 @@ from fastttkf.records import neighbours
 from fastttkf.records.kriging import Preconditioner
 from fastttkf.records.record import Record
 from fastttkf.runtime.interfaces import Progress, Request
-
-_FEW_OUTPUTS = 128
 
 
 def guides(model: Model, record: Record, progress: Progress) -> Callable[[Model], Preconditioner]:
@@ -39,9 +38,8 @@ def fixed(model: Model, gain: Operator, precision: Array) -> Fixed:
 
 def _by_steady_gain(model: Model, seen: Array, progress: Progress) -> Preconditioner:
     """Return the inverse for a record that has no gaps and starts from the steady state."""
-    quick = chandrasekhar.applies(model) and model.outputs <= _FEW_OUTPUTS
     request = Request(np.dtype(np.float64), progress=progress, caution=lambda _: None)
-    if not quick and model.states > solution.DENSE_UP_TO:
+    if not steady.suits(model, request):
         return _by_noise(model, seen)
     try:
         found = solution.solve(model, request)

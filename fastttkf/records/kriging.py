@@ -72,6 +72,8 @@ class Kriging:
         needed = 80 * frames * (model.states + model.outputs)
         require_memory("smoothing", needed, "smooth shorter pieces of the record")
         self._matrices = matrices = {name: _matrices(model, record, name) for name in "ABCDQR"}
+        P0 = model.P0
+        self._P0 = P0 if isinstance(P0, Stationary) else _matrices(model, record, "P0")[0]
         self._A, self._C, self._R = (_Along(matrices[name]) for name in "ACR")
         self._back, self._spread = self._A.T, self._C.T
         changing = "Q" in record.changes
@@ -109,7 +111,7 @@ class Kriging:
         for k in range(len(adjoints) - 2, -1, -1):
             adjoints[k] += self._back.at(k, adjoints[k + 1])
         pushes = np.empty(adjoints.shape)
-        pushes[0] = self._model.P0 @ adjoints[0]
+        pushes[0] = self._P0 @ adjoints[0]
         if len(pushes) > 1:
             pushes[1:] = self._Q(adjoints[1:])
         return Posterior(self._forward(pushes), adjoints, spread)
@@ -147,7 +149,7 @@ class Kriging:
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return states less their expected values, and their surprises, drawn from the model."""
-        P0, (frames, n) = self._model.P0, self.expected.shape
+        P0, (frames, n) = self._P0, self.expected.shape
         first = P0.draw(rng) if isinstance(P0, Stationary) else self._noise("P0", 1, n, rng)[0]
         states = self._forward(np.vstack([first, self._noise("Q", frames, n, rng)[:-1]]))
         noise = self._noise("R", frames, self._model.outputs, rng)
@@ -155,7 +157,7 @@ class Kriging:
 
     def _noise(self, name: str, frames: int, size: int, rng: np.random.Generator) -> Array:
         if name not in self._colours:
-            self._colours[name] = list(map(coloured, self._matrices.get(name, [self._model.P0])))
+            self._colours[name] = list(map(coloured, self._matrices.get(name, [self._P0])))
         colours = self._colours[name]
         parts = np.hsplit(rng.standard_normal((size, frames)), len(colours))
         return np.hstack([colour(part) for colour, part in zip(colours, parts, strict=True)]).T
