@@ -7,6 +7,7 @@ must be quick is written in the language of simd.py.
 
 import contextlib
 import logging
+import os
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -34,9 +35,12 @@ _OPTIONS = {
 _LOG = logging.getLogger("fastttkf")
 _told: set[tuple[str, str]] = set()
 _turn = threading.RLock()
-_held: list[
-    Path | None
-] = []  # The folders of the kernels that are being compiled, outermost first.
+#: The folders of the kernels that are being compiled, outermost first.
+_held: list[Path | None] = []
+if hasattr(os, "register_at_fork"):  # A child would wait for ever for another thread's locks.
+    os.register_at_fork(
+        before=_turn.acquire, after_in_parent=_turn.release, after_in_child=_turn.release
+    )
 
 
 def kernel(function: _Function) -> _Function:
@@ -92,14 +96,9 @@ def entry(purpose: str | None, frees_gil: bool = True) -> Callable[[_Function], 
 def _cached(function: Callable[..., Any], purpose: str | None, **options: bool) -> Any:
     if numba.config.DISABLE_JIT:
         return _Refusal()
-    folder = cache.folder_for(function.__module__)
-    config = numba.config
-    usual = config.CACHE_DIR
-    config.CACHE_DIR = str(folder)
-    try:
-        dispatcher = numba.njit(cache=folder is not None, **options, **_OPTIONS)(function)
-    finally:
-        config.CACHE_DIR = usual
+    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    dispatcher._cache = cache.Store(function)  # noqa: SLF001
+    folder = cache.folders_for(function.__module__).written
     dispatcher.compile = _guarded(purpose, folder)(dispatcher.compile)
     # A plain 0 or True in a call is a type of its own, and would compile a second copy.
     typed = dispatcher.get_call_template

@@ -37,7 +37,7 @@ def test_processes_that_start_together_compile_each_kernel_once_and_say_so(tmp_p
 
     notice = "compiling the kernels of method 'dense' for this processor; this happens once"
     assert together().count(notice) == 2
-    assert len(list(tmp_path.rglob("*.step-*.nbc"))) == 2
+    assert len(list(tmp_path.rglob("step-*.nbc"))) == 2
     assert "compiling the kernels" not in together()
 
 
@@ -101,3 +101,59 @@ def test_cached_kernel_finds_its_named_kernels_even_if_their_cache_is_lost(tmp_p
     (product,) = tmp_path.glob("kernels.product-*")
     shutil.rmtree(product)
     assert [run(), run()] == [True, False]
+
+
+ENTRY = """
+import numpy as np, fastttkf
+print(fastttkf.TT([np.full((1, 2, 1), 3.0)]).values([1])[0])
+"""
+
+
+def compiles(folder, before=""):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+    done = subprocess.run([sys.executable, "-c", before + ENTRY], env=settings, capture_output=True)
+    assert done.stdout.strip() == b"3.0", done.stderr
+    return b"compiling the kernels" in done.stderr
+
+
+@pytest.mark.slow
+def test_damaged_cache_and_full_disk_only_cost_compiling_again(tmp_path):
+    full = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100))"
+    assert [compiles(tmp_path, full), compiles(tmp_path), compiles(tmp_path)] == [True, True, False]
+    for file in tmp_path.rglob("*.nbc"):
+        file.write_bytes(b"")
+    assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
+    assert max(len(str(file.relative_to(tmp_path))) for file in tmp_path.rglob("*")) < 100
+
+
+@pytest.mark.slow
+def test_warm_cache_that_cannot_be_written_is_read(tmp_path):
+    assert compiles(tmp_path / "warm")
+    for lock in tmp_path.rglob("lock"):  # Not even root can open a folder for writing.
+        lock.unlink()
+        lock.mkdir()
+    spare = f"pathlib.Path({str(tmp_path)!r}, name) for name in ('warm', 'cold')"
+    roots = f"import pathlib; from fastttkf.kernels import cache; cache._roots = lambda: ({spare})"
+    assert not compiles(tmp_path / "warm", roots)
+
+
+FORK = """
+import multiprocessing, threading, time
+import numpy as np, fastttkf
+from fastttkf.kernels import jit
+
+job = lambda: fastttkf.TT([np.ones((1, 2, 1))]).values([1])
+thread = threading.Thread(target=job)
+thread.start()
+while not jit._held and thread.is_alive():
+    time.sleep(0.001)
+child = multiprocessing.get_context("fork").Process(target=job, daemon=True)
+child.start()
+child.join(120)
+assert child.exitcode == 0
+"""
+
+
+@pytest.mark.slow
+def test_fork_while_another_thread_compiles(tmp_path):
+    assert compiles(tmp_path, FORK)
