@@ -50,6 +50,12 @@ def _names(text: str) -> list[str]:
     return text.split(",")
 
 
+def _yes_or_no(text: str) -> bool:
+    if text not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither yes nor no")
+    return text == "yes"
+
+
 def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
@@ -73,7 +79,17 @@ def _precision(add: Any) -> None:
 
 def _series_options(add: Any) -> None:
     add("--columns", type=_names, help="names, or numbers from 0, of the columns or variables")
+    _layout_options(add)
+
+
+def _layout_options(add: Any) -> None:
     add("--transpose", action="store_true", help="time runs along the last axis of the files")
+    add(
+        "--header",
+        type=_yes_or_no,
+        metavar="{yes,no}",
+        help="whether a first row of text that counts 0, 1, 2 is a header",
+    )
 
 
 def _plans(commands: Any) -> None:
@@ -231,7 +247,7 @@ def _record(add: Any) -> None:
     add("-u", "--inputs", type=_names, help="names, or numbers from 0, of the input columns")
     add("-y", "--outputs", type=_names, help="those of the output columns")
     add("--rows", type=_span, default=slice(None), metavar="START:STOP", help="the rows to use")
-    add("--transpose", action="store_true", help="time runs along the last axis of the files")
+    _layout_options(add)
     add("--plot", help="draw the measured and the simulated output in this file")
 
 

@@ -1,6 +1,7 @@
 """Running a command, and turning whatever goes wrong into one line and an exit code."""
 
 import importlib
+import io
 import logging
 import os
 import signal
@@ -15,6 +16,8 @@ from fastttkf.errors import Error, InputError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. The exit code is 2 for bad input and 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Some consoles have no µ.
+        sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("ignore")
@@ -40,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         hint = "set FASTTTKF_TRACEBACK=1 for details"
         return _fail(f"internal error, {type(error).__name__}: {error} ({hint})", 1)
     for note in dict.fromkeys(str(note.message) for note in notes):
-        print(f"fastttkf: note: {note}", file=sys.stderr)
+        print(f"fastttkf: note: {_printable(note)}", file=sys.stderr)
     return 0
 
 
@@ -66,5 +69,10 @@ def _terminate(number: int, _: object) -> NoReturn:
 
 
 def _fail(message: str, code: int) -> int:
-    print("fastttkf:", " ".join(message.split()), file=sys.stderr)
+    print("fastttkf:", _printable(" ".join(message.split())), file=sys.stderr)
     return code
+
+
+def _printable(text: str) -> str:
+    """Spell out control codes, which names from a file may hold."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -16,7 +16,7 @@ from fastttkf.ao.open_loop import frames
 from fastttkf.ao.state_space import sky_of
 from fastttkf.checks import Array, SparseMatrix, counted, densified, integer, size_text
 from fastttkf.cli import output
-from fastttkf.cli.records import read_measurements
+from fastttkf.cli.records import read_measurements, series_in
 from fastttkf.errors import InputError
 from fastttkf.files import about
 from fastttkf.readers.aot import is_aot, read_aot
@@ -88,7 +88,7 @@ def identify(arguments: Namespace) -> None:
         arguments, arguments.slopes, (2, sensor.lit), sensor.slopes_text
     ).array()
     if arguments.phases:
-        series = open_series(arguments.phases, keys=["phases"], transpose=arguments.transpose)
+        series = series_in(arguments, arguments.phases, ["phases"])
         phases = fitted(series, sensor.width**2, f"the grid has {sensor.width**2} points").array()
     names = ("method", "gain", "order", "distance", "transition_distance", "gain_distance", "cells")
     settings = {name: getattr(arguments, name) for name in (*names, "lag")}
@@ -146,7 +146,7 @@ def _number_or_file(key: str, text: str) -> float | Array:
 
 
 def _commands(arguments: Namespace) -> Series:
-    return open_series(arguments.commands, keys=["commands"], transpose=arguments.transpose)
+    return series_in(arguments, arguments.commands, ["commands"])
 
 
 def _from_aot(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:

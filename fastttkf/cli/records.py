@@ -7,7 +7,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -147,12 +146,21 @@ def _variances(model: Model, name: str) -> str:
     return f"{'the' if len(set(values)) == 1 else 'a mean'} variance {values.mean():.6g}"
 
 
+def series_in(
+    arguments: Namespace, path: str, keys: Sequence[str], columns: Sequence[str] | None = None
+) -> Series:
+    """Open a series that is laid out as the arguments say."""
+    return open_series(
+        path, columns, keys=keys, transpose=arguments.transpose, header=arguments.header
+    )
+
+
 def read_measurements(
     arguments: Namespace, paths: list[str], shape: Sequence[int], expected: str
 ) -> Series:
     """Return the files side by side, as flat rows of measurements that have this shape."""
-    options: Any = {"keys": ("measurements", "slopes", "y"), "transpose": arguments.transpose}
-    parts = [open_series(path, arguments.columns, **options) for path in paths]
+    keys = "measurements", "slopes", "y"
+    parts = [series_in(arguments, path, keys, arguments.columns) for path in paths]
     series = fitted(join(parts), math.prod(shape), expected)
     for part in parts:
         if sum(size > 1 for size in part.frame) > 1 and list(part.frame) != list(shape):
@@ -174,7 +182,7 @@ def _read_record(arguments: Namespace, reader: Plan | Model) -> Series:
     shape = shape or (reader.outputs,)
     series = read_measurements(arguments, arguments.measurements, shape, expected)
     if arguments.inputs:
-        known = open_series(arguments.inputs, keys=("inputs", "u"), transpose=arguments.transpose)
+        known = series_in(arguments, arguments.inputs, ("inputs", "u"))
         expected = f"the model has {counted(reader.inputs, 'input')}{advice['B']}"
         return join([series, fitted(known, reader.inputs, expected)])
     # A controller's inputs are by default its own commands.

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastttkf.checks import Array, integer
 from fastttkf.cli import output, plots
+from fastttkf.cli.records import series_in
 from fastttkf.errors import Diverged, InputError
 from fastttkf.files import about
-from fastttkf.readers.series import join, open_series
+from fastttkf.readers.series import join
 from fastttkf.volterra import Volterra
 from fastttkf.volterra.estimator import structure_of
 
@@ -18,12 +19,11 @@ def _record(arguments: Namespace, with_outputs: bool) -> tuple[Array, Array]:
     """Return the chosen rows of the inputs and of the outputs, which may have no columns."""
     path = arguments.data
     second = arguments.outputs_file
-    turned = arguments.transpose
     if with_outputs and not second and not (arguments.inputs and arguments.outputs):
         raise InputError(f"{path}: name its input columns with -u and its output columns with -y")
-    parts = [open_series(path, arguments.inputs, keys=["u"], transpose=turned)]
+    parts = [series_in(arguments, path, ["u"], arguments.inputs)]
     if with_outputs:
-        parts.append(open_series(second or path, arguments.outputs, keys=["y"], transpose=turned))
+        parts.append(series_in(arguments, second or path, ["y"], arguments.outputs))
     table = join(parts).array()
     rows = arguments.rows
     if max(abs(rows.start or 0), abs(rows.stop or 0)) > len(table) or not len(table[rows]):

@@ -34,7 +34,7 @@ from fastttkf.model.operators import (
     scalar_of,
 )
 from fastttkf.model.storage import encode, encode_cores
-from fastttkf.model.systems import StateSpace, state_space
+from fastttkf.model.systems import StateSpace, caution_if_unsaid, state_space
 from fastttkf.tt import TT, TTMatrix
 
 #: Version 2 may hold a word for P0. Other models are still written as version 1.
@@ -217,6 +217,7 @@ def _from_system(system: StateSpace, *others: MatrixLike | None) -> list[Any]:
             "the system is in continuous time; discretise it, "
             "as fastttkf.load_model(system, Q=..., R=..., dt=...) does"
         )
+    caution_if_unsaid(system)
     return [system.matrices.get(name) for name in "ABCD"]
 
 

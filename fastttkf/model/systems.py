@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 
 
 class StateSpace(NamedTuple):
     """A, C and, if there are inputs, B and D, by name."""
 
     matrices: dict[str, Array]
-    continuous: bool
+    continuous: bool | None  # or None if the system does not say
 
 
 def state_space(system: Any) -> StateSpace | None:
@@ -25,5 +25,14 @@ def state_space(system: Any) -> StateSpace | None:
     if not matrices["A"].size:
         raise InputError("the system has no states")
     # A time step of None means continuous time to SciPy, and either kind to python-control.
-    continuous = system.isctime(strict=True) if hasattr(system, "isctime") else not system.dt
-    return StateSpace({name: m for name, m in matrices.items() if m.size}, bool(continuous))
+    continuous = None if system.dt is None and hasattr(system, "isctime") else not system.dt
+    return StateSpace({name: m for name, m in matrices.items() if m.size}, continuous)
+
+
+def caution_if_unsaid(system: StateSpace) -> None:
+    """Say so when a system that may be in continuous time is taken as it stands."""
+    if system.continuous is None:
+        caution(
+            "the system has dt=None, and is taken to be in discrete time; give it dt=True if that "
+            "is right, and otherwise use fastttkf.load_model(system, Q=..., R=..., dt=...)"
+        )

@@ -1,51 +1,68 @@
-"""Files of any format inside a .gz."""
+"""Files of any format that come packed, or through a pipe. Readers jump about, so get a copy."""
 
+import bz2
 import gzip
+import lzma
 import os
+import re
 import shutil
+import stat
 import tempfile
 import weakref
 import zlib
 from pathlib import Path
+from typing import IO, Any
 
 from fastttkf.checks import bytes_text
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike
 
+_PACKERS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b\x08", gzip),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2),
+    "xz": (rb"\xfd7zXZ\x00", lzma),
+}
+
 
 class _Copy(os.PathLike[str]):
     """A temporary file, which goes when nothing refers to it. It prints as the original does."""
 
-    def __init__(self, original: PathLike) -> None:
-        self._original = os.fspath(original)
-        self.folder = tempfile.mkdtemp(prefix="fastttkf-")
-        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+    def __init__(self, original: PathLike, source: IO[bytes], verb: str) -> None:
+        self._original = str(original)
+        self._folder = tempfile.mkdtemp(prefix="fastttkf-")
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        room = shutil.disk_usage(self._folder).free // 2
+        with open(self, "wb") as target:
+            while piece := source.read(2**20):
+                if target.tell() + len(piece) > room:
+                    raise InputError(
+                        f"{verb} more than {bytes_text(room)}, half of what the temporary folder "
+                        "has free; make it a plain file elsewhere, or set TMPDIR"
+                    )
+                target.write(piece)
 
     def __fspath__(self) -> str:
         name = Path(self._original)
-        inner = name.with_suffix("") if name.suffix.lower() == ".gz" else name
-        return os.path.join(self.folder, "unpacked" + inner.suffix)
+        inner = name.with_suffix("") if name.suffix.lower() in (".gz", ".bz2", ".xz") else name
+        return os.path.join(self._folder, "copy" + inner.suffix)
 
     def __str__(self) -> str:
         return self._original
 
 
 def unpacked(path: PathLike) -> PathLike:
-    """Return the path, or for a gzip file that of an unpacked copy, since readers jump about."""
+    """Return the path of a plain file with these contents, which may be the one given."""
     with open(path, "rb") as file:
-        if file.read(3) != b"\x1f\x8b\x08":
-            return path
-    copy = _Copy(path)
-    room = shutil.disk_usage(copy.folder).free // 2
-    try:
-        with gzip.open(path) as source, open(copy, "wb") as target:
-            while piece := source.read(2**20):
-                if target.tell() + len(piece) > room:
-                    raise InputError(
-                        f"unpacks to more than {bytes_text(room)}, half of what the temporary "
-                        "folder has free; unpack it elsewhere, or set TMPDIR"
-                    )
-                target.write(piece)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"is a damaged gzip file ({error})") from None
-    return copy
+        if stat.S_ISFIFO(os.fstat(file.fileno()).st_mode) or not file.seekable():
+            return unpacked(_Copy(path, file, "holds"))
+        start = file.read(16)
+    for name, (magic, packer) in _PACKERS.items():
+        if re.match(magic, start):
+            try:
+                with packer.open(path) as source:
+                    return _Copy(path, source, "unpacks to")
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                if getattr(error, "errno", None):
+                    raise
+                raise InputError(f"is a damaged {name} file ({error})") from None
+    return path

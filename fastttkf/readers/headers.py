@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fastttkf.errors import InputError
@@ -12,6 +13,9 @@ from fastttkf.readers.lines import split, trimmed
 Row = tuple[int, list[str]]
 
 _BRACKETED = r"[(\[].*[)\]]"
+_PLAIN_NUMBER = r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?"
+_APART = 3  # times the range of a column's later numbers
+_SETTLING = "say which with --header yes or --header no, or name the columns"
 
 
 class Heading(NamedTuple):
@@ -61,8 +65,11 @@ def labels_of(rows: list[list[str]]) -> set[int]:
     return set(max(counts, key=lambda each: (counts[each], -len(each)), default=()))
 
 
-def first_data_row(rows: list[Row]) -> int:
-    """Return the position of the first row that looks as the table's last rows do."""
+def first_data_row(rows: list[Row], numbered: bool | None, note: Callable[[str], None]) -> int:
+    """Return the position of the first row that looks as the table's last rows do.
+
+    `numbered` says whether a first row that counts 0, 1, 2 or 1, 2, 3 is a header.
+    """
     words = labels_of([row for _, row in rows[len(rows) // 2 :]])
     for position, (number, row) in enumerate(rows):
         values = [cell for k, cell in enumerate(row) if k not in words]
@@ -70,17 +77,46 @@ def first_data_row(rows: list[Row]) -> int:
             cell and not cells.is_stamp(cell) for cell in values
         ):
             continue
-        following = rows[position + 1][1] if position + 1 < len(rows) else []
-        counting = [str(k) for k in range(len(row))]
-        if len(row) > 1 and row == ["", *counting[:-1]] and following[:1] == ["0"]:
-            continue  # pandas: an index column, and numbered columns.
-        if len(row) > 1 and row == counting and any("." in cell for cell in following):
-            raise InputError(
-                f"line {number} is ambiguous: it counts 0, 1, ... and may be a header or data; "
-                "name the columns, or write its numbers with decimal points"
+        later = [own for _, own in rows[position + 1 :] if len(own) >= len(row)]
+        indexed = later and not words and (later[0][0] == "0" or cells.is_stamp(later[0][0]))
+        if indexed and row[0] == "" and _counts(row[1:]):
+            continue  # pandas: an index, and numbered columns.
+        if _counts(values) and later and numbered is not False:
+            if numbered:
+                numbered = False
+                continue
+            _doubt(
+                number,
+                values,
+                [[c for k, c in enumerate(r) if k not in words] for r in later],
+                note,
             )
         return _before_gaps(rows, position, words)
     raise InputError("holds no table of numbers")
+
+
+def _counts(row: list[str]) -> bool:
+    """Tell whether cells are numbered as pandas numbers columns, or if several, from 1."""
+    firsts = (0, 1) if len(row) > 1 else (0,)
+    return bool(row) and any(row == [str(first + k) for k in range(len(row))] for first in firsts)
+
+
+def _doubt(line: int, row: list[str], later: list[list[str]], note: Callable[[str], None]) -> None:
+    """Refuse a row that counts and is unlike the later ones, or note it if only a little so."""
+    decimals = any(re.search(r"\d[.,]\d", cell) for own in later[:3] for cell in own)
+    apart = len(later) > 3
+    for k, cell in enumerate(row):
+        texts = (own[k].replace(",", ".") for own in later)
+        numbers = [float(text) for text in texts if re.fullmatch(_PLAIN_NUMBER, text)] or [
+            int(cell)
+        ]
+        low, high = min(numbers), max(numbers)
+        apart &= max(low - int(cell), int(cell) - high) > _APART * (high - low) + 1
+    words = f"it counts {', '.join(row[:3])} and may be a header or data"
+    if apart or (decimals and len(row) > 1 and row[0] == "0"):
+        raise InputError(f"line {line} is ambiguous: {words}; {_SETTLING}")
+    if decimals:
+        note(f"line {line} was read as data, though {words}; {_SETTLING}")
 
 
 def _before_gaps(rows: list[Row], position: int, words: set[int]) -> int:
@@ -127,7 +163,8 @@ def heading_of(above: list[Row], filled: int, written: int, uncommented: set[int
 
 def _like_data(row: list[str]) -> str | None:
     """Return the cell that spoils a row which is more like data than like names."""
-    if row[0] == "" and all(cell.isdigit() for cell in row[1:]):
+    named = not cells.is_data(row[0]) and not re.match(r"[+-.\d]", row[0]) and _counts(row[1:])
+    if _counts(row) or named or (row[0] == "" and all(cell.isdigit() for cell in row[1:])):
         return None  # pandas' numbered columns
     numbers = any(
         cells.is_number(c) or cells.is_stamp(c) or re.match(r"[+-]?\d*\.\d", c) for c in row

@@ -10,7 +10,7 @@ from fastttkf.files import PathLike
 from fastttkf.model import storage
 from fastttkf.model.model import FORMAT_VERSION, Model
 from fastttkf.model.operators import MatrixLike
-from fastttkf.model.systems import StateSpace
+from fastttkf.model.systems import StateSpace, caution_if_unsaid
 from fastttkf.readers import archives
 from fastttkf.readers.archives import Entry
 from fastttkf.readers.compressed import unpacked
@@ -126,12 +126,14 @@ def system_model(
     system: StateSpace, Q: MatrixLike | None, R: MatrixLike | None, dt: float | None
 ) -> Model:
     """Return the model of a system, which dt discretises if it is in continuous time."""
-    if system.continuous != (dt is not None):
+    if system.continuous not in (None, dt is not None):
         raise InputError(
             "the system is in continuous time; give the time step dt"
             if system.continuous
             else "the system is in discrete time already; leave dt out"
         )
+    if dt is None:
+        caution_if_unsaid(system)
     given: dict[str, Any] = system.matrices | {"Q": Q, "R": R}
     model = Model(**given)
     return model if dt is None else Model(**(given | discretised(model, positive("dt", dt))))

@@ -82,18 +82,20 @@ def open_series(
     *,
     keys: Sequence[str] = (),
     transpose: bool = False,
+    header: bool | None = None,
 ) -> Series:
     """Open a file whose rows are time steps.
 
     `columns` are names, or numbers from 0. In an archive a name is a variable, and `keys` are
-    the variables to look for when none is named. Axes past the first are flattened.
+    the variables to look for when none is named. Axes past the first are flattened. `header`
+    says whether a first row of text that counts 0, 1, 2 is one.
     """
     name = os.fspath(path)
     with about(path):
         path = unpacked(path)
         found = archives.entries(path)
         if found is None:
-            return _from_text(name, Table(path), columns, transpose)
+            return _from_text(name, Table(path, header), columns, transpose)
         if columns and not all(column.isdigit() for column in columns):
             names = list(found)
             if names == [archives.UNNAMED]:

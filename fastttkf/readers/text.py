@@ -4,6 +4,7 @@ The layout is read from the first lines. Every later line must follow it or is a
 that is not surely a title, a header or a comment is never passed over without a note.
 """
 
+import functools
 import itertools
 import math
 import re
@@ -34,7 +35,7 @@ _OCTAVE_TYPE = re.compile(r"# type: (.*)")
 class Table:
     """A text file's columns: `names` if it has a header, and `clocks`, which only tell time."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, header: bool | None = None) -> None:
         self._path = path
         self._told = set[str]()
         head = self._head()
@@ -47,7 +48,8 @@ class Table:
         self._labels = headers.labels_of(later)
         body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
-        start = self._past_rules(rows, headers.first_data_row(rows), head)
+        first = headers.first_data_row(rows, header, functools.partial(self._note, "numbered"))
+        start = self._past_rules(rows, first, head)
         self._first_line = rows[start][0]
         data = [row for _, row in rows[start:] if any(row)]
         data = [row for row in data if not cells.summary_word(row)] or data
