@@ -82,7 +82,8 @@ def _doubled(A: Operator, Q: Operator) -> Array:
             total += added
             power = power @ power
             # The power must vanish too, or a mode that Q does not drive would pass for stable.
-            if (added.diagonal() <= 1e-15 * total.diagonal()).all() and abs(power).max() < 1e-8:
+            summed = (added.diagonal() <= 1e-15 * abs(total.diagonal())).all()
+            if summed and abs(power).max() < 1e-8:
                 return (total + total.T) / 2
             if not np.isfinite(total).all():
                 break

@@ -31,10 +31,11 @@ _CHEAP_STATES, _CHEAP_WORK = 200, 3e10  # up to either of these, the exact likel
 _LONGEST_STEP, _BOLDER = math.log(1e3), 3.0  # The second is the growth from one step to the next.
 _FINEST = 0.01  # of a step that is still worth taking
 _REACH = math.log(1e60)  # of a scale from its guess
-_RESOLVED = 1e-11  # a deviation, over the size of the measurements
+_RESOLVED = 1e-12  # a deviation, over the size of the measurements
 _MOST_STEPS = 60
 _NEGLIGIBLE = 1e-3  # measurements that a noise accounts for
 _CLOSE = 0.1  # standard errors, within which a sampled score has found the top
+_FAR = 20.0  # variances
 _VAGUE = math.log(100)  # a standard error of a scale's logarithm
 _EXAMINED_UP_TO = 64  # scales, whose curvature is worked out
 
@@ -93,7 +94,9 @@ class _Scales:
 
     def of(self, score: Score) -> Score:
         """Return the live entries of a score."""
-        return Score(score.observed[self.live], score.expected[self.live], score.log_likelihood)
+        return score._replace(
+            observed=score.observed[self.live], expected=score.expected[self.live]
+        )
 
 
 def _floor(model: Model, name: str, y: Array) -> Array:
@@ -127,7 +130,8 @@ def fit(
 ) -> Model:
     """Do the work of `fastttkf.fit`."""
     record, pace = checked(model, measurements, inputs), Pace(progress)
-    wanted = [free] if isinstance(free, str) or not isinstance(free, Sequence | set) else free
+    free = free.split(",") if isinstance(free, str) else free
+    wanted = free if isinstance(free, Sequence | set) else [free]
     names = sorted({choice("each name in free", name, ("Q", "R")) for name in wanted})
     if not names:
         raise InputError("free is empty; name Q, R or both")
@@ -252,11 +256,17 @@ def _review(
         names = scales.names[which].tolist()
         return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
+    if score.pull > _FAR:
+        caution(
+            "the record starts far from x0, by the measure of P0, and the fit has taken that for "
+            "noise; give the model P0='diffuse', or an x0 and a P0 that are true"
+        )
     runaway = (score.expected > 0.1) & (logs < scales.floors + 1)
     if runaway.any():
         caution(
             f"the likelihood grows without end as {listed(runaway)} goes to zero, since the model "
-            "can follow some measurements exactly; look for outputs that are constant or repeated"
+            "can follow some measurements exactly; look for outputs that are constant or repeated, "
+            "and subtract any offset that dwarfs their changes"
         )
     elif not arrived:
         caution("the fit has not converged; give better guesses, or fewer free entries")

@@ -1,6 +1,8 @@
 """Carrying a pandas index from a record to its results. pandas is never imported here."""
 
 import sys
+import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +24,15 @@ class Labels(NamedTuple):
         return sys.modules["pandas"].DataFrame(flat, self.frames, columns, copy=False)
 
     def after(self, steps: int) -> "Labels":
-        """Return those of the following frames, which are counted on if the index has no pace."""
+        """Return those of the following frames, which count from 1 if the index has no pace."""
         pandas, index = sys.modules["pandas"], self.frames
-        following = pandas.RangeIndex(len(index), len(index) + steps)
+        following = pandas.RangeIndex(1, steps + 1, name="steps ahead")
         if isinstance(index, pandas.PeriodIndex):
             following = pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
         elif isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
-            if pace := index.freq or index.inferred_freq:
+            with warnings.catch_warnings(action="ignore"):  # of the kind of value that it is
+                pace = index.freq or index.inferred_freq
+            if pace:
                 dated = isinstance(index, pandas.DatetimeIndex)
                 spaced = pandas.date_range if dated else pandas.timedelta_range
                 following = spaced(index[-1], periods=steps + 1, freq=pace, name=index.name)[1:]
@@ -58,15 +62,18 @@ class Indexed(np.ndarray[Any, Any]):
 
     def to_frame(self) -> Any:
         """Return it as a DataFrame."""
+        if self.index is None:
+            raise InputError("a part of the result has no index; call to_frame() on the whole")
         return Labels(self.index, None).table(np.asarray(self))
 
 
-def labels_of(measurements: Any, inputs: Any) -> Labels | None:
-    """Return the labels of measurements that are a Series or a DataFrame."""
+def labels_of(measurements: Any, others: Mapping[str, Any]) -> Labels | None:
+    """Return the labels of measurements that are a Series or a DataFrame. Others must agree."""
     pandas = sys.modules.get("pandas")
     if pandas is None or not isinstance(measurements, kinds := (pandas.Series, pandas.DataFrame)):
         return None
     index = measurements.index
-    if isinstance(inputs, kinds) and len(inputs) == len(index) and not inputs.index.equals(index):
-        raise InputError("the inputs have another index than the measurements; align them first")
+    for name, other in others.items():
+        if isinstance(other, kinds) and len(other) == len(index) and not other.index.equals(index):
+            raise InputError(f"the measurements have another index than {name}; align them first")
     return Labels(index, pandas.DataFrame(measurements).columns)

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from fastttkf.checks import Array, counted, finite_array, is_nothing, is_sparse, size_text
 from fastttkf.errors import InputError
-from fastttkf.model.model import Model
-from fastttkf.model.operators import Operator
+from fastttkf.methods.dense.engine import DenseEngine
+from fastttkf.model.model import Model, replacement
+from fastttkf.model.operators import Dense, Operator
 from fastttkf.records.labels import Labels, labels_of
 from fastttkf.runtime.compiled import Compiled
 from fastttkf.runtime.runner import Runner
@@ -31,7 +32,17 @@ class Record(NamedTuple):
         """Retune a filter for a frame, and return that frame's measurement and input."""
         if self.changes:
             runner.retune({name: each[frame] for name, each in self.changes.items()})
+        if not frame and "C" in self.changes and isinstance(runner.engine, DenseEngine):
+            runner.engine.widen_for(lambda: self._typical_C(shapes_of(runner.plan)["C"]))
         return self.y[frame], None if self.u is None else self.u[frame]
+
+    def _typical_C(self, shape: tuple[int, int]) -> Operator:
+        """Return the root mean square of each entry."""
+        stack = self.changes["C"]
+        if isinstance(stack, np.ndarray) and stack.shape[1:] == shape:
+            return Dense(np.sqrt(np.mean(stack**2, axis=0)))
+        squares = sum(replacement("C", each, shape).to_dense() ** 2 for each in stack)
+        return Dense(np.sqrt(np.divide(squares, len(stack))))
 
     def stacks(self, shapes: Mapping[str, tuple[int, int]]) -> dict[str, Array] | None:
         """Return each sequence as one array of whole matrices, if all are plain and small."""
@@ -62,7 +73,7 @@ def checked(
     changes: Mapping[str, Any] | None = None,
 ) -> Record:
     """Return a record that fits a model or a plan."""
-    labels = labels_of(measurements, inputs)
+    labels = labels_of(measurements, {"the inputs": inputs, **(changes or {})})
     if isinstance(measurements, list | tuple) and sizes.outputs > 1:
         frames = (row for row in measurements if not is_nothing(row))
         lost = np.full(np.shape(next(frames, range(sizes.outputs))), np.nan)
@@ -79,7 +90,11 @@ def checked(
 
 def rows(name: str, value: ArrayLike, width: int, noun: str, missing: bool = False) -> Array:
     """Return an array with `width` numbers in each row."""
-    array = finite_array(name, value, missing=missing)
+    if not width:
+        raise InputError(f"{name} were given, but the model has no B and no D")
+    array = finite_array(f"the record of {noun}s", value, missing=missing)
+    if array.ndim and not len(array):
+        raise InputError(f"{name} are empty")
     if not (array.ndim and array.size and array.size == len(array) * width):
         raise InputError(
             f"{name} are {size_text(array.shape)} but the model has {counted(width, noun)}; "

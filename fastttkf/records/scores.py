@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
@@ -21,6 +20,8 @@ from fastttkf.kernels.monitor import MUTED
 from fastttkf.methods.batches import covariance_product
 from fastttkf.methods.compiling import compile_model
 from fastttkf.model.model import Model
+from fastttkf.model.operators import Dense
+from fastttkf.model.start import stationary
 from fastttkf.records.exact import Passes
 from fastttkf.records.guides import guides
 from fastttkf.records.kriging import Kriging, Posterior, Preconditioner
@@ -39,7 +40,9 @@ class Score(NamedTuple):
 
     observed: Array
     expected: Array
-    log_likelihood: float = math.nan  # where it is known
+    log_likelihood: float = math.nan  # where it is known, as is the next
+    #: By how many variances the record pulls the first state from x0, where it does so most.
+    pull: float = 0.0
 
     @property
     def gradient(self) -> Array:
@@ -65,15 +68,17 @@ def exact_score(model: Model, free: Sequence[str], record: Record, pace: Pace) -
     R = model.R.to_dense() if len(D) > 1 else model.R.to_sparse().diagonal()[None]
     of_states = [r[1:].T @ r[1:], N]
     if model.hints.start == "stationary":  # P0 is the sum of all earlier steps' Q.
-        back = model.A.to_dense().T
+        back = Dense(model.A.to_dense().T)
         for total, first in zip(of_states, (np.outer(r[0], r[0]), passes.state.N[0]), strict=True):
-            total += scipy.linalg.solve_discrete_lyapunov(back, first)
+            total += stationary(back, Dense(first)).to_dense()
     of_outputs = [e.T @ e if len(D) > 1 else np.square(e).sum(axis=0), D]
     observed, expected = (
         _shares(model, free, (Q * states).sum(axis=0), (R * outputs).sum(axis=0))
         for states, outputs in zip(of_states, of_outputs, strict=True)
     )
-    return Score(observed, expected, float(runner.engine.state["log_likelihood"][0]))
+    pulls = r[0] ** 2 / passes.state.N[0].diagonal().clip(1e-300)
+    pull = 0.0 if model.hints.start == "diffuse" else float(pulls.max())
+    return Score(observed, expected, float(runner.engine.state["log_likelihood"][0]), pull)
 
 
 class SampledScore:

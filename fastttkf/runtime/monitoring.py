@@ -72,6 +72,11 @@ DOUBTS = {
         "one frame's slopes were far larger than those before and after it, so it was taken as "
         "lost; the same will be done with later ones, without a word"
     ),
+    slots.SWAMPED: (
+        "a measurement narrows a variance by more digits than this precision holds, so the "
+        "estimate and its variances may be wrong from here on; shorten the gap in which an "
+        "unstable state grew, give a narrower P0, or write R = 0 for a sensor without noise"
+    ),
 }
 
 

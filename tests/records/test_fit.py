@@ -73,6 +73,7 @@ def test_noisy_autoregression_from_its_stationary_start_agrees_with_statsmodels(
 
 @pytest.mark.parametrize(("p", "diagonal"), [(3, False), (30, True)])
 @pytest.mark.parametrize("free", ["Q", ("R",), ("Q", "R")])
+@pytest.mark.filterwarnings("ignore:the record starts far")
 def test_whole_matrices_get_the_factors_that_scipy_finds(rng, p, diagonal, free):
     system = reference.random_system(rng, 6, p, inputs=1)
     system["R"] = np.diag(system["R"].diagonal()) if diagonal else system["R"]
@@ -117,6 +118,13 @@ def test_a_degenerate_optimum_is_never_silent(model, y, words):
         found = fastttkf.fit(fastttkf.Model(*model, P0="diffuse"), y)
     assert words in " ".join(str(each.message) for each in caught)
     assert np.isfinite(variances(found)).all()
+
+
+@pytest.mark.parametrize("offset", [30, 1000])
+def test_default_start_far_from_the_data_is_not_taken_for_noise_in_silence(rng, offset):
+    y = offset + drawn(rng, fastttkf.Model(1, 1, 2, 25), 300, 0)
+    with pytest.warns(fastttkf.Caution, match="starts far from x0"):
+        fastttkf.fit(fastttkf.Model(1, 1, 1, 1), y)
 
 
 @pytest.mark.parametrize(

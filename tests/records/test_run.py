@@ -163,7 +163,7 @@ def test_likelihood_of_a_record_is_that_of_its_start_times_that_of_the_rest(ys, 
         (pd.to_datetime(["2020-01-01", "2020-01-03", "2020-01-05"]), pd.Timestamp("2020-01-07")),
         (pd.period_range("1999", periods=4, freq="Y"), pd.Period("2003", "Y")),
         (pd.Index([1871, 1873, 1875]), 1877),
-        (pd.Index(list("abc")), 3),
+        (pd.Index(list("abc")), 1),
     ],
 )
 def test_pandas_index_comes_back(index, following):
@@ -187,6 +187,27 @@ def test_inputs_with_another_index_are_refused():
     model = fastttkf.Model(1, 1, 1, 1, B=1)
     with pytest.raises(fastttkf.InputError, match="another index"):
         fastttkf.run(model, pd.Series([1, 2]), pd.Series([1, 2], [1, 0]))
+    with pytest.raises(fastttkf.InputError, match="another index than Q"):
+        fastttkf.run(model, pd.Series([1, 2]), Q=pd.Series([1, 2], [1, 0]))
+
+
+@pytest.mark.parametrize("gap", [40, 60, 75, 100, 200])
+def test_unstable_state_after_a_long_gap_is_right_or_cautioned(gap):
+    """So wide a prior says nothing, and the first measurement after it stands alone."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fastttkf.Caution)
+        result = fastttkf.run(fastttkf.Model(1.5, 1, 1, 1), [1, 2, *[None] * gap, 1])
+    right = np.allclose([result.filtered[-1], result.variances[-1]], 1, rtol=0.05)
+    assert right or "more digits" in str(caught[0].message)
+    assert gap > 70 or not caught
+
+
+def test_diffuse_start_takes_its_units_from_all_the_rows(rng):
+    X = np.column_stack([np.ones(48), np.sin(2 * np.pi * np.arange(6, 54) / 12)])
+    y, model = rng.standard_normal(48), fastttkf.Model(1, [[1, 1]], 0, 1, P0="diffuse")
+    wanted = np.linalg.lstsq(X, y)[0]
+    assert_allclose(fastttkf.run(model, y, C=X[:, None]).filtered[-1], wanted, rtol=1e-6)
+    assert_allclose(fastttkf.smooth(model, y, C=list(X[:, None]))[0], [wanted] * 48, rtol=1e-6)
 
 
 @pytest.mark.slow

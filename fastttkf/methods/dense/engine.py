@@ -292,9 +292,14 @@ class DenseEngine(Engine):
         self._set_covariance(*self._present())
         for name, entries in checked.items():
             self._replace(name, entries)
+        # The compiled matrices may be placeholders, which say nothing of the states' units.
+        self.widen_for(lambda: self.matrix("C"))
+
+    def widen_for(self, typical: Callable[[], Operator]) -> None:
+        """Let a diffuse start that has seen nothing yet take its units from this C."""
         if self._layout.diffuse and not self.monitor.flags[LAST]:
-            # The compiled matrices may be placeholders, which say nothing of the states' units.
-            self._start(root_entries(start.diffuse(*map(self.matrix, "ACQR"))))
+            A, Q, R = map(self.matrix, "AQR")
+            self._start(root_entries(start.diffuse(A, typical(), Q, R)))
 
     def matrix(self, name: str) -> Operator:
         """Return A, C, Q or R as it is now."""

@@ -18,7 +18,7 @@ from fastttkf.kernels.arrays import all_finite, clear, copy, fill_from, view
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.factor import column_energies
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel, spliced
-from fastttkf.kernels.monitor import DIGITS, LAST, Monitor, count_seen, is_news, judge
+from fastttkf.kernels.monitor import DIGITS, LAST, SWAMPED, Monitor, count_seen, is_news, judge
 from fastttkf.kernels.product import add_mixture, multiply, multiply_vector
 from fastttkf.kernels.status import BAD_INPUT, DOUBTFUL, NOT_FINITE, OK, PREDICT, UPDATE
 from fastttkf.kernels.system import System, inputs_usable, propagate
@@ -229,6 +229,19 @@ def _lacks_digits(mean: Floats, variances: Floats) -> bool:
     return lacks
 
 
+@inline
+def _is_swamped(exact: Exact, finest: Floats) -> bool:
+    """Tell whether the root form's update has left a deviation fewer than two digits."""
+    if exact.flags[DRAFT_SQUARED]:
+        return False
+    most = (0.01 / np.float64(np.finfo(exact.draft.dtype).eps)) ** 2
+    before, after = exact.vectors[1], exact.vectors[2]
+    swamped = False
+    for j in range(len(finest)):
+        swamped |= before[j] * finest[j] > most and before[j] > most * after[j]
+    return swamped and not exact.flags[NOISE_FREE]
+
+
 @spliced
 def _take_up(system: System, exact: Exact, state: State, whole: bool) -> int:
     """Copy the covariance to the draft, and list the seen outputs, or all. Return how many."""
@@ -271,6 +284,8 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
         _take_up(system, exact, state, False)
         if count:
             _find_gain(system, exact, state, count)
+            if _is_swamped(exact, state.finest) and is_news(monitor, SWAMPED):
+                return DOUBTFUL
 
     mean = exact.vectors[0]
     copy(state.mean, mean)

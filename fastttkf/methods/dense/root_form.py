@@ -191,7 +191,10 @@ def _take_block(exact: Exact, first: int, count: int, together: int, variances: 
 
 @inline
 def update(system: System, exact: Exact, count: int, together: int) -> None:
-    """Condition the draft on the first `count` seen outputs, and write their gain."""
+    """Condition the draft on the first `count` seen outputs, and write their gain.
+
+    The variances before and after are left in vectors[1] and vectors[2].
+    """
     p, n = exact.C.shape
     root = exact.draft
     before, after = exact.vectors[1], exact.vectors[2]
