@@ -73,7 +73,6 @@ def test_noisy_autoregression_from_its_stationary_start_agrees_with_statsmodels(
 
 @pytest.mark.parametrize(("p", "diagonal"), [(3, False), (30, True)])
 @pytest.mark.parametrize("free", ["Q", ("R",), ("Q", "R")])
-@pytest.mark.filterwarnings("ignore:the record starts far")
 def test_whole_matrices_get_the_factors_that_scipy_finds(rng, p, diagonal, free):
     system = reference.random_system(rng, 6, p, inputs=1)
     system["R"] = np.diag(system["R"].diagonal()) if diagonal else system["R"]
@@ -87,6 +86,7 @@ def test_whole_matrices_get_the_factors_that_scipy_finds(rng, p, diagonal, free)
         best = scipy.optimize.minimize(
             lambda logs: -fastttkf.run(scaled(logs), y, u).log_likelihood, [2.0] * len(free)
         )
+    warnings.filterwarnings("ignore", "the record starts far")  # It was drawn without x0.
     ours = fastttkf.fit(fastttkf.Model(**system), y, u, free)
     assert_allclose(variances(ours), variances(scaled(best.x)), rtol=1e-3)
 
