@@ -32,7 +32,8 @@ def test_examples_run(page, shell, request):
                 if "$FASTTTKF_DATA" in line:
                     line = line.replace("$FASTTTKF_DATA", str(request.getfixturevalue("data")))
                 # The full demo has a test of its own.
-                shell(*shlex.split(line.replace("demo", "demo --lenslets 6"), comments=True)[1:])
+                line = line.replace("fastttkf demo", "fastttkf demo --lenslets 6")
+                shell(*shlex.split(line, comments=True)[1:])
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -31,7 +31,7 @@ from fastttkf.runtime.runner import Runner
 
 #: Some frames' means, and their variances if those were asked for.
 _Rows = tuple[Array, Array | None]
-_AT_ONCE = 2**18  # numbers
+_AT_ONCE, _MOST_ROWS = 2**18, 200  # The first is of numbers.
 
 
 def run(arguments: Namespace) -> None:
@@ -83,7 +83,7 @@ def _played(arguments: Namespace, player: Filtering) -> _Rows:
 def _streamed(arguments: Namespace, runner: Runner, series: Series, pace: Pace) -> Iterator[_Rows]:
     """Filter the record a piece at a time, so that it may be longer than memory."""
     plan, rows, first = runner.plan, series.rows(), 0
-    length = max(_AT_ONCE // (plan.states + series.width), 1)
+    length = min(max(_AT_ONCE // (plan.states + series.width), 1), _MOST_ROWS)
     while piece := list(itertools.islice(rows, length)):
         y, u = np.hsplit(np.array(piece, np.float64), [plan.outputs])
         record = Record(y.copy(), u.copy() if u.size else None)
