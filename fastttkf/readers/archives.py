@@ -33,7 +33,7 @@ _NUMERIC_CLASS = re.compile(rb"double|single|logical|u?int\d+")
 _LONGEST_WORD = 256  # bytes
 _NPY = b"\x93NUMPY"
 #: Formats that are not read, by their first bytes, with the way out.
-_FOREIGN = {
+_FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"PAR1": "a Parquet file; convert it with pandas.read_parquet(name).to_csv(...)",
     (b"ARROW1", b"FEA1"): "a Feather file; convert it with pandas.read_feather(name).to_csv(...)",
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls); save it as CSV",

@@ -16,7 +16,7 @@ _KNOWN = {*_MARKS, "valid_range", "valid_min", "valid_max", "scale_factor", "add
 
 def is_axis(attributes: Mapping[str, Any]) -> bool:
     """Tell whether a dataset is a dimension, or the coordinates along one."""
-    return bool(np.array_equal(attributes.get("CLASS"), b"DIMENSION_SCALE"))
+    return bool(np.array_equal(attributes.get("CLASS", b""), b"DIMENSION_SCALE"))
 
 
 def decoded(stored: Array, attributes: Mapping[str, Any]) -> Array:
