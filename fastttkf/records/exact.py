@@ -11,7 +11,6 @@ import numpy as np
 from fastttkf.checks import Array
 from fastttkf.host import require_memory
 from fastttkf.kernels.binding import Call, bind
-from fastttkf.kernels.monitor import MUTED
 from fastttkf.methods.dense import adjoint, smoother
 from fastttkf.methods.dense.adjoint import Backward, Scores, Tape
 from fastttkf.methods.dense.engine import DenseEngine
@@ -84,8 +83,7 @@ class Passes(Player):
         for first, start in reversed(pieces):
             if end < frames:
                 self.runner = Runner.resumed(start)
-                assert self.runner.engine.monitor is not None
-                self.runner.engine.monitor.traits[MUTED] = ~0  # It has seen these frames before.
+                self.runner.mute()  # It has seen these frames before.
                 self._forward(first)
             done = self._backward(first, end)
             if done > first:

@@ -122,8 +122,8 @@ class Kriging:
 
     def solve(
         self, surprises: Array, guide: Preconditioner, tolerance: float, start: Array | None = None
-    ) -> tuple[Array, int]:
-        """Return Σ⁻¹ surprises, and the iterations that it took."""
+    ) -> Array:
+        """Return Σ⁻¹ surprises."""
         weights = np.zeros(len(surprises))
         residual, direction = surprises.copy(), guide(surprises)
         whole = energy = residual @ direction
@@ -145,7 +145,7 @@ class Kriging:
             self._pace.show(f"solving for the record's weights, iteration {iterations}")
         if not energy <= max(tolerance, _ROUGH) ** 2 * whole:
             caution("the smoother's iterations did not converge, so its results are rough; raise R")
-        return weights, iterations
+        return weights
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return states less their expected values, and their surprises, drawn from the model."""

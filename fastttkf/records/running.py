@@ -11,7 +11,6 @@ from fastttkf.checks import Array, counted, integer
 from fastttkf.errors import InputError, caution
 from fastttkf.host import require_memory
 from fastttkf.kernels.binding import Call
-from fastttkf.kernels.monitor import MUTED
 from fastttkf.kernels.status import PAUSE
 from fastttkf.model.model import Model
 from fastttkf.records.likelihood import of_innovations
@@ -143,9 +142,9 @@ class Result:
         player = unmeasured(self._runner, steps, u, Pace(None), "filtered")
         player.play(player.kept)
         means = self._table(player.kept.filtered, ahead=steps)
-        return means, None if player.variances is None else self._table(
-            player.variances, ahead=steps
-        )
+        if player.variances is None:
+            return means, None
+        return means, self._table(player.variances, ahead=steps)
 
 
 def run(
@@ -169,7 +168,6 @@ def unmeasured(
     """Return the player of frames in which nothing is measured, on a copy of a filter."""
     check_room(steps, runner.plan.states * runner.engine.vectors + runner.plan.outputs)
     runner = Runner.resumed(runner.snapshot("checkpoint"))
-    engine = runner.engine
-    if engine.monitor is not None and not (rated and engine.rates_states):
-        engine.monitor.traits[MUTED] = ~0  # With no measurement to come, gaps harm only variances.
+    if not (rated and runner.engine.rates_states):
+        runner.mute()  # With no measurement to come, gaps harm only variances.
     return Filtering(runner, Record(np.full((steps, runner.plan.outputs), np.nan), u), pace, rated)

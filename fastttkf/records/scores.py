@@ -16,7 +16,6 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.errors import InputError
-from fastttkf.kernels.monitor import MUTED
 from fastttkf.methods.batches import covariance_product
 from fastttkf.methods.compiling import compile_model
 from fastttkf.model.model import Model
@@ -59,8 +58,7 @@ def _shares(model: Model, free: Sequence[str], Q: Array, R: Array) -> Array:
 def exact_score(model: Model, free: Sequence[str], record: Record, pace: Pace) -> Score:
     """Return the score from the exact smoother."""
     runner = Runner(compile_model(model, "dense"))
-    assert runner.engine.monitor is not None
-    runner.engine.monitor.traits[MUTED] = ~0  # A guess is expected not to fit.
+    runner.mute()  # A guess is expected not to fit.
     passes = Passes(runner, record, pace, scoring=True)
     passes.run()
     r, e, N, D = passes.scores
@@ -107,9 +105,7 @@ class SampledScore:
         rng, shares = np.random.default_rng(0), []
         for k, last in enumerate(self._weights):
             surprises = kriging.draw(rng)[1] if k else kriging.surprises
-            self._weights[k] = weights = kriging.solve(surprises, self._guide[1], _TOLERANCE, last)[
-                0
-            ]
+            self._weights[k] = weights = kriging.solve(surprises, self._guide[1], _TOLERANCE, last)
             shares.append(self._observed(model, kriging.posterior(weights)))
         return Score(shares[0], np.mean(shares[1:], axis=0))
 

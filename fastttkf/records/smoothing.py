@@ -100,13 +100,13 @@ def _by_kriging(
     kriging: Kriging, model: Model, record: Record, pace: Pace, rated: bool
 ) -> Smoothed:
     guide = guides(model, record, pace.show)(model)
-    weights, _ = kriging.solve(kriging.surprises, guide, _TOLERANCE)
+    weights = kriging.solve(kriging.surprises, guide, _TOLERANCE)
     if weights @ kriging.surprises > TOLERATED * len(weights) + ALARM:
         caution(DOUBTS[MISFIT])
 
     def errors(rng: np.random.Generator) -> Array:
         states, surprises = kriging.draw(rng)
-        return kriging.posterior(kriging.solve(surprises, guide, _LOOSE)[0]).states - states
+        return kriging.posterior(kriging.solve(surprises, guide, _LOOSE)).states - states
 
     means = _finite(kriging.expected + kriging.posterior(weights).states)
     return means, _sampled(errors, pace) if rated else None

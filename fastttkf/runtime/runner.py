@@ -166,10 +166,14 @@ class Runner:
             raise self.failure(outcome, y, u)
         return self.engine.words_of(int(monitor.flags[DOUBT]))
 
+    def mute(self, doubts: int = ~0) -> None:
+        """Say nothing of these doubts, which by default are all."""
+        if self.engine.monitor is not None:
+            self.engine.monitor.traits[MUTED] = doubts
+
     def use_without_model(self) -> None:
         """Say nothing of gaps or misfit, for an owner whose model only sets a gain."""
-        if self.engine.monitor is not None:
-            self.engine.monitor.traits[MUTED] = MISFIT | GAP
+        self.mute(MISFIT | GAP)
 
     def read(self, reader: Callable[[Engine], _Variances]) -> _Variances:
         """Return what a function reads off the covariance, with a Caution if that is too low."""

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.checks import Array
-from fastttkf.kernels.monitor import MUTED
 from fastttkf.kernels.status import PREDICT, UPDATE
 from fastttkf.methods.dense.engine import DenseEngine
 from fastttkf.model.covariance import upper_root
@@ -63,7 +62,7 @@ def smooth_start(
     length = max(KEPT_BYTES // (32 * n * n + 1024), math.isqrt(frames), 1)
     engine = runner.engine
     assert isinstance(engine, DenseEngine)
-    engine.monitor.traits[MUTED] = ~0  # It has seen these frames before.
+    runner.mute()  # It has seen these frames before.
     feed(runner, 0)
 
     def piece(first: int) -> Iterator[_Frame]:
