@@ -103,9 +103,6 @@ def test_a_swap_keeps_the_waves(night, plan):
     assert (errors / usual)[500:].max() < 1.5
 
 
-BOASTS = "it gains 4.0 as it should, but reports 6.9"
-
-
 def with_spiders():
     valid = ao.pupil(SIZE, 0.2)
     valid[SIZE // 2] = valid[:, SIZE // 2 - 1] = False
@@ -115,17 +112,29 @@ def with_spiders():
 @pytest.mark.parametrize(
     ("mirror", "delay"),
     [
-        pytest.param({"shift": (0.5, 0.23)}, 2, marks=pytest.mark.xfail(reason=BOASTS)),
         ({"twist": np.exp(0.02j)}, 2),
         ({"twist": 1.04, "coupling": 0.3}, 2),
         ({"valid": with_spiders()}, 2),
         ({}, 2.6),
     ],
-    ids=["shifted", "rotated", "magnified", "spiders", "late"],
+    ids=["rotated", "magnified", "spiders", "late"],
 )
 def test_real_mirrors(mirror, delay):
     night = Night(Scene(SIZE, **mirror), delay=delay, **SHORT)
     assert_gains(night, night.learn(), 1.8)
+
+
+def test_a_mirror_that_is_shifted_by_half_a_lenslet():
+    """The integrator's error at its bare rim varies threefold between skies, so one is too few."""
+    night = Night(Scene(SIZE, shift=(0.5, 0.23)), **SHORT)
+    plan, scene, gained = night.learn(), night.scene, []
+    for seed in range(1, 5):
+        later = copy.copy(night)
+        later.fresh = scene.expose(scene.phases(LAYERS, seed), SHORT["fresh"], 0.3, seed)
+        gained.append(later.gain(plan.filter().step))
+    assert plan.details()["map"].startswith("a layered")
+    assert min(gained) > 1.8
+    assert np.mean(gained) > plan.details()["gain_over_integrator"] / 1.5
 
 
 def test_dead_actuators_other_orders_and_a_tip_tilt_mirror(night, rng):
