@@ -88,11 +88,9 @@ def replaying(night, plan):
         assert not loop.fallen_back
 
 
-def test_step_against_the_integrators_product(case, gate, benchmark, request):
+def test_step_against_the_integrators_product(case, gate, benchmark):
     night, plan, *_ = case
     frames, lenslets = replaying(night, plan), len(night.scene.valid)
-    if lenslets == 80:
-        request.applymarker(pytest.mark.xfail(reason="41 times on a Zen 3", strict=False))
     matrix, y = np.ascontiguousarray(night.measured().T, np.float32), night.fresh.slopes[0]
     out = np.empty(len(matrix), np.float32)
     median = gate(

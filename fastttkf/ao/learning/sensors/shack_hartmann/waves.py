@@ -16,7 +16,9 @@ from fastttkf.kernels import fourier
 from fastttkf.methods.controller import gains
 
 # These were tuned on simulated skies at 40×40, by the error that they leave.
-_FOR_EACH, _FEWEST, _MOST = 4, 8, 24  # waves, for each layer and in all
+_FEWEST, _MOST = 8, 24  # waves
+# For each layer. On a wide grid time is short, and the fourth would gain only 5% of the error.
+_FOR_EACH, _FOR_EACH_IF_WIDE, _WIDE = 4, 3, 96
 # A wave g forgets itself at a least rate, and as if its wind were off by this share of its speed,
 # times |g| to a power. The slow shape has a least rate and one in proportion to |g|.
 _LEAST, _SPREAD, _POWER, _SLOW_RATES = 3e-5, 0.015, 0.79, (4e-5, 0.005)
@@ -58,7 +60,8 @@ def chosen(layers: list[Layer], size: int, sharpness: float, offset: Array) -> W
 
     merits = np.outer((power * shown).sum(axis=1), strengths)
     merits[0] = np.inf
-    count = min(max(_FOR_EACH * len(layers), _FEWEST), _MOST)
+    each = _FOR_EACH if size < _WIDE else _FOR_EACH_IF_WIDE
+    count = min(max(each * len(layers), _FEWEST), _MOST)
     alias, layer = np.divmod(np.argsort(-merits, axis=None, kind="stable")[:count], len(layers))
     variances = power[alias] * strengths[layer, None]
     left_out = strengths.sum() * (power * shown).sum(axis=0) - (variances * shown[alias]).sum(
