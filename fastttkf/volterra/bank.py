@@ -19,13 +19,29 @@ from fastttkf.runtime.runner import Runner, Undo
 from fastttkf.volterra import kernels, normalisation
 from fastttkf.volterra.kernels import BLIND, PEAK, RUNS, SCALE, Lags
 from fastttkf.volterra.learners import LEARNERS
-from fastttkf.volterra.settings import Settings, online_prior, plan_for, rounds_covariance
+from fastttkf.volterra.settings import (
+    Settings,
+    is_short,
+    online_prior,
+    online_rank,
+    plan_for,
+    rounds_covariance,
+)
 from fastttkf.volterra.structure import Scaling, Structure
 
 KIND = "Volterra model"
 _RAW_NOISE = 1e-2  # the first guess, for signals that are not scaled
-# Arrays that files of a model with one filter for all outputs do not have.
-_OPTIONAL = ("volterra/tracker", "volterra/doubts", "volterra/ranges", "volterra/counters")
+# Arrays that older files do not have.
+_OPTIONAL = (
+    "tracker",
+    "doubts",
+    "ranges",
+    "counters",
+    "notices",
+    "watch",
+    "shortfall",
+    "survey_reach",
+)
 
 
 class Part(NamedTuple):
@@ -34,15 +50,22 @@ class Part(NamedTuple):
     runner: Runner
     scaling: Scaling
     noise: float
+    linear: bool = False  # whether it is new, and has room to keep the linear terms
 
 
 class FilterBank:
-    """An `online` one learns the noise and the scales that were not given, as samples come."""
+    """An `online` one learns the scales as samples come, and one that `tracks` learns the noise."""
 
     def __init__(
-        self, structure: Structure, settings: Settings, parts: Sequence[Part], online: bool
+        self,
+        structure: Structure,
+        settings: Settings,
+        parts: Sequence[Part],
+        online: bool,
+        tracks: bool,
     ) -> None:
         self.structure, self.settings, self._online = structure, settings, online
+        self._tracks = tracks
         #: Held by whoever reads or changes the state.
         self.lock = threading.RLock()  # The handler of a Caution may read the model.
         outputs = structure.outputs
@@ -56,12 +79,13 @@ class FilterBank:
             peaks=parts[0].scaling.levels[PEAK],
             ranges=np.outer([kernels.LARGEST, -kernels.LARGEST], np.ones(outputs)),
             counters=np.zeros(RUNS + outputs, np.int64),
+            notices=np.array([0, 0 if online else kernels.LOW_RANK]),  # `fit` judges its own rank.
         )
         self.predicted = read_only(lags.predicted)
         self._remember = bind(kernels.remember, lags)
         kind = LEARNERS[settings.method]
         each = outputs // len(parts)
-        learns = online and settings.noise_var is None
+        guess = _first_guess(settings) if tracks and settings.noise_var is None else 0.0
         self.learners = [
             kind(
                 structure,
@@ -71,11 +95,14 @@ class FilterBank:
                 scaling,
                 slice(k * each, (k + 1) * each),
                 noise,
-                learns,
+                guess,
             )
-            for k, (runner, scaling, noise) in enumerate(parts)
+            for k, (runner, scaling, noise, _) in enumerate(parts)
         ]
-        stored = ("history", "doubts", "ranges", "counters")
+        for learner, part in zip(self.learners, parts, strict=True):
+            if part.linear:
+                learner.keep_linear_terms()
+        stored = ("history", "doubts", "ranges", "counters", "notices")
         self._shared = {name: getattr(lags, name) for name in stored}
         self._normaliser = (
             normalisation.normaliser_for(structure) if online and not settings.prior_var else None
@@ -86,11 +113,12 @@ class FilterBank:
     def _attach(self, own: normalisation.Normaliser) -> None:
         lags = self.lags
         weights = online_prior(self.structure)[0]
-        self._shared |= {f"survey_{name}": array for name, array in own._asdict().items()}
-        self._review, self._keep, self._rewind, self._recall = (
+        self._shared |= {f"survey_{name}": getattr(own, name) for name in normalisation.STATE}
+        self._review, self._shun, self._keep, self._rewind, self._recall = (
             bind(step, own, lags)
             for step in (
                 normalisation.review,
+                normalisation.shun,
                 normalisation.keep,
                 normalisation.rewind,
                 normalisation.recall,
@@ -105,18 +133,23 @@ class FilterBank:
             for each in self.learners
         ]
 
+    def noise_variances(self) -> Array:
+        """Return each output's, in its own units."""
+        parts = [e.noise * e.scaling.levels[SCALE, e.outputs] ** 2 for e in self.learners]
+        return np.concatenate(parts)
+
     def take(self) -> int:
-        """Take the sample in the lags. Return 1 the first time that a prediction is held.
+        """Take the sample in the lags. Return the notices that are new.
 
         A sample that cannot be used raises InputError before it changes anything.
         """
         if self._normaliser is None:
             return self._advance()
-        if cause := self._review(0):
-            self._rescale(cause)
-        held = self._advance()
+        news = self._rescale(cause) if (cause := self._review(0)) else 0
+        self._shun(0)
+        news |= self._advance()
         self._keep(0)
-        return held
+        return news
 
     def _advance(self) -> int:
         for learner in self.learners:
@@ -126,7 +159,7 @@ class FilterBank:
             learner.learn()
         return int(self._remember(0))
 
-    def _rescale(self, cause: int) -> None:
+    def _rescale(self, cause: int) -> int:
         if cause == normalisation.UNUSABLE:
             raise _too_large()
         count = self._rewind(cause)
@@ -140,28 +173,31 @@ class FilterBank:
                 )
             elif cause == normalisation.OUTGROWN:
                 learner.expect_noise(learner.units.first_guess)
+        news = 0
         for back in range(count, 0, -1):
             self._recall(back)
-            self._advance()
+            self._shun(back)
+            news |= self._advance()
         self._recall(0)
+        return news & ~kernels.GUESSED
 
     def take_all(self, u: Array, y: Array, predicted: Array) -> int:
         """Take samples in order, or none of them, and write what was predicted of each."""
         lags = self.lags
-        held = 0
+        news = 0
         try:
             with self._undo:
                 for t in range(len(u)):
                     lags.u[...] = u[t]
                     lags.y[...] = y[t]
-                    held |= self.take()
+                    news |= self.take()
                     predicted[t] = lags.predicted
                 for learner in self.learners:
                     learner.flush()
         finally:
             for learner in self.learners:
                 learner.drop_waiting()
-        return held
+        return news
 
     @functools.cached_property
     def _undo(self) -> Undo:
@@ -193,6 +229,7 @@ class FilterBank:
             "noise": float(state["volterra/tracker"][kernels.VARIANCE]),
             "waiting": int(state["volterra/counters"][BLIND]),
             "online": self._online,
+            "tracks": self._tracks,
             "other_plans": others,
         }
         return Stored(self.learners[0].runner.plan, header, state)
@@ -200,7 +237,9 @@ class FilterBank:
     def resume(self, stored: Stored) -> None:
         """Take over the arrays of a snapshot, all of which are checked."""
         for name, live in self._state().items():
-            if "volterra/" in name and (name in stored.state or name not in _OPTIONAL):
+            if "volterra/" in name and (
+                name in stored.state or name.rpartition("/")[2] not in _OPTIONAL
+            ):
                 live[...] = checked_array(
                     stored.state, name, live.shape, live.dtype, finite="ring" not in name
                 )
@@ -230,16 +269,20 @@ def untrained(structure: Structure, settings: Settings) -> FilterBank:
     """Return a bank that knows nothing yet."""
     rounded = rounds_covariance(structure, settings)
     noise = _first_guess(settings)
+    rank = online_rank(structure, settings)
+    linear = is_short(structure, rank)
     if settings.prior_var:
-        plan = plan_for(structure, settings, noise, settings.prior_var, settings.rank)
+        plan = plan_for(structure, settings, noise, settings.prior_var, rank, linear)
     else:
         # A covariance of low rank hardly shrinks, so its prior is a step size that stays.
         _, prior, length = online_prior(structure)
         plan = plan_for(
-            structure, settings, prior * length if rounded else 1.0, prior, settings.rank
+            structure, settings, prior * length if rounded else 1.0, prior, rank, linear
         )
-    parts = [Part(Runner(plan), Scaling.none(structure), noise) for _ in range(structure.outputs)]
-    bank = FilterBank(structure, settings, parts, online=True)
+    parts = [
+        Part(Runner(plan), Scaling.none(structure), noise, linear) for _ in range(structure.outputs)
+    ]
+    bank = FilterBank(structure, settings, parts, online=True, tracks=True)
     if rounded or not settings.prior_var:
         # Scaled signals need not start from rest. And a regressor that is still mostly zeros gets
         # huge coefficients, beside which rounding would discard all later updates.
@@ -268,9 +311,13 @@ def resumed(stored: Stored) -> FilterBank:
         runners.append(Runner.resumed(Stored(plan, {}, under(_prefix(k)))))
     online = stored.header.get("online") is True
     noise = positive("noise", stored.header.get("noise"))
-    noise = _first_guess(settings) if online else noise
+    tracks = online or stored.header.get("tracks") is True
     bank = FilterBank(
-        structure, settings, [Part(r, Scaling.none(structure), noise) for r in runners], online
+        structure,
+        settings,
+        [Part(r, Scaling.none(structure), noise) for r in runners],
+        online,
+        tracks,
     )
     bank.resume(stored)
     return bank

@@ -17,9 +17,18 @@ from fastttkf.tt import TT, access
 from fastttkf.volterra import bank, coefficients
 from fastttkf.volterra.fitting import Fitting
 from fastttkf.volterra.free_run import Identified
-from fastttkf.volterra.kernels import SCALE
+from fastttkf.volterra.kernels import GUESSED, LOW_RANK, WILD
 from fastttkf.volterra.settings import Settings
 from fastttkf.volterra.structure import Structure
+
+_NOTICES = {
+    GUESSED: "in a gap of y, the model's own predictions ran far past all outputs that it has "
+    "seen; they are fed back only up to a limit, and are no guide until y returns",
+    LOW_RANK: "the rank is too low for this system, and what it cannot express counts as noise; "
+    "raise rank, lower memory or degree, or use fit",
+    WILD: "a sample lay far from all others or from its prediction, so nothing was learnt from "
+    "it; later ones are left out without a word, and with prior_var all are believed",
+}
 
 
 class Volterra:
@@ -36,7 +45,7 @@ class Volterra:
         The lengths of u[t] and of y[t], and the three sizes above.
     method
         "dictionary" keeps `rank` past regressors, and is exact while they span the data. `fit`
-        chooses a rank that is not given, and otherwise it is 256, or more for a long memory.
+        chooses a rank that is not given, and otherwise it is 256.
         "tt" is the filter of Batselier, Chen and Wong, whose covariance has TT rank `rank`:
         uncapped up to 1000 coefficients and 1 above, as in the papers. "cores" estimates the
         cores of a train of TT rank `rank`, by default 4.
@@ -45,7 +54,8 @@ class Volterra:
         that are not given are learnt. A given prior_var refers to the signals as they are, so
         these are then not scaled.
     drift
-        The variance that each coefficient gains in a step, as a share of the prior's.
+        The variance that each coefficient gains in a step, as a share of prior_var, or else of
+        the prior that `update` starts from without `fit`.
     block, state_rank, tol
         For "tt": the samples in one update, and the limits of rounding. "cores" takes block.
 
@@ -113,12 +123,8 @@ class Volterra:
     @property
     def noise_var(self) -> Array:
         """The variance of each output's noise, as given or as chosen."""
-        parts = (
-            each.noise * each.scaling.levels[SCALE, each.outputs] ** 2
-            for each in self._bank.learners
-        )
         given = self._bank.settings.noise_var
-        return np.full(self.outputs, given) if given else np.concatenate(list(parts))
+        return np.full(self.outputs, given) if given else self._bank.noise_variances()
 
     def fit(
         self,
@@ -183,7 +189,7 @@ class Volterra:
                 lags.u[0 if isinstance(u_t, float) else ...] = u_t
                 lags.y[0 if isinstance(y_t, float) else ...] = y_t
                 try:
-                    held = own.take()
+                    news = own.take()
                     result = own.predicted
                 except InputError:
                     own.structure.record(u_t, y_t)  # It names an infinite entry.
@@ -192,14 +198,12 @@ class Volterra:
             u, y = own.structure.record(u_t, y_t)
             predicted = np.empty_like(y)
             with own.lock:
-                held = own.take_all(u, y, predicted)
+                news = own.take_all(u, y, predicted)
             single = len(u) == 1 and np.ndim(y_t) < 2
             result = own.predicted if single else predicted.reshape(np.shape(y_t))
-        if held:
-            caution(
-                "in a gap of y, the model's own predictions ran far past all outputs that it has "
-                "seen; they are fed back only up to a limit, and are no guide until y returns"
-            )
+        for notice, text in _NOTICES.items() if news else ():
+            if news & notice:
+                caution(text)
         return result
 
     @overload

@@ -1,5 +1,6 @@
 """Learning a Volterra model from a whole record."""
 
+import functools
 import itertools
 import math
 import time
@@ -12,8 +13,8 @@ from fastttkf.checks import Array, counted
 from fastttkf.errors import InputError, caution
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK
 from fastttkf.runtime.runner import Runner
-from fastttkf.volterra import validation
-from fastttkf.volterra.bank import FilterBank, Part
+from fastttkf.volterra import diagnosis, validation
+from fastttkf.volterra.bank import FilterBank, Part, untrained
 from fastttkf.volterra.free_run import Identified
 from fastttkf.volterra.kernels import BLIND, SCALE
 from fastttkf.volterra.settings import (
@@ -27,6 +28,7 @@ from fastttkf.volterra.structure import Scaling, Structure
 from fastttkf.volterra.validation import Choice, Search
 
 _PIECE = 1000  # samples of a free run, of which many go side by side
+_TRACKED = 8192  # samples
 _STRESS = 1.2  # times the record's inputs, under which a free run should hold too
 _POOR = 0.5  # a free run's error, over the output's deviation, from which other priors are tried
 # Ever more cautious priors: how far the fed-back outputs' emphasis falls, and the prior with it.
@@ -52,6 +54,8 @@ class Fitting:
         progress: Callable[[str], None],
     ) -> None:
         self._structure, self._settings, self._progress = structure, settings, progress
+        if settings.prior_var is None:
+            u, y = diagnosis.without_wild(structure, u, y)
         self._u, self._y = u, y
         self._times = [self._usable_times(output) for output in range(structure.outputs)]
         given = settings.prior_var is not None
@@ -74,6 +78,10 @@ class Fitting:
         """Return the model that predicts best among those whose free run is stable."""
         searches = [self._search(output) for output in range(self._structure.outputs)]
         choices = list(map(self._choose, searches))
+        for output, (choice, times) in enumerate(zip(choices, self._times, strict=True)):
+            if spread := self._targets[times, output].var():
+                left = choice.error / spread
+                diagnosis.remark_on(self._structure, self._u, self._y, output, left)
         if not self._structure.feedback or self._settings.prior_var:
             return self._learnt(choices)
         first = self._candidate(choices)
@@ -94,7 +102,8 @@ class Fitting:
         noise = settings.noise_var and settings.noise_var / self._scaling.levels[SCALE, output] ** 2
         rows = self._structure.regressors(self._u, self._y, sample)
         known = noise, settings.prior_var
-        return Search(self._structure, self._scaling, rows, self._targets[sample, output], known)
+        targets = self._targets[sample, output]
+        return Search(self._structure, self._scaling, rows, targets, known, settings.drift > 0)
 
     def _choose(self, search: Search) -> Choice:
         cap = self._settings.rank if self._settings.method == "dictionary" else None
@@ -117,8 +126,19 @@ class Fitting:
             caution(f"fit chooses no rank above {MOST_CHOSEN}; a higher one may predict better")
         return choice
 
-    def _part(self, choice: Choice, times: Array) -> Part:
-        structure, settings = self._structure, self._settings
+    @functools.cached_property
+    def _tracked_noise(self) -> Array:
+        """The scaled noise that `update` finds. A held-out error would hold the drift too."""
+        pilot = untrained(self._structure, self._settings)
+        u, y = self._u[-_TRACKED:], self._y[-_TRACKED:]
+        pilot.take_all(u, y, np.empty_like(y))
+        return pilot.noise_variances() / self._scaling.levels[SCALE] ** 2
+
+    def _part(self, output: int, choice: Choice) -> Part:
+        structure, settings, times = self._structure, self._settings, self._times[output]
+        tracks = len(times) > 4 * DEFAULT_RANK and settings.drift and not settings.noise_var
+        if tracks:
+            choice = choice._replace(noise=min(choice.noise, self._tracked_noise[output]))
         prior = choice.prior
         rows = choice.scaling.rows(
             structure.regressors(self._u, self._y, validation.thinned(times))
@@ -137,15 +157,14 @@ class Fitting:
             scaling.gains[1:] *= math.sqrt(
                 weights[1:] @ weights[1:] / (rows[:, 1:] ** 2).sum(1).mean()
             )
-        plan = plan_for(structure, settings, choice.noise, prior, choice.rank)
-        return Part(Runner(plan), scaling, choice.noise)
+        plan = plan_for(structure, settings, choice.noise, prior, choice.rank, choice.linear)
+        return Part(Runner(plan), scaling, choice.noise, choice.linear)
 
     def _learnt(self, choices: list[Choice]) -> FilterBank:
         structure, u, y = self._structure, self._u, self._y
         shown = time.monotonic()
-        bank = FilterBank(
-            structure, self._settings, list(map(self._part, choices, self._times)), False
-        )
+        parts = list(itertools.starmap(self._part, enumerate(choices)))
+        bank = FilterBank(structure, self._settings, parts, False, self._settings.drift > 0)
         for learner, times in zip(bank.learners, self._times, strict=True):
 
             def rows(at: Array, scaling: Scaling = learner.scaling) -> Array:
@@ -155,6 +174,7 @@ class Fitting:
                 if time.monotonic() - shown > 1 or done == len(times):
                     self._progress(f"learnt from {done} of {len(times)} samples")
                     shown = time.monotonic()
+            learner.expect_noise(learner.noise, min(len(times), _TRACKED))
         lags = bank.lags
         recent = y[: -structure.feedback - 1 : -1]
         last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)

@@ -1,16 +1,15 @@
 """The regressor of a Volterra system, and learning from one sample after another.
 
-A sample goes through `stage` and `learn` for each output's filter, and then through `remember`.
+A sample goes through `stage`, `screen` and `take_note` for each output's filter, and then through
+`remember`.
 """
 
 from typing import NamedTuple
 
-from fastttkf.kernels.arrays import all_finite, copy, dot
+from fastttkf.kernels.arrays import all_finite, dot
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
 from fastttkf.kernels.status import BAD_INPUT, OK
-from fastttkf.methods.dictionary import kernels as dictionary
-from fastttkf.methods.dictionary.kernels import NOISE, Dictionary
 
 #: The rows of an output's levels: its centre, its scale, and the peak of its size so far.
 CENTRE, SCALE, PEAK = range(3)
@@ -19,14 +18,27 @@ CENTRE, SCALE, PEAK = range(3)
 VARIANCE, ENERGY, FREEDOM, SAMPLES, UNSURE = range(5)
 #: The entries of Lags.counters, which are followed by each output's run of missing samples.
 BLIND, HELD, RUNS = range(3)
+#: What the user is told, once each, as bits.
+GUESSED, LOW_RANK, WILD = 1, 2, 4
+#: The entries of a watch: the recent peak of the squared error over its variance, the samples that
+#: were judged, those left out of the present burst, the sound ones since the last of these, a
+#: fading count of the bursts, and the mean variance of a forecast.
+USUAL, JUDGED, LEFT_OUT, CALM, BURSTS, SPREAD = WATCH = range(6)
+#: So many values of a signal may be wild, among the latest so many.
+FEW_WILD, FEWEST_KEPT = 3, 512
 LARGEST = 1e140  # so that a square is finite
 
-_PURPOSE = "a Volterra model"
+PURPOSE = "a Volterra model"
 # The noise is the mean over this share of the samples so far, within these limits.
 _WINDOW_SHARE = 0.125
 _SHORTEST, _LONGEST = 24.0, 4096.0  # samples
 _FADING = 0.8  # of a forecast's variance from one sample to the next, at the least
 _QUIETEST = 1e-20  # of the first guess
+# A sample is wild if its squared error is this many times the recent peak, which is taken for at
+# least so many variances.
+_WILD, _LEAST_PEAK = 25.0, 16.0
+_VISIBLE = 1e-4  # of the output's range
+_BURST = 8  # wild samples in a row that are left out, besides those whose regressors hold them
 
 
 class Lags(NamedTuple):
@@ -45,6 +57,7 @@ class Lags(NamedTuple):
     # BLIND: the coming samples whose regressors hold a guess that is too poor to learn from.
     # HELD: the predictions that have had to be held in range.
     counters: Ints
+    notices: Ints  # (2,): those that are due, and those that were given
 
 
 class Units(NamedTuple):
@@ -61,17 +74,19 @@ class Units(NamedTuple):
     tracker: Floats
     noise: Floats  # (1,): the variance of the target, with what guesses in the regressor add
     first_guess: float  # of the noise variance, or 0 if that is not learnt
+    watch: Floats  # empty if every sample is believed
 
 
 @inline
-def _feedback(lags: Lags) -> int:
+def feedback_of(lags: Lags) -> int:
+    """Return the number of past outputs in the regressor."""
     return int((lags.history.size - lags.first_output) // lags.y.size)
 
 
 @inline
 def _returns(lags: Lags, j: int) -> bool:
     """Tell whether an output is back from a gap so long that its lags are all a free run."""
-    return bool(lags.y[j] == lags.y[j] and lags.counters[RUNS + j] > _feedback(lags) > 0)
+    return bool(lags.y[j] == lags.y[j] and lags.counters[RUNS + j] > feedback_of(lags) > 0)
 
 
 @inline
@@ -81,7 +96,7 @@ def _range_of(lags: Lags, units: Units, j: int) -> float:
     return float(width**2) if 0 < width < LARGEST else 1.0
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def stage(bound: Bound[Lags, Units], _: int) -> int:
     """Form the scaled regressor and target. A missing input keeps its last value."""
     lags, units = arguments(bound)
@@ -112,8 +127,54 @@ def stage(bound: Bound[Lags, Units], _: int) -> int:
     return OK if usable else BAD_INPUT
 
 
+@inline
+def is_visible(lags: Lags, units: Units, energy: float) -> bool:
+    """Tell whether a squared error is worth a word, beside the output's range."""
+    return energy > _VISIBLE**2 * _range_of(lags, units, units.first)
+
+
+@inline
+def window(samples: float) -> float:
+    """Return the number of the latest samples over which a mean is taken."""
+    return min(max(_WINDOW_SHARE * samples, _SHORTEST), _LONGEST)
+
+
 @kernel
-def _conclude(lags: Lags, units: Units, variance: float) -> None:
+def screen(lags: Lags, units: Units, variance: float) -> None:
+    """Blank the target if it is far from a forecast of this variance, unless that recurs."""
+    watch, energy = units.watch, (units.target[0] - units.forecast[0]) ** 2
+    if not (len(watch) and energy == energy):
+        return
+    surprise = energy / (units.noise[0] + variance)
+    patience = _BURST + (lags.first_output - 1) // lags.u.size + feedback_of(lags)
+    # A wild input makes its own forecast unsure, so the error is held against a usual one too.
+    peak = max(watch[USUAL], _LEAST_PEAK)
+    wild = surprise > 2 * peak and energy > _WILD * peak * (units.noise[0] + watch[SPREAD])
+    wild &= is_visible(lags, units, energy)
+    watch[CALM] = 0 if wild else watch[CALM] + 1
+    watch[BURSTS] = watch[BURSTS] * (1 - 1 / FEWEST_KEPT) + (wild and not watch[LEFT_OUT])
+    if wild and watch[LEFT_OUT] < patience and watch[BURSTS] < FEW_WILD:
+        watch[LEFT_OUT] += 1
+        units.target[:] = float("nan")
+        return
+    if watch[LEFT_OUT] and watch[CALM] == _BURST:
+        lags.notices[0] |= WILD
+    if wild or watch[CALM] >= _BURST:
+        watch[LEFT_OUT] = 0
+    watch[JUDGED] += 1
+    watch[SPREAD] += (variance - watch[SPREAD]) / min(watch[JUDGED], _SHORTEST)
+    watch[USUAL] = max(surprise, watch[USUAL] * (1 - 1 / window(watch[JUDGED])))
+
+
+@entry(PURPOSE)
+def screen_bound(bound: Bound[Lags, Units], _: int) -> None:
+    """`screen`, for a filter whose forecast comes without a variance."""
+    lags, units = arguments(bound)
+    screen(lags, units, units.tracker[UNSURE])
+
+
+@kernel
+def take_note(lags: Lags, units: Units, variance: float) -> None:
     """Publish the forecast, which has this variance, and learn the noise.
 
     The ratio of the two sums is a fixed point of the likelihood (MacKay, 1992).
@@ -128,15 +189,15 @@ def _conclude(lags: Lags, units: Units, variance: float) -> None:
     tracker[UNSURE] = variance
     if units.first_guess and error == error:
         tracker[SAMPLES] += 1
-        kept = 1 - 1 / min(max(_WINDOW_SHARE * tracker[SAMPLES], _SHORTEST), _LONGEST)
+        kept = 1 - 1 / window(tracker[SAMPLES])
         tracker[ENERGY] = kept * tracker[ENERGY] + (share * error) ** 2
         tracker[FREEDOM] = kept * tracker[FREEDOM] + share
         tracker[VARIANCE] = max(tracker[ENERGY] / tracker[FREEDOM], _QUIETEST * units.first_guess)
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def conclude(bound: Bound[Lags, Units], deviation: float) -> None:
-    """`_conclude` for method `tt`, given the innovation's deviation.
+    """`take_note` for method `tt`, given the innovation's deviation.
 
     That is zero if the filter never tells it. It is NaN at a gap, where the forecasts before it
     are the best guide.
@@ -145,26 +206,13 @@ def conclude(bound: Bound[Lags, Units], deviation: float) -> None:
     known = deviation == deviation
     variance = max(deviation**2 - units.noise[0], 0.0) if known else units.tracker[UNSURE]
     before = units.tracker[UNSURE]
-    _conclude(lags, units, variance)
+    take_note(lags, units, variance)
     units.tracker[UNSURE] = max(variance, _FADING * before)
 
 
-@entry(_PURPOSE)
-def learn(bound: Bound[Dictionary, Lags, Units], _: int) -> int:
-    """Take the staged sample."""
-    book, lags, units = arguments(bound)
-    book.variances[NOISE] = units.noise[0]
-    outcome = dictionary.observe(book, units.row, units.target, 0)
-    if outcome == OK:
-        dictionary.advance(book)
-        copy(book.basis.forecast[:-1], units.forecast)
-        _conclude(lags, units, book.basis.forecast[-1])
-    return outcome
-
-
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def remember(bound: Bound[Lags], _: int) -> int:
-    """Move the present sample into the history. Return 1 if this is the first to be held in range.
+    """Move the present sample into the history. Return the notices that are new.
 
     The prediction stands in for a missing output, but no further out than the range is wide.
     """
@@ -172,7 +220,7 @@ def remember(bound: Bound[Lags], _: int) -> int:
     history = lags.history
     counters = lags.counters
     inputs, outputs = lags.u.size, lags.y.size
-    feedback = _feedback(lags)
+    feedback = feedback_of(lags)
     blind = counters[BLIND] - 1
     held = counters[HELD]
     for i in range(history.size - 1, inputs, -1):
@@ -213,4 +261,6 @@ def remember(bound: Bound[Lags], _: int) -> int:
         if feedback:
             history[lags.first_output + j] = value
     counters[BLIND] = max(blind, 0)
-    return int(held == 0 and counters[HELD] > 0)
+    news = lags.notices[0] & ~lags.notices[1]
+    lags.notices[1] |= news
+    return int(news | GUESSED * (held == 0 and counters[HELD] > 0))

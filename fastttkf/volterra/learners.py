@@ -16,17 +16,18 @@ from fastttkf.kernels.binding import bind
 from fastttkf.methods.cores import kernels as cores
 from fastttkf.methods.cores import readout
 from fastttkf.methods.cores.engine import CoreEngine
-from fastttkf.methods.dictionary import kernels as dictionary
+from fastttkf.methods.dictionary.basis import COUNT
 from fastttkf.methods.dictionary.engine import DictionaryEngine
-from fastttkf.methods.dictionary.readout import RowSpan
+from fastttkf.methods.dictionary.kernels import DRIFT
 from fastttkf.methods.tt.engine import TrainEngine
 from fastttkf.model.rows import Rows
 from fastttkf.runtime.compiled import parts_of
 from fastttkf.runtime.runner import Runner
 from fastttkf.tt import TT, TTMatrix, access
-from fastttkf.volterra import kernels, validation
+from fastttkf.volterra import dictionary, kernels, validation
 from fastttkf.volterra.kernels import VARIANCE, Lags, Units
 from fastttkf.volterra.settings import Settings, rounds_covariance
+from fastttkf.volterra.span import PolynomialSpan
 from fastttkf.volterra.structure import Scaling, Structure
 
 _ROWS_AT_ONCE = 4096
@@ -57,7 +58,7 @@ class Learner(ABC):
         scaling: Scaling,
         outputs: slice,
         noise: float,
-        learns_noise: bool,
+        first_guess: float,
     ) -> None:
         self.structure, self.settings, self.runner = structure, settings, runner
         runner.use_without_model()
@@ -74,11 +75,12 @@ class Learner(ABC):
             forecast=np.zeros(count),
             tracker=np.zeros(5),
             noise=np.array([noise], float),
-            first_guess=float(noise) if learns_noise else 0.0,
+            first_guess=first_guess,
+            watch=np.zeros(0 if settings.prior_var else len(kernels.WATCH)),
         )
         self.expect_noise(noise)
         #: The live arrays besides the engine's from which the learner continues.
-        self.state = scaling._asdict() | {"tracker": self.units.tracker}
+        self.state = scaling._asdict() | {"tracker": self.units.tracker, "watch": self.units.watch}
         #: Forms the present sample, and returns a status. It changes no state.
         self.stage = bind(kernels.stage, lags, self.units)
         self._attach(lags, count)
@@ -88,11 +90,11 @@ class Learner(ABC):
         """The variance of the scaled noise."""
         return float(self.units.tracker[VARIANCE])
 
-    def expect_noise(self, variance: float) -> None:
-        """Forget what has been learnt of the noise."""
-        tracker = self.units.tracker
-        tracker[0], tracker[1] = variance, variance
-        tracker[2], tracker[3] = 1.0, 0.0
+    def expect_noise(self, variance: float, samples: int = 0) -> None:
+        """Forget what has been learnt of the noise, and go on as if these samples had shown it."""
+        tracker, weight = self.units.tracker, max(samples / 8, 1.0)
+        tracker[0], tracker[1] = variance, variance * weight
+        tracker[2], tracker[3] = weight, samples
 
     @abstractmethod
     def _attach(self, lags: Lags, count: int) -> None:
@@ -105,6 +107,9 @@ class Learner(ABC):
     @abstractmethod
     def flush(self) -> None:
         """Take the samples that wait for their block to fill."""
+
+    def keep_linear_terms(self) -> None:  # noqa: B027
+        """Have a new filter hold on to these, whatever else it drops."""
 
     def drop_waiting(self) -> None:  # noqa: B027
         """Forget the samples that wait, after a failure."""
@@ -136,7 +141,13 @@ class DictionaryLearner(Learner):
         if book is None or (*book.pieces, book.power, len(book.basis.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
         self._book = book
-        self._learn = bind(kernels.learn, book, lags, self.units)
+        self.state["shortfall"] = np.zeros(len(dictionary.SHORTFALL) + self.structure.width)
+        self._both = both = dictionary.Book(book, self.state["shortfall"])
+        self._learn = bind(dictionary.learn, both, lags, self.units)
+        self._reset = bind(dictionary.reset, both)
+
+    def keep_linear_terms(self) -> None:
+        self._reset(1)
 
     def learn(self) -> None:
         if outcome := self._learn(0):
@@ -146,22 +157,22 @@ class DictionaryLearner(Learner):
         """None ever waits."""
 
     def forgetting(self) -> Callable[[], None]:
-        counters = self._book.basis.counters
-        zeros = np.zeros_like(counters)
-        return functools.partial(np.copyto, counters, zeros)
+        return functools.partial(self._reset, 0)
 
     def learn_record(
         self, rows: Callable[[Array], Array], targets: Array, times: Array
     ) -> Iterator[int]:
         book, row, target = self._book, self.units.row, self.units.target
-        observe = bind(dictionary.observe_bound, book, row, target)
+        observe = bind(dictionary.learn_settled, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
         candidates = rows(validation.thinned(times, _CANDIDATES))
-        chosen, _ = validation.pivots(candidates, self.structure.degree, len(book.rows) - 1)
+        linear = int(book.basis.counters[COUNT])
+        room = len(book.rows) - 1 - linear
+        chosen, _ = validation.pivots(candidates, self.structure.degree, room, linear > 0)
         target[:] = np.nan
         for row[:] in candidates[chosen]:
             self._check(observe(1))
-        drifts = book.variances[dictionary.DRIFT] > 0
+        drifts = book.variances[DRIFT] > 0
         for start in range(0, len(times), _ROWS_AT_ONCE):
             chunk = times[start : start + _ROWS_AT_ONCE]
             for row[:], target[:] in zip(rows(chunk), targets[chunk], strict=True):
@@ -171,18 +182,8 @@ class DictionaryLearner(Learner):
             yield start + len(chunk)
 
     def posterior(self) -> Posterior:
-        span = RowSpan(self._book, copied=True)
-        degree = self.structure.degree
-        weights = functools.cache(span.weights)
-
-        def inner(rows: Array) -> Array:
-            return (rows @ span.rows.T) ** degree
-
-        return Posterior(
-            lambda rows: inner(rows) @ weights(),
-            lambda rows: span.variances(inner(rows).T, (rows**2).sum(axis=1) ** degree),
-            span.train,
-        )
+        known = PolynomialSpan(self._both)
+        return Posterior(known.mean, known.variance, known.train)
 
 
 class _BlockLearner(Learner):
@@ -202,6 +203,7 @@ class _BlockLearner(Learner):
         self._pieces = np.zeros((self._block, structure.degree, structure.width))
         self._targets = self._engine.y.reshape(self._block, -1)
         self._flat_pieces = self._pieces.reshape(self._block, -1)
+        self._judge = bind(kernels.screen_bound, lags, self.units)
         self._conclude = bind(kernels.conclude, lags, self.units, last=numba.float64)
 
     @abstractmethod
@@ -220,11 +222,16 @@ class _BlockLearner(Learner):
     def _forecast_waiting(self, k: int) -> None:
         """Write the forecast of the newest sample, which is row k of the block."""
 
+    def _screen(self, k: int) -> None:
+        """Blank the target if it is wild, where a forecast of row k costs little."""
+
     def learn(self) -> None:
         units, k = self.units, self._waiting
         tells = self._block == 1 and self._noise is not None
         deviation = math.nan if tells else 0.0
-        self._pieces[k], self._targets[k] = units.row, units.target
+        self._pieces[k] = units.row
+        self._screen(k)
+        self._targets[k] = units.target
         self._waiting = k + 1
         if self._block == 1 and not math.isnan(units.target[0]):
             self.flush()
@@ -325,6 +332,10 @@ class CoreLearner(_BlockLearner):
     def _forecast_waiting(self, k: int) -> None:
         self._sensors.rows[k] = self._flat_pieces[k]
         self.units.forecast.fill(self._forecast_row(k))
+
+    def _screen(self, k: int) -> None:
+        self._forecast_waiting(k)
+        self._judge(0)
 
     def _observe_rows(self, pieces: Array) -> None:
         self._sensors.rows[...] = pieces

@@ -2,6 +2,9 @@
 
 The latest samples are kept as they came. Whenever their number has doubled, and whenever a signal
 has outgrown its scale, the scales are taken from them and the filters learn them again.
+
+A value beyond its signal's *reach* is wild: it sets no scale, and nothing is learnt from it. The
+reach follows the few furthest of the kept values, so what recurs is soon believed.
 """
 
 import math
@@ -11,8 +14,22 @@ import numpy as np
 
 from fastttkf.kernels.arrays import clear
 from fastttkf.kernels.binding import Bound, arguments
-from fastttkf.kernels.jit import Floats, Ints, entry, inline
-from fastttkf.volterra.kernels import BLIND, CENTRE, LARGEST, RUNS, SCALE, UNSURE, Lags, Units
+from fastttkf.kernels.jit import Floats, Ints, entry, inline, kernel
+from fastttkf.volterra.kernels import (
+    BLIND,
+    CENTRE,
+    FEW_WILD,
+    FEWEST_KEPT,
+    LARGEST,
+    PURPOSE,
+    RUNS,
+    SCALE,
+    UNSURE,
+    WILD,
+    Lags,
+    Units,
+    feedback_of,
+)
 from fastttkf.volterra.structure import Structure
 
 #: What `review` answers.
@@ -21,13 +38,13 @@ SETTLED, UNUSABLE, DOUBLED, OUTGROWN = range(4)
 #: many of the latest lay far out.
 TOTAL, SINCE, STRAIN = range(3)
 
-_PURPOSE = "a Volterra model"
-_FEWEST_KEPT = 512
 _MOST_KEPT = 4096
 _FAR = 6.0  # scales. A sample beyond this adds strain.
-_VERY_FAR = 1000.0  # scales. One sample beyond this has outgrown its scale.
+_VERY_FAR = 1000.0  # scales. One sound sample beyond this has outgrown its scale.
 _STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
 _MOST_STRAIN = 48
+_PASSES = 2  # that find the reach anew, since a wild value moves the first centre
+_VERDICT = 16  # samples, after which a value that is still beyond reach is reported
 
 
 class Normaliser(NamedTuple):
@@ -36,13 +53,22 @@ class Normaliser(NamedTuple):
     ring: Floats  # (kept + 1, signals); the last row is for the present sample during a replay
     moments: Floats  # (2, signals): centre and scale, which is 0 while a signal has been zero
     counters: Ints
+    reach: Floats  # from the centre
+    factors: Floats  # of `Structure.reach_factors`
+    raw: Floats  # the present sample, as it came
+
+
+#: Those of its fields that change.
+STATE = ("ring", "moments", "counters", "reach")
 
 
 def normaliser_for(structure: Structure) -> Normaliser:
     """Take the memory."""
-    kept = min(max(2 * structure.width, _FEWEST_KEPT), _MOST_KEPT) + structure.warm_up
+    kept = min(max(2 * structure.width, FEWEST_KEPT), _MOST_KEPT) + structure.warm_up
     signals = structure.inputs + structure.outputs
-    return Normaliser(np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64))
+    state = np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64)
+    reach = np.full(signals, LARGEST)
+    return Normaliser(*state, reach, structure.reach_factors(), np.zeros(signals))
 
 
 @inline
@@ -50,7 +76,34 @@ def _is_beyond(normaliser: Normaliser, signal: int, value: float, scales: float)
     return bool(abs(value - normaliser.moments[0, signal]) > scales * normaliser.moments[1, signal])
 
 
-@entry(_PURPOSE)
+@inline
+def _is_wild(normaliser: Normaliser, signal: int, value: float) -> bool:
+    return bool(abs(value - normaliser.moments[0, signal]) > normaliser.reach[signal])
+
+
+@kernel
+def _furthest(values: Floats, centre: float, passed_over: int) -> float:
+    """Return how far the values lie from a centre, but for the furthest few."""
+    bound = math.inf
+    while passed_over >= 0 and bound > 0:
+        highest, ties = 0.0, 0
+        for value in values:
+            away = abs(value - centre)
+            if highest <= away < bound:
+                highest, ties = away, 1 + ties * (away == highest)
+        bound, passed_over = highest, passed_over - ties
+    return bound
+
+
+@kernel
+def _reach(normaliser: Normaliser, signal: int) -> float:
+    """Return the reach that the kept values call for, which has no end if they are too few."""
+    count = min(normaliser.counters[TOTAL], len(normaliser.ring) - 1)
+    usual = _furthest(normaliser.ring[:count, signal], normaliser.moments[0, signal], FEW_WILD)
+    return float(normaliser.factors[signal] * usual if usual and count > 8 * FEW_WILD else LARGEST)
+
+
+@entry(PURPOSE)
 def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     """Tell whether the scales will do for the present input and the last output."""
     normaliser, lags = arguments(bound)
@@ -63,29 +116,71 @@ def review(bound: Bound[Normaliser, Lags], _: int) -> int:
         if abs(present) >= LARGEST:
             return UNUSABLE
         known = present if signal < inputs else normaliser.ring[(total - 1) % kept, signal]
-        outgrown |= _is_beyond(normaliser, signal, known, _VERY_FAR)
+        believed = not _is_wild(normaliser, signal, known)
+        outgrown |= believed and _is_beyond(normaliser, signal, known, _VERY_FAR)
     if outgrown:
         return OUTGROWN
     return DOUBLED if 0 < since <= kept and (since & (since - 1) == 0 or since == kept) else SETTLED
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
+def shun(bound: Bound[Normaliser, Lags], back: int) -> None:
+    """Learn nothing while a wild value of the present sample is in use. Blank a huge one.
+
+    The sample is one from `back` steps ago.
+    """
+    normaliser, lags = arguments(bound)
+    inputs = lags.u.size
+    memory, feedback = (lags.first_output - 1) // inputs, feedback_of(lags)
+    for signal in range(normaliser.ring.shape[1]):
+        own, at = (lags.u, signal) if signal < inputs else (lags.y, signal - inputs)
+        value = normaliser.raw[signal] = own[at]
+        if _is_wild(normaliser, signal, value):
+            if back > _VERDICT and normaliser.counters[TOTAL] >= FEWEST_KEPT // 2:
+                lags.notices[0] |= WILD
+            lasts = memory if signal < inputs else 1 + feedback
+            lags.counters[BLIND] = max(lags.counters[BLIND], lasts)
+            own[at] = math.nan if _is_beyond(normaliser, signal, value, _VERY_FAR) else value
+
+
+@entry(PURPOSE)
 def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     """Add the present sample to the ring."""
     normaliser, lags = arguments(bound)
     counters = normaliser.counters
-    inputs = lags.u.size
     far = False
     row = normaliser.ring[counters[TOTAL] % (len(normaliser.ring) - 1)]
     for signal in range(len(row)):
-        row[signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
+        row[signal] = normaliser.raw[signal]
         far |= _is_beyond(normaliser, signal, row[signal], _FAR)
     counters[TOTAL] += 1
     counters[SINCE] += 1
+    earlier = normaliser.ring[(counters[TOTAL] - _VERDICT) % (len(normaliser.ring) - 1)]
+    for signal in range(len(row)):
+        if _is_wild(normaliser, signal, row[signal]):
+            normaliser.reach[signal] = max(normaliser.reach[signal], _reach(normaliser, signal))
+        if counters[TOTAL] > FEWEST_KEPT and _is_wild(normaliser, signal, earlier[signal]):
+            lags.notices[0] |= WILD
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
 
-@entry(_PURPOSE)
+@kernel
+def _take_moments(normaliser: Normaliser, signal: int, first: int, count: int) -> None:
+    """Set a signal's centre and scale from these rows of the ring, without its wild values."""
+    seen, mean, energy = 0, 0.0, 0.0
+    for k in range(first, count):
+        value = normaliser.ring[k, signal]
+        if value == value and not _is_wild(normaliser, signal, value):
+            seen += 1
+            change = value - mean
+            mean += change / seen
+            energy += change * (value - mean)
+    deviation = math.sqrt(energy / max(seen, 1))
+    normaliser.moments[0, signal] = mean
+    normaliser.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
+
+
+@entry(PURPOSE)
 def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
     """Take new scales, put the lags at rest, and return how many samples there are to replay."""
     normaliser, lags = arguments(bound)
@@ -95,17 +190,12 @@ def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
     for signal in range(ring.shape[1]):
         ring[-1, signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         # The present output has yet to be predicted, so it may not count.
-        seen, mean, energy = 0, 0.0, 0.0
-        for k in range(-1 if signal < inputs else 0, count):
-            value = ring[k, signal]
-            if value == value:
-                seen += 1
-                change = value - mean
-                mean += change / seen
-                energy += change * (value - mean)
-        deviation = math.sqrt(energy / max(seen, 1))
-        normaliser.moments[0, signal] = mean
-        normaliser.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
+        first = -1 if signal < inputs else 0
+        normaliser.reach[signal] = LARGEST
+        _take_moments(normaliser, signal, first, count)
+        for _ in range(_PASSES):
+            normaliser.reach[signal] = _reach(normaliser, signal)
+            _take_moments(normaliser, signal, first, count)
     counters[STRAIN] = 0
     if cause == OUTGROWN:
         counters[SINCE] = 0
@@ -113,8 +203,7 @@ def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
         lags.history[i] = normaliser.moments[0, _signal_of(lags, i)]
     lags.counters[RUNS:] = 0
     clear(lags.doubts)
-    feedback = (lags.history.size - lags.first_output) // lags.y.size
-    lags.counters[BLIND] = max((lags.first_output - 1) // inputs - 1, feedback)
+    lags.counters[BLIND] = max((lags.first_output - 1) // inputs - 1, feedback_of(lags))
     return int(count)
 
 
@@ -125,7 +214,7 @@ def _signal_of(lags: Lags, entry: int) -> int:
     return lags.u.size + (entry - lags.first_output) % lags.y.size
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> None:
     """Give a filter the new scales. The two arrays are its weights and its regressor at rest."""
     normaliser, lags, units, weights, rest = arguments(bound)
@@ -139,9 +228,10 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> No
         units.levels[CENTRE, j] = centre
         units.levels[SCALE, j] = scale if scale else 1.0
     units.tracker[UNSURE] = 1.0
+    clear(units.watch)
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def recall(bound: Bound[Normaliser, Lags], back: int) -> None:
     """Make the sample from this many steps back the present one."""
     normaliser, lags = arguments(bound)

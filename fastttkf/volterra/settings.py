@@ -10,6 +10,7 @@ from fastttkf.errors import InputError, caution
 from fastttkf.methods.compiling import compile_untried
 from fastttkf.methods.cores.compiler import LONG_BLOCK, LONG_BLOCKS
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK, laid_out
+from fastttkf.methods.dictionary.span import MOST_ROWS
 from fastttkf.model.model import Model
 from fastttkf.runtime.plan import Plan
 from fastttkf.tt import kron
@@ -68,13 +69,18 @@ def rounds_covariance(structure: Structure, settings: Settings) -> bool:
     )
 
 
+def online_emphasis(structure: Structure) -> Emphasis:
+    """Return the one for signals of which nothing is known."""
+    energy = math.log2(min(0.5, 1.5 / structure.degree))
+    return Emphasis(energy, 0, energy)
+
+
 def online_prior(structure: Structure) -> tuple[Array, float, float]:
     """Return a prior for signals of unit variance of which nothing else is known.
 
     That is the weights of the regressor, the variance, and a typical squared length of a row of C.
     """
-    energy = min(0.5, 1.5 / structure.degree)
-    weights = structure.weights(Emphasis(math.log2(energy), 0, math.log2(energy)))
+    weights = structure.weights(online_emphasis(structure))
     return weights, _ONLINE_PRIOR, float(weights @ weights) ** structure.degree
 
 
@@ -83,15 +89,32 @@ def linear_rank(structure: Structure) -> int:
     return min(structure.width + _SPARE_ROWS, MOST_CHOSEN)
 
 
+def online_rank(structure: Structure, settings: Settings) -> int:
+    """Return the number of past regressors that a dictionary keeps without `fit`."""
+    usual = (
+        DEFAULT_RANK
+        if is_short(structure, DEFAULT_RANK)
+        else max(DEFAULT_RANK, linear_rank(structure))
+    )
+    return settings.rank or usual
+
+
+def is_short(structure: Structure, rank: int) -> bool:
+    """Tell whether a dictionary of this rank needs rows of its own for the linear terms."""
+    return structure.degree > 1 and structure.monomials > rank and structure.width <= MOST_CHOSEN
+
+
 def plan_for(
-    structure: Structure, settings: Settings, noise: float, prior: float, rank: int | None
+    structure: Structure, settings: Settings, noise: float, prior: float, rank: int, linear: bool
 ) -> Plan:
-    """Compile the filter of one output's coefficients."""
+    """Compile the filter of one output's coefficients, with any room for the `linear` terms."""
     width, degree = structure.width, structure.degree
-    drift = settings.drift * prior
+    # The prior that `fit` chooses must not change what drift means, unless it is a step size.
+    own = settings.prior_var or rounds_covariance(structure, settings)
+    drift = settings.drift * (prior if own else _ONLINE_PRIOR)
     if settings.method == "dictionary":
         variances = (noise, prior, drift)
-        rank = rank or max(DEFAULT_RANK, linear_rank(structure))
+        rank = min(rank + width, max(MOST_ROWS, rank)) if linear else rank
         contents, findings = laid_out(np.zeros(width), (width,), degree, variances, rank, 1)
         return Plan("dictionary", contents, findings)
     modes = (width,) * degree

@@ -1,5 +1,6 @@
 """Which signals a regressor holds, and the units in which the filter sees them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -52,6 +53,14 @@ class Structure:
     def warm_up(self) -> int:
         """The samples that a record needs before its first whole regressor."""
         return max(self.memory - 1, self.feedback)
+
+    @property
+    def monomials(self) -> int:
+        return math.comb(self.width - 1 + self.degree, self.degree)
+
+    def reach_factors(self) -> Array:
+        """Return how far a sound value may lie beyond all but a few, for each of u and then y."""
+        return np.repeat([3.0, 3.0 * 2 ** (self.degree - 1)], [self.inputs, self.outputs])
 
     def by_entry(self, constant: float, for_inputs: ArrayLike, for_outputs: ArrayLike) -> Array:
         """Return a value for each entry of the regressor, from those of each lag and signal."""

@@ -5,6 +5,7 @@ and on measured data it is not, so that choice overfits.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from fastttkf.checks import Array
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK
-from fastttkf.volterra.settings import MOST_CHOSEN, linear_rank
+from fastttkf.volterra.settings import MOST_CHOSEN, is_short, linear_rank, online_emphasis
 from fastttkf.volterra.structure import Emphasis, Scaling, Structure
 
 FOLDS = 5
@@ -32,6 +33,7 @@ class Choice(NamedTuple):
     prior: float
     rank: int
     error: float  # the held-out mean square
+    linear: bool  # whether the linear terms have rows of their own
 
 
 class _Trial(NamedTuple):
@@ -41,13 +43,20 @@ class _Trial(NamedTuple):
     full: bool  # whether the rank was all used
 
 
-def pivots(rows: Array, degree: int, count: int) -> tuple[list[int], Array]:
-    """Return the rows that span most, by pivoted Cholesky, and the coordinates of all in them."""
+def pivots(rows: Array, degree: int, count: int, linear: bool) -> tuple[list[int], Array]:
+    """Return the rows that span most, by pivoted Cholesky, and the coordinates of all in them.
+
+    With `linear`, the constant and the linear terms are the first coordinates.
+    """
     left = (rows**2).sum(axis=1) ** degree
     floor = 1e-11 * left
     chosen = []
-    coordinates = np.empty((min(count, len(rows)), len(rows)))
-    for k in range(len(coordinates)):
+    first = rows.shape[1] * linear
+    coordinates = np.empty((first + min(count, len(rows)), len(rows)))
+    coordinates[:first] = rows.T[:first]
+    coordinates[1:first] *= math.sqrt(degree)
+    left -= (coordinates[:first] ** 2).sum(axis=0)
+    for k in range(first, len(coordinates)):
         best = int(np.argmax(np.where(left > floor, left, 0)))
         if not left[best] > floor[best]:
             break
@@ -55,7 +64,7 @@ def pivots(rows: Array, degree: int, count: int) -> tuple[list[int], Array]:
         coordinates[k] = inner / np.sqrt(left[best])
         left -= coordinates[k] ** 2
         chosen.append(best)
-    return chosen, coordinates[: len(chosen)].T
+    return chosen, coordinates[: first + len(chosen)].T
 
 
 def thinned(times: Array, most: int = _MOST_SAMPLES) -> Array:
@@ -81,7 +90,8 @@ class Search:
     """The held-out errors of one output, under any prior and rank.
 
     `known` holds any given noise and prior. A given prior refers to the coefficients as they are,
-    so then the scaling stays as it is.
+    so then the scaling stays as it is. Coefficients that drift do so under the emphasis of
+    `update`, which is therefore kept.
     """
 
     def __init__(
@@ -91,24 +101,30 @@ class Search:
         regressors: Array,
         targets: Array,
         known: tuple[float | None, float | None],
+        drifts: bool,
     ) -> None:
         self._structure, self._start, self._known = structure, start, known
         self._regressors = regressors
         self._targets = targets[:, None]
         self._trial = functools.cache(self._tried)
         #: The best so far, or None for a given prior.
-        self.emphasis = None if known[1] else _FIRST
+        self.emphasis = None if known[1] else online_emphasis(structure) if drifts else _FIRST
+        self._fixed = drifts and not known[1]
+
+    def _keeps_linear(self, rank: int) -> bool:
+        return self._fixed and is_short(self._structure, rank)
 
     def _tried(self, emphasis: Emphasis | None, rank: int) -> _Trial:
         noise, prior = self._known
         scaling = self._start.copy()
         if emphasis is not None:
             scaling.gains[:] *= self._structure.weights(emphasis)
-        features = pivots(scaling.rows(self._regressors), self._structure.degree, rank)[1]
+        rows = scaling.rows(self._regressors)
+        chosen, features = pivots(rows, self._structure.degree, rank, self._keeps_linear(rank))
         ridges = _RIDGES * (features**2).sum(axis=1).mean()
         ridges = np.array([noise / prior]) if noise and prior else ridges
         errors = _held_out_errors(features, self._targets, ridges)
-        return _Trial(scaling, ridges, errors, features.shape[1] == rank)
+        return _Trial(scaling, ridges, errors, len(chosen) == rank)
 
     def at(self, emphasis: Emphasis | None, rank: int, narrowed: float = 1.0) -> Choice:
         """Return the choice at the best ridge, or at one whose prior is this share of that."""
@@ -117,11 +133,12 @@ class Search:
         best = int(np.argmin(abs(trial.ridges - trial.ridges[trial.errors.argmin()] / narrowed)))
         error = float(trial.errors[best])
         noise = noise or max(error, 1e-24)
-        return Choice(trial.scaling, noise, prior or noise / float(trial.ridges[best]), rank, error)
+        prior = prior or noise / float(trial.ridges[best])
+        return Choice(trial.scaling, noise, prior, rank, error, self._keeps_linear(rank))
 
     def tune(self, rank: int, progress: Callable[[str], None]) -> Choice:
         """Move the emphasis to where it is best for this rank."""
-        if self.emphasis is not None:
+        if self.emphasis is not None and not self._fixed:
             # Trials at a high rank take seconds, so they go in long strides only.
             strides = (4, 2, 1) if rank <= _QUICK_ROWS else (4,)
             self.emphasis = _descend(
@@ -144,7 +161,9 @@ class Search:
         else:
             following = min(max(2 * rank, DEFAULT_RANK), most)
         # A rank that is too low for a long memory has pushed the emphasis onto the newest inputs.
-        plain = [Emphasis(-14, 0, -14)] if self.emphasis and linear > rank else []
+        plain = (
+            [Emphasis(-14, 0, -14)] if self.emphasis and linear > rank and not self._fixed else []
+        )
         trials = ((emphasis, self.at(emphasis, following)) for emphasis in [self.emphasis, *plain])
         best = min(trials, key=lambda trial: trial[1].error)
         return (

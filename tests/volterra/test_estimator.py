@@ -124,18 +124,18 @@ def test_replacement_is_exact_marginalisation(rng):
     model = Volterra(memory=5, degree=3, rank=12, noise_var=0.1, prior_var=1.0)
     model.update(*rng.standard_normal((2, 3000)))
     book = model._bank.learners[0]._book
-    rows, root = book.rows[:12], np.triu(book.basis.gram_root[:12, :12])
-    assert (book.born[:12] > 100).any()
-    assert_allclose(root.T @ root, (rows @ rows.T) ** 3, rtol=1e-8, atol=1e-8)
+    rows, root = book.rows[6:18], np.triu(book.basis.gram_root[:18, :18])  # after the linear terms
+    assert (book.born[:18] > 100).any()
+    assert_allclose((root.T @ root)[6:, 6:], (rows @ rows.T) ** 3, rtol=1e-8, atol=1e-8)
     assert_allclose(
-        book.basis.inverse_diagonal[:12], np.linalg.inv(root.T @ root).diagonal(), rtol=1e-6
+        book.basis.inverse_diagonal[:18], np.linalg.inv(root.T @ root).diagonal(), rtol=1e-6
     )
     kept = np.delete(rows, 4, axis=0)
     before = (
         model._bank.learners[0].posterior().mean(kept),
         model._bank.learners[0].posterior().variance(kept),
     )
-    exposed(lambda span: basis.remove(span, 4))(book.basis)
+    exposed(lambda span: basis.remove(span, 10))(book.basis)
     rows[4:11] = rows[5:]
     assert_allclose(model._bank.learners[0].posterior().mean(kept), before[0])
     assert_allclose(model._bank.learners[0].posterior().variance(kept), before[1])
@@ -224,8 +224,9 @@ def test_million_samples_end_at_the_variances_of_the_batch_solution(rng):
 def test_million_samples_beyond_the_rank_leave_a_true_factor_and_a_useful_model(rng):
     model = Volterra(memory=4, degree=3, rank=16, noise_var=1e-6, prior_var=1e3)
     u, book = rng.standard_normal(10**6), model._bank.learners[0]._book
-    model.update(u, reference.with_gaps(rng, cubic(u), 0.01))
-    rows, root = book.rows[:16], np.triu(book.basis.gram_root[:16, :16])
+    with pytest.warns(fastttkf.Caution, match="rank is too low"):
+        model.update(u, reference.with_gaps(rng, cubic(u), 0.01))
+    rows, root = book.rows[5:21], np.triu(book.basis.gram_root[:21, :21])[:, 5:]
     gram = (rows @ rows.T) ** 3
     assert_allclose(root.T @ root, gram, atol=1e-9 * gram.max())
     assert rmse(model.simulate(u[:500]), cubic(u[:500])) < cubic(u).std()

@@ -98,7 +98,9 @@ def test_fit_chooses_the_rank_for_a_long_path_and_cautions_of_a_cap(rng):
         Volterra(memory=300, degree=1, rank=100).fit(u, y)
     with warnings.catch_warnings(action="error"):
         Volterra(memory=300, degree=1, rank=301).fit(u, y)
+    with pytest.warns(fastttkf.Caution, match="explains only") as said:
         Volterra(rank=100).fit(u[:500], rng.standard_normal(500))
+    assert len(said) == 1
 
 
 @pytest.mark.slow

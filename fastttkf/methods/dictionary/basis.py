@@ -76,15 +76,25 @@ def locate(basis: Basis, length: float, prior: float) -> float:
 
 
 @kernel
+def resolves(basis: Basis, outside: float, unresolved: float) -> bool:
+    """Tell whether the located vector lies further out than such errors of the Gram matrix explain.
+
+    It leaves the weight of each kept vector in the located one in work[WEIGHTS].
+    """
+    count, weights = basis.counters[COUNT], basis.work[WEIGHTS]
+    copy(view(basis.work[COORDINATES], 0, (count,)), weights)
+    _solve_up(basis.gram_root, count, weights)
+    return bool(outside > unresolved * (1 + dot(view(weights, 0, (count,)), weights)))
+
+
+@kernel
 def admit(basis: Basis, outside: float, unresolved: float, prior: float) -> bool:
-    """Add the located vector, unless errors of `unresolved` in the Gram matrix could explain it."""
+    """Add the located vector, if the basis `resolves` it."""
+    if not resolves(basis, outside, unresolved):
+        return False
     count = basis.counters[COUNT]
     coordinates = basis.work[COORDINATES]
     weights = basis.work[WEIGHTS]
-    copy(view(coordinates, 0, (count,)), weights)
-    _solve_up(basis.gram_root, count, weights)
-    if not outside > unresolved * (1 + dot(view(weights, 0, (count,)), weights)):
-        return False
     for i in range(count):
         basis.gram_root[i, count] = coordinates[i]
         basis.root[i, count] = 0.0

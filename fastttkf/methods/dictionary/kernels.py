@@ -25,12 +25,14 @@ from fastttkf.methods.dictionary.basis import (
     locate,
     refresh,
     remove,
+    resolves,
 )
 
 #: Dictionary.variances: of the measurement, of the prior and of a step's drift.
 NOISE, PRIOR, DRIFT = range(3)
 
 _RESOLVED = 1e-12  # the share of a row that rounding can tell from the span of the others
+_CLEARLY = 1e-3  # and the share from which no row may be passed over
 _HALF_LIFE = 16  # of a row's claim to stay, in steps for each row that is kept
 
 
@@ -46,7 +48,8 @@ class Dictionary(NamedTuple):
 
 
 @inline
-def _inner(book: Dictionary, first: Floats, second: Floats) -> float:
+def inner(book: Dictionary, first: Floats, second: Floats) -> float:
+    """Return the inner product of two rows."""
     product, at = 1.0, 0
     for length in book.pieces:
         product *= dot(view(first, at, (length,)), view(second, at, (length,)))
@@ -58,28 +61,28 @@ def _inner(book: Dictionary, first: Floats, second: Floats) -> float:
 
 
 @inline
-def _prior(book: Dictionary) -> float:
+def prior_of(book: Dictionary) -> float:
     """Return the variance of a direction that has never been measured."""
     return float(book.variances[PRIOR] + book.basis.counters[CLOCK] * book.variances[DRIFT])
 
 
 @kernel
-def project(book: Dictionary, row: Floats) -> tuple[float, float]:
+def _project(book: Dictionary, row: Floats) -> tuple[float, float]:
     """Forecast row · state, and return the squared lengths of the row and of its unspanned part."""
     for i in range(book.basis.counters[COUNT]):
-        book.basis.work[COORDINATES, i] = _inner(book, row, book.rows[i])
-    length = _inner(book, row, row)
-    return length, locate(book.basis, length, _prior(book))
+        book.basis.work[COORDINATES, i] = inner(book, row, book.rows[i])
+    length = inner(book, row, row)
+    return length, locate(book.basis, length, prior_of(book))
 
 
 @kernel
-def _weakest(book: Dictionary) -> tuple[int, float]:
+def _weakest(book: Dictionary, first: int) -> tuple[int, float]:
     """Return the row that adds least to the span, discounted for its age, and that amount."""
     count = book.basis.counters[COUNT]
     rate = (math.sqrt(2) - 1) / (_HALF_LIFE * len(book.rows))
-    weakest = 0
+    weakest = first
     least = math.inf
-    for i in range(count):
+    for i in range(first, count):
         age = book.basis.counters[CLOCK] - book.born[i]
         worth = 1 / (book.basis.inverse_diagonal[i] * (1 + rate * age) ** 2)
         if worth < least:
@@ -97,49 +100,66 @@ def _squared_innovation(book: Dictionary, y: Floats) -> float:
 
 
 @inline
-def _in_range(book: Dictionary, y: Floats, length: float) -> bool:
+def in_range(book: Dictionary, y: Floats, length: float) -> bool:
+    """Tell whether the projected row can be taken without overflow."""
     return bool(all_finite(book.basis.forecast) and length + _squared_innovation(book, y) < 1e300)
 
 
 @kernel
-def _absorb(
-    book: Dictionary, row: Floats, y: Floats, length: float, outside: float, settled: int
+def _drop_weakest(book: Dictionary, fixed: int) -> None:
+    weakest = _weakest(book, fixed)[0]
+    remove(book.basis, weakest)
+    for i in range(weakest, book.basis.counters[COUNT]):
+        copy(book.rows[i + 1], book.rows[i])
+        book.born[i] = book.born[i + 1]
+    refresh(book.basis, book.basis.counters[CLOCK])
+
+
+@kernel
+def make_way(book: Dictionary, length: float, outside: float, fixed: int) -> bool:
+    """Drop a row if the projected one is clearly new, but the kept ones are too alike to tell.
+
+    That happens when a quiet signal has filled the dictionary. The row must be projected again.
+    """
+    count = book.basis.counters[COUNT]
+    crowded = fixed + 1 < count < len(book.rows) - 1 and outside > _CLEARLY * length
+    crowded = crowded and not resolves(book.basis, outside, _RESOLVED * length)
+    if crowded:
+        _drop_weakest(book, fixed)
+    return bool(crowded)
+
+
+@kernel
+def absorb(
+    book: Dictionary,
+    row: Floats,
+    y: Floats,
+    lengths: tuple[float, float],
+    prior: float,
+    fixed: int,
+    settled: bool,
 ) -> None:
-    """Update with the projected row."""
+    """Update with the projected row, of which `lengths` has the whole and the unspanned part.
+
+    The first `fixed` rows are never dropped. When all are `settled`, as for a record from which
+    they were chosen, none is replaced, and what they do not span counts as part of the given noise.
+    """
+    length, outside = lengths
     seen = count_seen(y) > 0
     full = book.basis.counters[COUNT] == len(book.rows) - 1
-    wanted = (seen or settled != 0) and outside > _RESOLVED * length
+    wanted = (seen or settled) and outside > _RESOLVED * length
     if wanted and full:
-        wanted = settled == 0 and outside > 2 * _weakest(book)[1]
-    if wanted and admit(book.basis, outside, _RESOLVED * length, _prior(book)):
+        wanted = not settled and outside > 2 * _weakest(book, fixed)[1]
+    if wanted and admit(book.basis, outside, _RESOLVED * length, prior):
         newest = book.basis.counters[COUNT] - 1
         copy(view(row, 0, (book.rows.shape[1],)), book.rows[newest])
         book.born[newest] = book.basis.counters[CLOCK]
         outside = 0.0
     if seen:
-        unspanned = 0.0 if settled else outside * _prior(book)
+        unspanned = 0.0 if settled else outside * prior
         condition(book.basis, y, book.variances[NOISE] + unspanned)
     if book.basis.counters[COUNT] == len(book.rows):
-        weakest = _weakest(book)[0]
-        remove(book.basis, weakest)
-        for i in range(weakest, len(book.rows) - 1):
-            copy(book.rows[i + 1], book.rows[i])
-            book.born[i] = book.born[i + 1]
-        refresh(book.basis, book.basis.counters[CLOCK])
-
-
-@kernel
-def observe(book: Dictionary, row: Floats, y: Floats, settled: int) -> int:
-    """Update with y = row · state + noise. Nothing changes unless the status is OK.
-
-    When the rows are `settled`, as for a record from which they were chosen, none is replaced,
-    and what they do not span counts as part of the given noise.
-    """
-    length, outside = project(book, row)
-    if not _in_range(book, y, length):
-        return NOT_FINITE
-    _absorb(book, row, y, length, outside, settled)
-    return OK
+        _drop_weakest(book, fixed)
 
 
 @kernel
@@ -161,13 +181,6 @@ def advance(book: Dictionary) -> None:
 
 
 @entry("method 'dictionary'")
-def observe_bound(bound: Bound[Dictionary, Floats, Floats], settled: int) -> int:
-    """`observe`, for Python."""
-    book, row, y = arguments(bound)
-    return observe(book, row, y, settled)
-
-
-@entry("method 'dictionary'")
 def step(bound: Bound[Dictionary, Monitor, Floats, Floats, Floats], stages: int) -> int:
     """Update with the present row of C, predict, or both."""
     book, monitor, row, y, innovation = arguments(bound)
@@ -175,8 +188,8 @@ def step(bound: Bound[Dictionary, Monitor, Floats, Floats, Floats], stages: int)
         return BAD_INPUT
     length = outside = energy = 0.0
     if stages & UPDATE:
-        length, outside = project(book, row)
-        if not _in_range(book, y, length):
+        length, outside = _project(book, row)
+        if not in_range(book, y, length):
             return NOT_FINITE
         copy(y, innovation)
         add(-1.0, view(book.basis.forecast, 0, y.shape), innovation)
@@ -184,7 +197,9 @@ def step(bound: Bound[Dictionary, Monitor, Floats, Floats, Floats], stages: int)
         energy = _squared_innovation(book, y) / variance if variance > 0 else 0.0
     outcome = judge(monitor, stages, y, innovation, energy, count_seen(y))
     if outcome == OK and stages & UPDATE:
-        _absorb(book, row, y, length, outside, 0)
+        while count_seen(y) and make_way(book, length, outside, 0):
+            length, outside = _project(book, row)
+        absorb(book, row, y, (length, outside), prior_of(book), 0, False)
     if outcome == OK and stages & PREDICT:
         advance(book)
     return outcome

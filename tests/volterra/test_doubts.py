@@ -1,0 +1,137 @@
+"""Volterra models must notice a low rank, a wild sample, and a record that they cannot explain."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fastttkf import Caution
+from fastttkf.volterra import Volterra
+from tests.systems import powers, regressors, rmse
+
+pytestmark = pytest.mark.filterwarnings("error::fastttkf.Caution")
+
+
+def filtered(rng, u, memory):
+    x = np.convolve(u, rng.standard_normal(memory) * 0.9 ** np.arange(memory))[: len(u)]
+    return x / x.std()
+
+
+def bent(u):
+    x = np.convolve(u, [1, 0.5, -0.3])[: len(u)]
+    return x + 0.2 * x**2 - 0.05 * x**3
+
+
+@pytest.mark.parametrize(
+    ("noise", "binary", "options"),
+    [
+        (1e-2, False, {"memory": 64}),
+        (1e-5, False, {"memory": 16, "degree": 7, "rank": 40}),
+        (1e-2, True, {"memory": 16}),
+        (1e-2, False, {"memory": 32, "rank": 20, "prior_var": 1.0}),
+        (1e-2, False, {"memory": 32, "rank": 20, "noise_var": 1e-4}),
+    ],
+    ids=str,
+)
+def test_a_high_degree_does_not_lose_the_linear_part(rng, noise, binary, options):
+    u = rng.choice([-1.0, 1.0], 4000) if binary else rng.standard_normal(4000)
+    clean, model = filtered(rng, u, options["memory"]), Volterra(**options)
+    predicted = model.update(u, clean + rng.normal(0, noise, 4000))
+    assert rmse(predicted[-1000:], clean[-1000:]) < noise
+    assert_allclose(np.sqrt(model.noise_var), noise, rtol=0.2)
+
+
+def test_the_linear_terms_leave_the_filter_exact_while_it_spans_the_data(rng):
+    u, y = rng.standard_normal((2, 20))
+    model = Volterra(memory=5, rank=20, noise_var=0.1, prior_var=2.0)
+    model.update(u, y)
+    rows, asked = powers(regressors(u, 5), 3), powers(regressors(y, 5), 3)
+    covariance = np.linalg.inv(rows.T @ rows / 0.1 + np.eye(216) / 2)
+    assert_allclose(model.to_tt(), covariance @ rows.T @ y / 0.1, atol=1e-9)
+    mean, variance = model.simulate(y, return_variance=True)
+    assert_allclose(mean, asked @ model.to_tt().to_dense().ravel(), atol=1e-9)
+    assert_allclose(variance[:1], (asked @ covariance * asked).sum(axis=1)[:1], rtol=1e-8)
+
+
+def test_a_low_rank_is_cautioned_of_once_and_counts_as_noise(rng):
+    u, model = rng.standard_normal(4000), Volterra(memory=8, rank=40)
+    x = filtered(rng, u, 8)
+    with pytest.warns(Caution, match="rank is too low"):
+        model.update(u[:3000], (x + 0.2 * x**2)[:3000])
+    twin = pickle.loads(pickle.dumps(model))
+    left = model.update(u[3000:], y := (x + 0.2 * x**2)[3000:]) - y
+    assert_array_equal(twin.update(u[3000:], y) - y, left)
+    assert 0.5 < np.sqrt(model.noise_var[0]) / left.std() < 1
+
+
+@pytest.mark.parametrize(
+    ("signals", "at", "glitch", "options"),
+    [
+        ("u", 1500, 30, {}),
+        ("u", 1500, 3, {}),
+        ("u", 20, 30, {}),
+        ("uy", 1500, 1e37, {}),
+        ("y", 1500, 2, {"feedback": 1}),
+        ("y", 100, -9999, {}),
+        ("u", 2500, 4, {"method": "cores"}),
+    ],
+    ids=str,
+)
+def test_a_wild_sample_is_left_out(rng, signals, at, glitch, options):
+    u, test = rng.standard_normal((2, 3000))
+    record = {"u": u, "y": bent(u) + rng.normal(0, 0.01, 3000)}
+    sound, model = Volterra(memory=3, **options), Volterra(memory=3, **options)
+    sound.update(*record.values())
+    for name in signals:
+        record[name][at] += glitch
+    with pytest.warns(Caution, match="nothing was learnt from it"):
+        model.update(*record.values())
+    assert rmse(model.simulate(test), bent(test)) < 1.5 * rmse(sound.simulate(test), bent(test))
+
+
+def test_fit_leaves_out_a_wild_value_and_so_do_later_updates(rng):
+    u, test = rng.standard_normal((2, 2000))
+    y, model = bent(u) + rng.normal(0, 0.01, 2000), Volterra(memory=3)
+    u[[300, 1500]] = 9999, 20
+    with pytest.warns(Caution, match="1 wild value, the first of which is in u at sample 300"):
+        model.fit(u[:1000], y[:1000])
+    with pytest.warns(Caution, match="nothing was learnt from it"):
+        model.update(u[1000:], y[1000:])
+    assert rmse(model.simulate(test), bent(test)) < 2e-3
+    assert u[300] == 9999
+
+
+@pytest.mark.filterwarnings("ignore:a sample lay far")
+@pytest.mark.parametrize("floor", [0, 1e-3, 1e-2])
+def test_impulses_over_a_quiet_floor_are_learnt(rng, floor):
+    u = 3 * (rng.random(6000) < 0.02) + rng.normal(0, floor, 6000)
+    errors = Volterra(memory=5).update(u, bent(u) + rng.normal(0, 0.01, 6000)) - bent(u)
+    assert np.median(abs(errors[3000:][u[3000:] > 1])) < 3e-3
+
+
+@pytest.mark.parametrize(
+    ("lag", "power", "said"),
+    [
+        (40, 1, "follows u by 40 samples"),
+        (12, 2, "follows u by 12 samples"),
+        (-3, 1, "comes 3 samples before u"),
+        (0, 0, "belong together"),
+    ],
+)
+def test_fit_says_when_it_explains_nothing(rng, lag, power, said):
+    u = rng.standard_normal(600)
+    with pytest.warns(Caution, match=f"explains only .*{said}"):
+        Volterra(memory=3, degree=2).fit(u, np.roll(u, lag) ** power + rng.normal(0, 0.3, 600))
+
+
+@pytest.mark.parametrize(("noise", "drift"), [(1e-3, 1e-10), (0.1, 1e-7)])
+def test_drift_means_the_same_after_fit(rng, noise, drift):
+    u = rng.standard_normal(6000)
+    clean = u * (1 + 0.1 * np.maximum(np.arange(6000) - 3000, 0) / 1000)
+    y, errors = clean + rng.normal(0, noise, 6000), []
+    for call in ("fit", "update"):
+        model = Volterra(memory=3, degree=2, drift=drift)
+        getattr(model, call)(u[:3000], y[:3000])
+        errors.append(rmse(model.update(u[3000:], y[3000:])[1000:], clean[4000:]))
+    assert_allclose(*errors, rtol=0.3)
