@@ -41,6 +41,8 @@ _OPTIONAL = (
     "watch",
     "shortfall",
     "survey_reach",
+    "survey_granted",
+    "survey_pulses",
 )
 
 
@@ -54,18 +56,12 @@ class Part(NamedTuple):
 
 
 class FilterBank:
-    """An `online` one learns the scales as samples come, and one that `tracks` learns the noise."""
+    """An `online` one learns the noise and the scales that were not given, as samples come."""
 
     def __init__(
-        self,
-        structure: Structure,
-        settings: Settings,
-        parts: Sequence[Part],
-        online: bool,
-        tracks: bool,
+        self, structure: Structure, settings: Settings, parts: Sequence[Part], online: bool
     ) -> None:
         self.structure, self.settings, self._online = structure, settings, online
-        self._tracks = tracks
         #: Held by whoever reads or changes the state.
         self.lock = threading.RLock()  # The handler of a Caution may read the model.
         outputs = structure.outputs
@@ -79,13 +75,13 @@ class FilterBank:
             peaks=parts[0].scaling.levels[PEAK],
             ranges=np.outer([kernels.LARGEST, -kernels.LARGEST], np.ones(outputs)),
             counters=np.zeros(RUNS + outputs, np.int64),
-            notices=np.array([0, 0 if online else kernels.LOW_RANK]),  # `fit` judges its own rank.
+            notices=np.array([0, kernels.UPSET * (settings.drift > 0)]),
         )
         self.predicted = read_only(lags.predicted)
         self._remember = bind(kernels.remember, lags)
         kind = LEARNERS[settings.method]
         each = outputs // len(parts)
-        guess = _first_guess(settings) if tracks and settings.noise_var is None else 0.0
+        guess = _first_guess(settings) if online and settings.noise_var is None else 0.0
         self.learners = [
             kind(
                 structure,
@@ -104,9 +100,7 @@ class FilterBank:
                 learner.keep_linear_terms()
         stored = ("history", "doubts", "ranges", "counters", "notices")
         self._shared = {name: getattr(lags, name) for name in stored}
-        self._normaliser = (
-            normalisation.normaliser_for(structure) if online and not settings.prior_var else None
-        )
+        self._normaliser = None if settings.prior_var else normalisation.normaliser_for(structure)
         if self._normaliser is not None:
             self._attach(self._normaliser)
 
@@ -133,6 +127,21 @@ class FilterBank:
             for each in self.learners
         ]
 
+    def go_on_from(self, u: Array, y: Array) -> None:
+        """Set all but the filters as at the end of the record that they have learnt."""
+        structure, lags = self.structure, self.lags
+        recent = y[: -structure.feedback - 1 : -1]
+        last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)
+        lags.history[:] = np.where(np.isnan(last), self.learners[0].scaling.centres, last)
+        lags.counters[BLIND] = structure.warm_up * np.isnan(last).any()
+        lags.peaks[:] = np.nanmax(abs(y), axis=0)
+        lags.ranges[:] = (np.nanmin(y, 0), np.nanmax(y, 0))
+        lags.notices[1] |= kernels.LOW_RANK  # It has been judged.
+        for learner in self.learners:
+            learner.units.watch[kernels.JUDGED :][:1] = len(y)
+        if self._normaliser is not None:
+            normalisation.fill(self._normaliser, np.hstack([u, y]))
+
     def noise_variances(self) -> Array:
         """Return each output's, in its own units."""
         parts = [e.noise * e.scaling.levels[SCALE, e.outputs] ** 2 for e in self.learners]
@@ -145,7 +154,7 @@ class FilterBank:
         """
         if self._normaliser is None:
             return self._advance()
-        news = self._rescale(cause) if (cause := self._review(0)) else 0
+        news = self._rescale(cause) if self._online and (cause := self._review(0)) else 0
         self._shun(0)
         news |= self._advance()
         self._keep(0)
@@ -229,17 +238,18 @@ class FilterBank:
             "noise": float(state["volterra/tracker"][kernels.VARIANCE]),
             "waiting": int(state["volterra/counters"][BLIND]),
             "online": self._online,
-            "tracks": self._tracks,
             "other_plans": others,
         }
         return Stored(self.learners[0].runner.plan, header, state)
 
+    def _may_lack(self, name: str) -> bool:
+        name = name.rpartition("/")[2]
+        return name in _OPTIONAL or (name.startswith("survey_") and not self._online)
+
     def resume(self, stored: Stored) -> None:
         """Take over the arrays of a snapshot, all of which are checked."""
         for name, live in self._state().items():
-            if "volterra/" in name and (
-                name in stored.state or name.rpartition("/")[2] not in _OPTIONAL
-            ):
+            if "volterra/" in name and (name in stored.state or not self._may_lack(name)):
                 live[...] = checked_array(
                     stored.state, name, live.shape, live.dtype, finite="ring" not in name
                 )
@@ -282,7 +292,7 @@ def untrained(structure: Structure, settings: Settings) -> FilterBank:
     parts = [
         Part(Runner(plan), Scaling.none(structure), noise, linear) for _ in range(structure.outputs)
     ]
-    bank = FilterBank(structure, settings, parts, online=True, tracks=True)
+    bank = FilterBank(structure, settings, parts, online=True)
     if rounded or not settings.prior_var:
         # Scaled signals need not start from rest. And a regressor that is still mostly zeros gets
         # huge coefficients, beside which rounding would discard all later updates.
@@ -311,13 +321,8 @@ def resumed(stored: Stored) -> FilterBank:
         runners.append(Runner.resumed(Stored(plan, {}, under(_prefix(k)))))
     online = stored.header.get("online") is True
     noise = positive("noise", stored.header.get("noise"))
-    tracks = online or stored.header.get("tracks") is True
     bank = FilterBank(
-        structure,
-        settings,
-        [Part(r, Scaling.none(structure), noise) for r in runners],
-        online,
-        tracks,
+        structure, settings, [Part(r, Scaling.none(structure), noise) for r in runners], online
     )
     bank.resume(stored)
     return bank

@@ -1,5 +1,7 @@
 """Telling the user what is wrong with a record."""
 
+import itertools
+
 import numpy as np
 import scipy.fft
 
@@ -8,22 +10,25 @@ from fastttkf.errors import caution
 from fastttkf.volterra.kernels import FEW_WILD
 from fastttkf.volterra.structure import Structure
 
-_WILD_SHARE = 0.005  # of a long record's values, at the most
+_WILD_SHARE = 0.05  # of a long record's values, at the most
 _NOTHING = 0.9  # of the output's variance, from which on an error is as good as no model
 _EVIDENCE = 6.0  # standard errors
 
 
 def without_wild(structure: Structure, u: Array, y: Array) -> tuple[Array, Array]:
-    """Return the record with gaps in place of values that lie far beyond all but a few."""
+    """Return the record with gaps in place of far values that the other side does not answer."""
     table = np.hstack([u, y])
-    for column, factor in zip(table.T, structure.reach_factors(), strict=True):
-        seen = column[~np.isnan(column)]
-        few = max(FEW_WILD, int(_WILD_SHARE * len(seen)))
-        if len(seen) > 8 * few:
-            centre = np.median(seen)
-            usual = np.partition(abs(seen - centre), -few - 1)[-few - 1]
-            column[abs(column - centre) > factor * (usual or np.inf)] = np.nan
-    if len(wild := np.argwhere(np.isnan(table) & ~np.isnan(np.hstack([u, y])))):
+    away = abs(table - np.nanmedian(table, axis=0)) if len(table) > 8 * FEW_WILD else 0 * table
+    far = np.transpose(list(map(_far_out, away.T, structure.reach_factors())))
+    inputs, outputs = np.split(np.arange(table.shape[1]), [structure.inputs])
+    false = far.copy()
+    for own, others, way in ((inputs, outputs, 1), (outputs, inputs, -1)):
+        for column, other in itertools.product(own, others):
+            times = np.flatnonzero(far[:, column] & (table[:, column] != table[:, other]))
+            if _answers(away[:, other], times, way * np.arange(structure.memory)):
+                false[:, column] = False
+    table[false] = np.nan
+    if len(wild := np.argwhere(false)):
         time, column = wild[0]
         caution(
             f"left out {counted(len(wild), 'wild value')}, the first of which is in "
@@ -31,6 +36,25 @@ def without_wild(structure: Structure, u: Array, y: Array) -> tuple[Array, Array
             "are believed"
         )
     return table[:, : structure.inputs], table[:, structure.inputs :]
+
+
+def _far_out(away: Array, factor: float) -> Array:
+    """Return which distances are this many times all but a few, or lie beyond so wide a gap."""
+    ranked = -np.sort(-np.nan_to_num(away))[: max(int(_WILD_SHARE * len(away)), FEW_WILD) + 1]
+    gaps = np.flatnonzero((ranked[:-1] > factor * ranked[1:]) & (ranked[1:] > 0))
+    usual = ranked[min(max(gaps.max(initial=0) + 1, FEW_WILD), len(ranked) - 1)]
+    return away > factor * (usual or np.inf)
+
+
+def _answers(away: Array, times: Array, shifts: Array) -> bool:
+    """Tell whether a signal lies further out than usual around most of several separate times."""
+    times = times[np.diff(times, prepend=-np.inf) > len(shifts)]
+    if len(times) < 2:
+        return False
+    near, away = (times[:, None] + shifts).clip(0, len(away) - 1), np.nan_to_num(away)
+    elsewhere = np.delete(away, near)
+    usual = np.quantile(elsewhere, 0.99) if len(elsewhere) else 0.0
+    return bool(np.mean(away[near].max(axis=1) > 2 * usual) > 0.5)
 
 
 def remark_on(structure: Structure, u: Array, y: Array, output: int, left: float) -> None:

@@ -17,7 +17,7 @@ from fastttkf.tt import TT, access
 from fastttkf.volterra import bank, coefficients
 from fastttkf.volterra.fitting import Fitting
 from fastttkf.volterra.free_run import Identified
-from fastttkf.volterra.kernels import GUESSED, LOW_RANK, WILD
+from fastttkf.volterra.kernels import GUESSED, LOW_RANK, UPSET, WILD
 from fastttkf.volterra.settings import Settings
 from fastttkf.volterra.structure import Structure
 
@@ -28,6 +28,8 @@ _NOTICES = {
     "raise rank, lower memory or degree, or use fit",
     WILD: "a sample lay far from all others or from its prediction, so nothing was learnt from "
     "it; later ones are left out without a word, and with prior_var all are believed",
+    UPSET: "samples far from the usual ones kept coming, so they are now believed; if the system "
+    "changes, give drift, and if they are false, go back to a saved model and mark them as NaN",
 }
 
 

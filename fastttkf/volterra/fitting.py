@@ -16,7 +16,7 @@ from fastttkf.runtime.runner import Runner
 from fastttkf.volterra import diagnosis, validation
 from fastttkf.volterra.bank import FilterBank, Part, untrained
 from fastttkf.volterra.free_run import Identified
-from fastttkf.volterra.kernels import BLIND, SCALE
+from fastttkf.volterra.kernels import SCALE
 from fastttkf.volterra.settings import (
     MOST_CHOSEN,
     Settings,
@@ -164,7 +164,7 @@ class Fitting:
         structure, u, y = self._structure, self._u, self._y
         shown = time.monotonic()
         parts = list(itertools.starmap(self._part, enumerate(choices)))
-        bank = FilterBank(structure, self._settings, parts, False, self._settings.drift > 0)
+        bank = FilterBank(structure, self._settings, parts, online=self._settings.drift > 0)
         for learner, times in zip(bank.learners, self._times, strict=True):
 
             def rows(at: Array, scaling: Scaling = learner.scaling) -> Array:
@@ -175,13 +175,7 @@ class Fitting:
                     self._progress(f"learnt from {done} of {len(times)} samples")
                     shown = time.monotonic()
             learner.expect_noise(learner.noise, min(len(times), _TRACKED))
-        lags = bank.lags
-        recent = y[: -structure.feedback - 1 : -1]
-        last = structure.by_entry(1.0, u[: -structure.memory - 1 : -1], recent)
-        lags.history[:] = np.where(np.isnan(last), self._scaling.centres, last)
-        lags.counters[BLIND] = structure.warm_up * np.isnan(last).any()
-        lags.peaks[:] = np.nanmax(abs(y), axis=0)
-        lags.ranges[:] = (np.nanmin(y, 0), np.nanmax(y, 0))
+        bank.go_on_from(u, y)
         return bank
 
     def _pieces(self) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ VARIANCE, ENERGY, FREEDOM, SAMPLES, UNSURE = range(5)
 #: The entries of Lags.counters, which are followed by each output's run of missing samples.
 BLIND, HELD, RUNS = range(3)
 #: What the user is told, once each, as bits.
-GUESSED, LOW_RANK, WILD = 1, 2, 4
+GUESSED, LOW_RANK, WILD, UPSET = 1, 2, 4, 8
 #: The entries of a watch: the recent peak of the squared error over its variance, the samples that
 #: were judged, those left out of the present burst, the sound ones since the last of these, a
 #: fading count of the bursts, and the mean variance of a forecast.
@@ -37,6 +37,7 @@ _QUIETEST = 1e-20  # of the first guess
 # A sample is wild if its squared error is this many times the recent peak, which is taken for at
 # least so many variances.
 _WILD, _LEAST_PEAK = 25.0, 16.0
+_EXPLAINED = 0.25  # of the output's variance, as noise
 _VISIBLE = 1e-4  # of the output's range
 _BURST = 8  # wild samples in a row that are left out, besides those whose regressors hold them
 
@@ -134,6 +135,12 @@ def is_visible(lags: Lags, units: Units, energy: float) -> bool:
 
 
 @inline
+def is_established(units: Units) -> bool:
+    """Tell whether a filter that screens its samples has explained more than could be kept."""
+    return bool(units.watch[JUDGED] > 2 * FEWEST_KEPT and units.tracker[VARIANCE] < _EXPLAINED)
+
+
+@inline
 def window(samples: float) -> float:
     """Return the number of the latest samples over which a mean is taken."""
     return min(max(_WINDOW_SHARE * samples, _SHORTEST), _LONGEST)
@@ -157,6 +164,7 @@ def screen(lags: Lags, units: Units, variance: float) -> None:
         watch[LEFT_OUT] += 1
         units.target[:] = float("nan")
         return
+    lags.notices[0] |= UPSET * (wild and is_established(units))
     if watch[LEFT_OUT] and watch[CALM] == _BURST:
         lags.notices[0] |= WILD
     if wild or watch[CALM] >= _BURST:

@@ -4,7 +4,8 @@ The latest samples are kept as they came. Whenever their number has doubled, and
 has outgrown its scale, the scales are taken from them and the filters learn them again.
 
 A value beyond its signal's *reach* is wild: it sets no scale, and nothing is learnt from it. The
-reach follows the few furthest of the kept values, so what recurs is soon believed.
+reach follows the few furthest of the kept values, so what recurs is soon believed. So is a
+pulse that the output has answered twice, however rare.
 """
 
 import math
@@ -25,10 +26,12 @@ from fastttkf.volterra.kernels import (
     RUNS,
     SCALE,
     UNSURE,
+    UPSET,
     WILD,
     Lags,
     Units,
     feedback_of,
+    is_established,
 )
 from fastttkf.volterra.structure import Structure
 
@@ -54,12 +57,14 @@ class Normaliser(NamedTuple):
     moments: Floats  # (2, signals): centre and scale, which is 0 while a signal has been zero
     counters: Ints
     reach: Floats  # from the centre
+    granted: Floats  # the least reach
+    pulses: Ints  # (2,): those that were answered, and the time of the last
     factors: Floats  # of `Structure.reach_factors`
     raw: Floats  # the present sample, as it came
 
 
 #: Those of its fields that change.
-STATE = ("ring", "moments", "counters", "reach")
+STATE = ("ring", "moments", "counters", "reach", "granted", "pulses")
 
 
 def normaliser_for(structure: Structure) -> Normaliser:
@@ -67,8 +72,20 @@ def normaliser_for(structure: Structure) -> Normaliser:
     kept = min(max(2 * structure.width, FEWEST_KEPT), _MOST_KEPT) + structure.warm_up
     signals = structure.inputs + structure.outputs
     state = np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64)
-    reach = np.full(signals, LARGEST)
-    return Normaliser(*state, reach, structure.reach_factors(), np.zeros(signals))
+    reach = np.full(signals, LARGEST), np.zeros(signals), np.zeros(2, np.int64)
+    return Normaliser(*state, *reach, structure.reach_factors(), np.zeros(signals))
+
+
+def fill(normaliser: Normaliser, record: Floats) -> None:
+    """Go on from a record of u and y, all of which is believed."""
+    kept, centres = len(normaliser.ring) - 1, np.nanmean(record, axis=0)
+    times = np.arange(len(record))[-kept:]
+    normaliser.ring[times % kept] = record[times]
+    normaliser.counters[[TOTAL, SINCE]] = len(record), kept + 1
+    normaliser.moments[:] = centres, np.nanstd(record, axis=0)
+    furthest = np.nanmax(abs(record - centres), axis=0)
+    normaliser.granted[:] = normaliser.factors * furthest
+    normaliser.reach[:] = np.where(furthest, normaliser.granted, LARGEST)
 
 
 @inline
@@ -100,7 +117,8 @@ def _reach(normaliser: Normaliser, signal: int) -> float:
     """Return the reach that the kept values call for, which has no end if they are too few."""
     count = min(normaliser.counters[TOTAL], len(normaliser.ring) - 1)
     usual = _furthest(normaliser.ring[:count, signal], normaliser.moments[0, signal], FEW_WILD)
-    return float(normaliser.factors[signal] * usual if usual and count > 8 * FEW_WILD else LARGEST)
+    reach = normaliser.factors[signal] * usual if usual and count > 8 * FEW_WILD else LARGEST
+    return float(max(reach, normaliser.granted[signal]))
 
 
 @entry(PURPOSE)
@@ -143,6 +161,23 @@ def shun(bound: Bound[Normaliser, Lags], back: int) -> None:
             own[at] = math.nan if _is_beyond(normaliser, signal, value, _VERY_FAR) else value
 
 
+@kernel
+def _acquit(normaliser: Normaliser, lags: Lags, output: int) -> None:
+    """Believe a wild output and a far input before it, if such a pair has come before."""
+    total, pulses, y = normaliser.counters[TOTAL], normaliser.pulses, normaliser.raw[output]
+    memory = (lags.first_output - 1) // lags.u.size
+    for back in range(1, min(memory, total) + 1):
+        for signal in range(lags.u.size):
+            u = normaliser.ring[(total - back) % (len(normaliser.ring) - 1), signal]
+            if u != y and _is_beyond(normaliser, signal, u, _FAR):  # A logger's mark is in both.
+                pulses[0] += total > pulses[1] + memory
+                pulses[1] = total
+                for own, value in ((signal, u), (output, y)):
+                    wanted = normaliser.factors[own] * abs(value - normaliser.moments[0, own])
+                    normaliser.granted[own] = max(normaliser.granted[own], wanted * (pulses[0] > 1))
+                    normaliser.reach[own] = max(normaliser.reach[own], normaliser.granted[own])
+
+
 @entry(PURPOSE)
 def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     """Add the present sample to the ring."""
@@ -159,6 +194,8 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     for signal in range(len(row)):
         if _is_wild(normaliser, signal, row[signal]):
             normaliser.reach[signal] = max(normaliser.reach[signal], _reach(normaliser, signal))
+            if signal >= lags.u.size:
+                _acquit(normaliser, lags, signal)
         if counters[TOTAL] > FEWEST_KEPT and _is_wild(normaliser, signal, earlier[signal]):
             lags.notices[0] |= WILD
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
@@ -228,6 +265,7 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> No
         units.levels[CENTRE, j] = centre
         units.levels[SCALE, j] = scale if scale else 1.0
     units.tracker[UNSURE] = 1.0
+    lags.notices[0] |= UPSET * is_established(units)
     clear(units.watch)
 
 

@@ -1,6 +1,7 @@
 """Volterra models must notice a low rank, a wild sample, and a record that they cannot explain."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -102,11 +103,11 @@ def test_fit_leaves_out_a_wild_value_and_so_do_later_updates(rng):
     assert u[300] == 9999
 
 
-@pytest.mark.filterwarnings("ignore:a sample lay far")
 @pytest.mark.parametrize("floor", [0, 1e-3, 1e-2])
 def test_impulses_over_a_quiet_floor_are_learnt(rng, floor):
     u = 3 * (rng.random(6000) < 0.02) + rng.normal(0, floor, 6000)
-    errors = Volterra(memory=5).update(u, bent(u) + rng.normal(0, 0.01, 6000)) - bent(u)
+    with warnings.catch_warnings(action="ignore"):
+        errors = Volterra(memory=5).update(u, bent(u) + rng.normal(0, 0.01, 6000)) - bent(u)
     assert np.median(abs(errors[3000:][u[3000:] > 1])) < 3e-3
 
 
@@ -135,3 +136,49 @@ def test_drift_means_the_same_after_fit(rng, noise, drift):
         getattr(model, call)(u[:3000], y[:3000])
         errors.append(rmse(model.update(u[3000:], y[3000:])[1000:], clean[4000:]))
     assert_allclose(*errors, rtol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("signal", "times", "options"),
+    [
+        (0, [1200, 1300], {}),
+        (1, [1200, 1201], {"feedback": 1}),
+        (1, [1200], {"method": "tt"}),
+    ],
+    ids=str,
+)
+def test_a_loggers_marks_are_left_out_after_fit(rng, signal, times, options):
+    u = rng.standard_normal(1500)
+    record = np.array([u, u + 0.4 * u * np.roll(u, 1) + rng.normal(0, 0.05, 1500)])
+    model = Volterra(memory=2, degree=2, **options).fit(*record[:, :1000])
+    record[signal, times] = -999
+    with pytest.warns(Caution, match="nothing was learnt from it"):
+        model.update(*record[:, 1000:])
+    assert_allclose(model.kernel(2)[0, 1], 0.2, atol=0.01)
+
+
+def test_a_long_burst_is_left_out_by_fit_and_cautioned_of_by_update(rng):
+    u = rng.standard_normal(2000)
+    y, u[1500:1540] = bent(u) + rng.normal(0, 0.01, 2000), -999
+    with pytest.warns(Caution, match="left out 40 wild values"):
+        assert_allclose(Volterra(memory=3).fit(u, y).kernel(1), [1, 0.5, -0.3], atol=0.01)
+    with pytest.warns(Caution, match="now believed"):
+        Volterra(memory=3).update(u, y)
+
+
+@pytest.mark.parametrize("call", ["fit", "update"])
+@pytest.mark.parametrize(("period", "floor"), [(200, 0.01), (700, 0)])
+def test_rare_pulses_that_the_output_answers_are_learnt(rng, call, period, floor):
+    u = 3 * (np.arange(6000) % period == 150) + rng.normal(0, floor, 6000)
+    model = Volterra(memory=3)
+    # `update` cannot know that the first pulse is true.
+    with warnings.catch_warnings(action="ignore" if call == "update" else "error"):
+        getattr(model, call)(u, bent(u) + rng.normal(0, 0.01, 6000))
+    assert abs(model.simulate(u) - bent(u))[150:153].max() < 0.03
+
+
+def test_a_fitted_model_that_drifts_follows_a_large_change(rng):
+    u, model = rng.standard_normal(3000), Volterra(memory=3, drift=1e-6)
+    y = bent(u) + rng.normal(0, 0.01, 3000) + 100 * (np.arange(3000) > 1200)
+    model.fit(u[:1000], y[:1000])
+    assert rmse(model.update(u[1000:], y[1000:])[-500:], y[-500:]) < 1
