@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from fastttkf.checks import printable
 from fastttkf.cli.arguments import parser
 from fastttkf.errors import Error, InputError
 
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         hint = "set FASTTTKF_TRACEBACK=1 for details"
         return _fail(f"internal error, {type(error).__name__}: {error} ({hint})", 1)
     for note in dict.fromkeys(str(note.message) for note in notes):
-        print(f"fastttkf: note: {_printable(note)}", file=sys.stderr)
+        print(f"fastttkf: note: {printable(note)}", file=sys.stderr)
     return 0
 
 
@@ -69,10 +70,5 @@ def _terminate(number: int, _: object) -> NoReturn:
 
 
 def _fail(message: str, code: int) -> int:
-    print("fastttkf:", _printable(" ".join(message.split())), file=sys.stderr)
+    print("fastttkf:", printable(" ".join(message.split())), file=sys.stderr)
     return code
-
-
-def _printable(text: str) -> str:
-    """Spell out control codes, which names from a file may hold."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -15,6 +15,7 @@ from fastttkf.checks import Array, counted, integer, refuse_dense, size_text
 from fastttkf.cli import output
 from fastttkf.cli.plans import read_model
 from fastttkf.errors import InputError
+from fastttkf.host import require_memory
 from fastttkf.model.covariance import diagonal_of
 from fastttkf.model.model import Model
 from fastttkf.readers.series import Series, fitted, join, open_series
@@ -104,7 +105,10 @@ def _rated(arguments: Namespace, runner: Runner) -> str | None:
 def _smoothed(arguments: Namespace, runner: Runner, series: Series, pace: Pace) -> Iterator[_Rows]:
     """Smooth the whole record, and leave the filter at its end if that is needed."""
     plan = runner.plan
-    y, u = np.hsplit(series.array(), [plan.outputs])
+    table = series.array()
+    needed = 8 * len(table) * (series.width + plan.states)
+    require_memory("smoothing", needed, "smooth shorter pieces of the record")
+    y, u = np.hsplit(table, [plan.outputs])
     record = checked(plan, y, u if u.size else None)
     yield smoothing.smooth_from(runner, record, pace, bool(arguments.variances))
     if plan.method == "dense":

@@ -39,6 +39,11 @@ _FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls); save it as CSV",
     (b"CDF\1", b"CDF\2", b"CDF\5"): "a NetCDF-3 file; convert it with 'nccopy -k nc4'",
     b"\x28\xb5\x2f\xfd": "packed with Zstandard; unpack it with 'zstd -d'",
+    b"RIFF": "a WAV or AVI file; save its samples with numpy.save",
+    (
+        b"\x80\x04\x95",
+        b"\x80\x05\x95",
+    ): "a pickle, which could run code; save the array with numpy.save",
     b"\x89TTKF": "a compiled plan or a checkpoint, not a model or a series",
 }
 
@@ -227,7 +232,9 @@ def _npz(path: PathLike) -> dict[str, Entry]:
     with zipfile.ZipFile(path) as archive:
         members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
     if not members:
-        raise InputError("is a zip file without NumPy arrays; save a spreadsheet as CSV")
+        raise InputError(
+            "is a zip file without NumPy arrays; unzip it, or save a spreadsheet as CSV"
+        )
     found = {}
     length = os.path.getsize(path)
     for info in members:

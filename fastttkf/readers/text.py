@@ -48,7 +48,10 @@ class Table:
         self._labels = headers.labels_of(later)
         body = [(n, t) for n, t in head if not (self._is_comment(t) or self._is_blank(t))]
         rows = [(number, self._split(text)) for number, text in body]
-        first = headers.first_data_row(rows, header, functools.partial(self._note, "numbered"))
+        note = functools.partial(self._note, "numbered")
+        # A header that is said to be there may look just like data.
+        alike = bool(header) and headers.first_data_row(rows, False, note) == 0
+        first = alike + headers.first_data_row(rows[alike:], header and not alike, note)
         start = self._past_rules(rows, first, head)
         self._first_line = rows[start][0]
         data = [row for _, row in rows[start:] if any(row)]
@@ -61,7 +64,10 @@ class Table:
             # The head holds only the start of such lines, so their cells cannot be counted there.
             filled = min(filled, 2)
             written = 2**62
-        heading = headers.heading_of(above, filled, written, {number for number, _ in body})
+        if alike:
+            heading = headers.Heading(rows[0][0], [])
+        else:
+            heading = headers.heading_of(above, filled, written, {number for number, _ in body})
         self.names = None if heading.line is None else dict(above)[heading.line]
         self.names = self.names and trimmed(self.names)
         self.width = len(self.names) if self.names else filled

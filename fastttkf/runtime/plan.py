@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from fastttkf.checks import bytes_text
+from fastttkf.checks import bytes_text, printable
 from fastttkf.files import PathLike
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.compiled import Compiled, Stored, parts_of  # Pickles name Stored here.
@@ -59,7 +59,7 @@ class Plan(Compiled):
         details = self.details()
         width = max(map(len, details))
         return "\n".join(
-            f"{name.replace('_', ' '):{width}}  {_phrase(name, value)}"
+            printable(f"{name.replace('_', ' '):{width}}  {_phrase(name, value)}")
             for name, value in details.items()
         )
 

@@ -23,6 +23,7 @@ from fastttkf import Caution, InputError
 from fastttkf.cli.main import main
 from fastttkf.readers import archives
 from fastttkf.readers.series import open_series, read_array
+from fastttkf.runtime.plan import with_findings
 
 pytestmark = pytest.mark.filterwarnings("error::fastttkf.Caution")
 Y = 900 + np.random.default_rng(0).normal(size=(30, 3)).round(3)
@@ -183,3 +184,14 @@ def test_system_that_does_not_say_which_time_it_has():
     for build in (fastttkf.Model, fastttkf.load_model):
         with pytest.warns(Caution, match="dt=None"):
             assert build(system, Q=1, R=1).A.to_dense() == -1
+
+
+@pytest.mark.parametrize("top", ["0,2,5", "0.0,1.0,2.0", "a,b,c", "a title\n0,1,2"])
+def test_a_header_that_is_said_to_be_there_may_be_any_numbers(tmp_path, top):
+    (path := tmp_path / "y.csv").write_text(top + "\n3,1,4\n1,5,9\n2,6,5\n")
+    assert_array_equal(open_series(path, header=True).array(), [[3, 1, 4], [1, 5, 9], [2, 6, 5]])
+
+
+def test_a_report_spells_out_control_codes():
+    plan = with_findings(fastttkf.compile(fastttkf.Model(0.9, 1, 1, 1)), {"why": "\x1b[31mred"})
+    assert r"\x1b[31mred" in plan.report()
