@@ -41,6 +41,26 @@ def mask_of(kind, shape, rng):
     return rng.random(shape) >= kind
 
 
+WIDE_MASKS = ("quarters", "slices", "tiles", "box")
+
+
+def wide_masks(kind, shape, count, rng):
+    """Masks that change, and lose from a sixth to three quarters of a frame in large pieces."""
+    i, j = np.indices(shape)
+
+    def mask(frame):
+        if kind == "quarters":
+            return 4 * i // shape[0] == frame % 4
+        if kind == "slices":
+            return (rng.random(shape[0]) > 0.4)[i // 16]
+        if kind == "tiles":
+            return (rng.random((shape[0] // 32 + 1, shape[1] // 32 + 1)) > 0.5)[i // 32, j // 32]
+        down, across = rng.random(2)
+        return (abs(i / shape[0] - down) > 0.25) | (abs(j / shape[1] - across) > 0.25)
+
+    return list(map(mask, range(count)))
+
+
 def masks_of(kind, changing, shape, count, rng):
     masks = [mask_of(kind, shape, rng) for _ in range(count if changing else 1)]
     return masks if changing else masks * count
@@ -108,6 +128,12 @@ def best_blur_with_memory(frames, masks, background):
         if best == (i, j):
             return error(i, j), widths[i], memories[j]
         i, j = best
+
+
+def held(frames, masks, background):
+    """Yield each pixel's last seen value."""
+    for frame, mask in zip(frames, masks, strict=True):
+        yield (background := np.where(mask, frame, background))
 
 
 def passing_discs(rng, shape, count, noise=2.0):

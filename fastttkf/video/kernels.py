@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastttkf.kernels.arrays import view
+from fastttkf.kernels.arrays import clear, view
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
-from fastttkf.video import occlusion, prediction
+from fastttkf.video import holding, occlusion, prediction
 from fastttkf.video.local_regression import interpolate
-from fastttkf.video.prediction import Bytes, Sample
+from fastttkf.video.prediction import PURPOSE, Bytes, Sample
 from fastttkf.video.pyramid import (
     FLAT,
     LAG,
@@ -31,7 +31,6 @@ _ABSORBED = 0.03  # of what stands still, into the background in each frame
 _TRUST = 0.6  # the weight of the finding that an object hides the background
 _SCATTERED_TRUST = 0.3  # the same weight under a mask of scattered pixels
 _SLOWEST = 0.005  # rate of learning that is worth its time
-_PURPOSE = "video completion"
 
 
 class Channel(NamedTuple):
@@ -55,11 +54,15 @@ class Masks(NamedTuple):
     recalls: bool  # whether there is an earlier frame
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
+    wide: bool  # whether much of what is lost lies deep in holes
 
 
-@entry(_PURPOSE)
-def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
-    """Prepare for frames with this mask. Return the share of level 1's cells that end a hole."""
+@entry(PURPOSE)
+def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> tuple[float, int]:
+    """Prepare for frames with this mask.
+
+    Return the share of level 1's cells that end a hole, and the pixels that lie deep in one.
+    """
     for i in range(len(mask)):
         counts = row_of(pyramid, pyramid.counts, 0, i)
         seen = mask[i]
@@ -73,10 +76,10 @@ def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> float:
         counts = view(row_of(pyramid, pyramid.counts, 1, i), 0, (width + 1,))
         for j in range(width):
             ends += (counts[j] == 0) & (counts[j + 1] != 0)
-    return float(ends / (height * width))
+    return float(ends / (height * width)), holding.deep_pixels(pyramid)
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def usable(frame: Floats, mask: Bytes, limit: float) -> bool:
     """Tell whether all seen pixels of a frame, which is (height, width, channels), are in range."""
     flat = view(frame, 0, (frame.size,))
@@ -93,7 +96,7 @@ def usable(frame: Floats, mask: Bytes, limit: float) -> bool:
     return not wrong
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def take_channel(frame: NDArray[Any], colour: int, mask: Bytes, out: Floats) -> None:
     """Copy one colour of the seen pixels, and write zero for the others."""
     source = view(frame, colour, (frame.size,))
@@ -115,7 +118,7 @@ def take_channel(frame: NDArray[Any], colour: int, mask: Bytes, out: Floats) -> 
             flat[j] = source[channels * j] if seen[j] else zero
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def interleave(red: Floats, green: Floats, blue: Floats, out: Floats) -> None:
     """Write three flat pictures to a flat colour frame."""
     for j in range(len(red)):
@@ -151,7 +154,7 @@ def _absorb(earlier: Reals, weights: Reals, least: Real, background: Reals) -> N
         background[lanes] += rate * (earlier[lanes] - background[lanes])
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def find_detail(pyramid: Pyramid, channel: Channel, masks: Masks) -> None:
     """Work out channel.detail."""
     background, centred = channel.background, channel.detail.picture
@@ -215,7 +218,7 @@ def _compare(
         channel.learnt[0] = 0.0
 
 
-@entry(_PURPOSE)
+@entry(PURPOSE)
 def complete(
     pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, noise: float
 ) -> None:
@@ -254,4 +257,39 @@ def complete(
             _learn_texture(channel.background[i], seen, residual, filled, rate, grain)
         if masks.detailed:
             occlusion.correct(channel.detail, i, hidden, usual, filled)
+        _add_where_lost(frame[i], seen, filled)
+
+
+@entry(PURPOSE)
+def hold(
+    pyramid: Pyramid,
+    sample: Sample,
+    held: holding.Holding,
+    channel: Channel,
+    masks: Masks,
+    noise: float,
+) -> None:
+    """Complete channel.latest as holding.py says, once that has surveyed the mask."""
+    frame, earlier, background = channel.latest, channel.earlier, channel.background
+    holding.regress_returns(held, sample, frame, earlier, background)
+    channel.learnt[0] += 1
+    clear(sample.weights.row)
+    energy = 0.0
+    for i in range(len(frame)):
+        residual = row_of(pyramid, pyramid.sums, 0, i)
+        rows = frame[i], earlier[i], background[i]
+        energy += holding.predict(held, i, rows, masks.present[i], residual)
+        pass_up(pyramid, i)
+        _absorb(earlier[i], sample.weights.row, 1 / channel.learnt[0], background[i])
+    descend(pyramid, masks.share, masks.solid, noise)
+    holding.weigh_depths(held, pyramid.variogram, energy / (masks.share * frame.size))
+    for i in range(-LAG, len(frame)):
+        advance(pyramid, 0, i + LAG, LAG)
+        if i < 0:
+            continue
+        seen, filled = masks.present[i], estimate_of(pyramid, 0, i)
+        if noise:
+            residual = row_of(pyramid, pyramid.sums, 0, i)
+            _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
+        holding.temper(held, i, filled)
         _add_where_lost(frame[i], seen, filled)

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fastttkf.checks import Array
+from fastttkf.checks import Array, size_text
 from fastttkf.errors import InputError
+from fastttkf.host import require_memory
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.packing import aligned, buffer
-from fastttkf.video import kernels
+from fastttkf.video import holding, kernels
 from fastttkf.video.occlusion import detail_for
 from fastttkf.video.prediction import sample_for
 from fastttkf.video.pyramid import pyramid_for
@@ -19,11 +20,22 @@ _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts 
 _SCATTERED = 0.1  # A mask is scattered if less than this share of seen pixels' neighbours is seen.
 _SOLID = 0.6  # It can be solid if more than this share is.
 _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time of bridging.
+_SHARED_BYTES, _CHANNEL_BYTES = 42, 24  # for each pixel
+_WIDE = 0.1  # Holes are wide if this share of the lost pixels lies deep in them, or lately did.
+_RESTING = 64  # frames, after which a mask that has been changing counts as fixed
 
 
 def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
     """Return the type of a completed frame. Large ones would be slow to write in float64."""
     return np.dtype(np.float64 if shape[0] * shape[1] <= 2**15 else np.float32)
+
+
+def require_room(shape: tuple[int, ...], copies: int = 0) -> None:
+    """Refuse frames that cannot be completed in memory, beside so many of them in float64."""
+    pixels = shape[0] * shape[1]
+    needed = _SHARED_BYTES * pixels + (_CHANNEL_BYTES + 8 * copies) * math.prod(shape)
+    advice = "scale the video down" + (", or work in grey" if math.prod(shape) > pixels else "")
+    require_memory(f"completing frames of {size_text(shape)}", needed, advice)
 
 
 class Multiscale:
@@ -33,6 +45,7 @@ class Multiscale:
         self, shape: tuple[int, ...], background: Array | None, start: Array | None, noise: float
     ) -> None:
         size = shape[:2]
+        require_room(shape)
         self._noise = noise**2
         self._pyramid = pyramid_for(*size)
         self._sample = sample_for(*size)
@@ -47,7 +60,10 @@ class Multiscale:
             self._channels.append(kernels.Channel(own, earlier, latest, detail_for(*size), learnt))
         # A start is a frame of which every pixel was seen.
         present, earlier = np.full((2, *size), start is not None, np.uint8)
-        self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
+        self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 6)
+        age = 0 if start is not None else holding.NEVER if background is None else holding.GIVEN
+        self._holding = holding.holding_for(size[0], size[1], age)
+        self._rested = math.inf  # frames, since one mask of the stream followed another
         self._floats = buffer(shape, np.float32)
         self._drift = 0  # pixels by which the mask has changed since the detail was found
 
@@ -56,15 +72,7 @@ class Multiscale:
         frame, seen = self._checked(given, np.ascontiguousarray(mask))
         if count := int(np.count_nonzero(seen)):
             self._take_mask(seen, count)
-            # The detail costs as much as a frame, so it is for a mask that stays.
-            if not (self._masks.turned or self._masks.detailed):
-                self._masks = self._masks._replace(detailed=True)
-                self._drift = 0
-                for channel in self._channels:
-                    kernels.find_detail(self._pyramid, channel, self._masks)
-            for k, channel in enumerate(self._channels):
-                kernels.take_channel(frame, k, seen, channel.latest)
-                kernels.complete(self._pyramid, self._sample, channel, self._masks, self._noise)
+            self._complete(frame, seen)
         pictures = [channel.latest for channel in self._channels]
         out = np.empty(frame.shape, np.float32)
         if len(pictures) == 3:
@@ -76,6 +84,29 @@ class Multiscale:
         if out.dtype == np.float64 and not self._noise:
             np.copyto(out, given, where=seen.view(bool)[..., None])
         return out
+
+    def _complete(self, frame: Array, seen: Array) -> None:
+        pyramid, sample, held = self._pyramid, self._sample, self._holding
+        holds = self._masks.wide and self._rested < _RESTING
+        if self._masks.turned or holds:
+            self._channels = [
+                c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels
+            ]
+        if holds:
+            holding.survey(held, sample, seen)
+        elif not (self._masks.turned or self._masks.detailed):
+            # The detail costs as much as a frame, so it is for a mask that stays.
+            self._masks = self._masks._replace(detailed=True)
+            self._drift = 0
+            for channel in self._channels:
+                kernels.find_detail(pyramid, channel, self._masks)
+        for k, channel in enumerate(self._channels):
+            kernels.take_channel(frame, k, seen, channel.latest)
+            if holds:
+                kernels.hold(pyramid, sample, held, channel, self._masks, self._noise)
+            else:
+                kernels.complete(pyramid, sample, channel, self._masks, self._noise)
+        holding.grow_older(held.ages, seen)
 
     def _checked(self, frame: Array, mask: Array) -> tuple[Array, Array]:
         """Return the frame in a type that the kernels take, and the mask without its NaNs."""
@@ -98,6 +129,7 @@ class Multiscale:
         changed = int(np.count_nonzero(other))
         # Through the same mask the last frame tells nothing new, and its errors would pile up.
         turned = bool(changed > few and masks.present.any())
+        self._rested = 0 if turned and masks.share else self._rested + 1
         self._drift += changed
         detailed = bool(masks.detailed and self._drift <= few)
         self._masks = masks = masks._replace(turned=turned, detailed=detailed)
@@ -107,10 +139,8 @@ class Multiscale:
             for channel in self._channels:
                 channel.detail.picture[other] = 0
         if turned:
-            swapped = (c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels)
-            self._channels = list(swapped)
             masks = masks._replace(earlier=masks.present)
-        holes = kernels.take_mask(self._pyramid, self._sample, seen)
+        holes, deep = kernels.take_mask(self._pyramid, self._sample, seen)
 
         # The regression stands for lost pixels: as far from seen ones, and as seldom seen before.
         edges = np.count_nonzero(seen[1:] != seen[:-1]) + np.count_nonzero(
@@ -125,10 +155,13 @@ class Multiscale:
         among_seen = again / count
         relevance = (1 - among_lost) / (1 - among_seen or 1), among_lost / (among_seen or 1)
         self._sample.relevance[:] = relevance
+        joined = edges < 4 * count * (1 - _SOLID)
+        scattered = bool(edges > 4 * count * (1 - _SCATTERED))
         self._masks = masks._replace(
             present=seen,
             share=float(count / seen.size),
-            scattered=bool(edges > 4 * count * (1 - _SCATTERED)),
-            solid=bool(edges < 4 * count * (1 - _SOLID) and holes < _MANY_HOLES),
+            scattered=scattered,
+            wide=bool((deep > _WIDE * lost and not scattered) or (masks.wide and joined)),
+            solid=bool(joined and holes < _MANY_HOLES),
             recalls=masks.recalls or turned,
         )

@@ -16,6 +16,7 @@ from fastttkf.kernels.jit import Floats, Ints, inline, kernel
 from fastttkf.video.local_regression import Slopes, around, believed, level_for, slopes_for
 
 Bytes = NDArray[np.uint8]
+PURPOSE = "video completion"
 
 # A weight counts once it is this many squared standard errors from its default.
 _GAIN_EVIDENCE = 16.0  # for g

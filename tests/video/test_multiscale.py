@@ -9,12 +9,16 @@ from fastttkf.video import Completer, estimate_background, streams
 from tests.scenes import (
     MASKS,
     VIDEO,
+    WIDE_MASKS,
     best_blur,
+    best_blur_with_memory,
+    held,
     lost_error,
     mask_of,
     masks_of,
     moving_blob,
     passing_discs,
+    wide_masks,
 )
 
 SHAPE = (96, 128)
@@ -200,3 +204,24 @@ def test_colours_are_independent_and_a_bad_frame_changes_nothing(rng):
         with pytest.raises(fastttkf.InputError, match="infinite"):
             colour.step(np.add(frame, [0, 0, np.inf]), ~mask)
         assert_array_equal(colour.step(frame, mask)[..., 1], green.step(frame[..., 1], mask))
+
+
+@pytest.mark.parametrize("stays", [1, 3])
+@pytest.mark.parametrize("kind", WIDE_MASKS)
+def test_still_scene_is_known_once_its_wide_holes_have_all_been_seen(rng, kind, stays):
+    scene = passing_discs(rng, SHAPE, 0)[0] + np.indices(SHAPE)[0]
+    masks = [mask for mask in wide_masks(kind, SHAPE, 24, rng) for _ in range(stays)]
+    estimates = np.array(list(map(Completer(None).step, [scene] * len(masks), masks)))
+    assert abs(estimates[-4:] - scene).max() < 0.5
+    assert scene.min() - 30 < estimates.min() < estimates.max() < scene.max() + 30
+
+
+@pytest.mark.parametrize("kind", WIDE_MASKS)
+@pytest.mark.parametrize("scene", [moving_blob, passing_discs])
+def test_wide_holes_are_near_the_best_of_holding_and_a_blur_with_memory(rng, scene, kind, request):
+    reason = "1.14 times the error of a wide blur, since this blob is smooth and fast"
+    request.applymarker(pytest.mark.xfail((scene, kind) == (moving_blob, "box"), reason=reason))
+    (background, frames), masks = scene(rng, SHAPE, 24), wide_masks(kind, SHAPE, 24, rng)
+    holding = lost_error(held(frames, masks, background), frames, masks)
+    blurring = best_blur_with_memory(frames, masks, background)[0]
+    assert error(Completer(background), frames, masks) < 1.05 * min(holding, blurring)
