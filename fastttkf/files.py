@@ -52,7 +52,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         draft.replace(target)
     except OSError as error:
         if error.errno and error.filename in (None, str(draft)):
-            error.filename = os.fspath(path)
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     finally:
         draft.unlink(missing_ok=True)

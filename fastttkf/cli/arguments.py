@@ -283,6 +283,7 @@ def _video(commands: Any) -> None:
     add("video", help="from a fixed camera")
     add("-o", "--output", required=True, help="the completed video: .mp4, .mov, .mkv or .avi")
     add("--mask", help="an array, picture or video that is true or white where a pixel was seen")
+    add("--invert-mask", action="store_true", help="it is true or white in the holes, as in OpenCV")
     add("--missing", type=float, help="or: drop this share of a clean video's pixels")
     add("--changing", action="store_true", help="drop other pixels on each frame")
     add("--seed", type=int, default=0, help="of the dropped pixels (%(default)s)")

@@ -14,10 +14,13 @@ from fastttkf.cli import output
 from fastttkf.errors import InputError, caution
 from fastttkf.files import about
 from fastttkf.video import Completer, estimate_background, streams
-from fastttkf.video.masks import read_masks, shows_damage
+from fastttkf.video.masks import read_masks, seems_inverted, shows_damage
+from fastttkf.video.multiscale import require_room
 from fastttkf.video.streams import Format
 
 _MOST_BACKGROUND = 200  # frames, unless more are asked for
+_COPIES = 2  # of a frame in float64, for the background, the error and the encoder
+_INSPECTED = 10  # frames, for the sense of the mask
 _TT_OPTIONS = ("rank", "state_rank", "block", "column_rank", "rounding", "update_covariance")
 
 
@@ -57,7 +60,8 @@ def _completer(arguments: Namespace, clean: _Clean) -> Completer:
 
 def _masks(arguments: Namespace, form: Format, size: tuple[int, ...]) -> Iterator[Array]:
     if arguments.mask:
-        return (form.as_stored(mask, size) for mask in read_masks(arguments.mask))
+        stored = (form.as_stored(mask, size) for mask in read_masks(arguments.mask))
+        return (mask == 0 for mask in stored) if arguments.invert_mask else stored
     rng = np.random.default_rng(integer("--seed", arguments.seed, 0))
     missing = number("--missing", arguments.missing, 0, 1)
     fresh = (rng.random(size) >= missing for _ in itertools.count())
@@ -69,6 +73,8 @@ def _started(
 ) -> tuple[Completer, Iterator[Array], int]:
     """Return the completer, the masks that are left, and how many frames of the source it took."""
     first = next(streams.frames(arguments.video, arguments.grey))
+    with about(arguments.video):
+        require_room(first.shape, _COPIES)
     size = first.shape[:2]
     count = arguments.background_frames
     masks = _masks(arguments, form, size)
@@ -107,6 +113,8 @@ def complete(arguments: Namespace) -> None:
         raise InputError("give either --mask, or --missing to damage a clean video")
     if arguments.mask and arguments.changing:
         raise InputError("--changing goes with --missing; a mask file may hold one mask a frame")
+    if arguments.invert_mask and not arguments.mask:
+        raise InputError("--invert-mask goes with --mask")
     inputs = [arguments.video, arguments.mask, arguments.background, arguments.truth]
     output.check_outputs([arguments.output], inputs)
     limit = None if arguments.frames is None else integer("--frames", arguments.frames)
@@ -122,6 +130,9 @@ def complete(arguments: Namespace) -> None:
     with streams.writer(arguments.output, form) as append, about(arguments.video):
         for moment, frame in frames:
             mask = next(masks)
+            if arguments.mask and count < _INSPECTED and seems_inverted(frame, mask):
+                flag = "drop" if arguments.invert_mask else "give"
+                caution(f"the mask seems the wrong way round; if it is, {flag} --invert-mask")
             start = time.perf_counter()
             completed = completer.step(frame, mask)
             seconds.append(time.perf_counter() - start)

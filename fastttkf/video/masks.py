@@ -2,14 +2,16 @@
 
 import itertools
 import os
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastttkf.checks import Array, densified, size_text
-from fastttkf.errors import InputError
+from fastttkf.errors import InputError, caution
 from fastttkf.files import PathLike, about
 from fastttkf.host import optional
 from fastttkf.readers.series import read_array
@@ -18,6 +20,8 @@ from fastttkf.video.completer import MOST_PIXELS_ACROSS
 
 _PAGED = (".tif", ".tiff")  # FFmpeg reads only the first page of these.
 _PICTURES = (".png", ".bmp", ".pgm", ".pbm", ".jpg", ".jpeg", ".gif", ".webm", *streams.CONTAINERS)
+_PHOTOMETRIC, _SOFTWARE, _MIN_IS_WHITE = 262, 305, 0  # TIFF's tags, and a value of the first
+_FLAT = 0.1  # of the other pixels' contrast
 _FEWEST_PAIRS = 20
 
 
@@ -25,9 +29,9 @@ def read_masks(path: PathLike) -> Iterator[Array]:
     """Yield a mask for each frame. A picture or video is white where seen; one mask is repeated."""
     suffix = Path(path).suffix.lower()
     if suffix in _PAGED:
-        source = map(_white, _pages(path))
+        source = _pages(path)
     elif suffix in _PICTURES:
-        source = map(_white, streams.frames(path, grey=True))
+        source = itertools.starmap(_seen, streams.frames_with_alpha(path))
     else:
         array = densified(read_array(path, ["mask"], _check_array))
         source = map(np.asarray, array if array.ndim == 3 else [array])
@@ -43,25 +47,74 @@ def _check_array(shape: tuple[int, ...]) -> None:
 
 
 def _pages(path: PathLike) -> Iterator[Array]:
-    """Yield each page of a TIFF file, in levels of 255."""
+    """Yield the mask on each page of a TIFF file."""
     images = optional("PIL.Image", "video", "reading a TIFF file")
     with about(path), open(path, "rb") as file:
         try:
-            with warnings.catch_warnings(action="ignore", category=images.DecompressionBombWarning):
+            with warnings.catch_warnings(action="ignore"):
                 picture = images.open(file, formats=["TIFF"])
             for page in range(picture.n_frames):
                 picture.seek(page)
                 streams.check_size(picture.size[::-1])
-                if picture.mode == "F":
-                    yield 255 * np.asarray(picture)
-                elif picture.mode.startswith("I"):
-                    yield np.asarray(picture) / np.float32(257)
-                else:
-                    yield np.asarray(picture.convert("L"))
+                yield _page(picture, path)
         except images.DecompressionBombError:
             raise InputError(f"is above the limit of {MOST_PIXELS_ACROSS} pixels across") from None
+        except images.UnidentifiedImageError:
+            yield from _wide_pages(path)
         except (OSError, EOFError, SyntaxError) as error:
             raise InputError(f"is damaged, or is not a TIFF file ({error})") from None
+
+
+def _page(picture: Any, path: PathLike) -> Array:
+    if deep := picture.mode[0] in "FI":
+        mask = _white(np.asarray(picture) * np.float32(255 if picture.mode == "F" else 1 / 257))
+    else:
+        grey, alpha = np.moveaxis(np.asarray(picture.convert("LA")), 2, 0)
+        mask = _seen(grey, alpha >= 128)
+    if picture.tag_v2.get(_PHOTOMETRIC) != _MIN_IS_WHITE:
+        return mask
+    stored = mask if deep else ~mask  # Pillow shows only up to 8 bits as a viewer does.
+    # tifffile gives this tag to any array of booleans, and means nothing by it.
+    if _from_array(picture):
+        return stored
+    caution(f"{os.fspath(path)}: its zeros are white, so they count as seen")
+    return ~stored
+
+
+def _from_array(picture: Any) -> bool:
+    """Tell whether tifffile wrote a file. It signs only the first page."""
+    page = picture.tell()
+    picture.seek(0)
+    signed = picture.tag_v2.get(_SOFTWARE) == "tifffile.py"
+    picture.seek(page)
+    return bool(signed)
+
+
+def _wide_pages(path: PathLike) -> Iterator[Array]:
+    """Yield the masks of a TIFF file whose numbers Pillow does not know, such as 64-bit ones."""
+    tiff = optional("tifffile", "video", "reading this TIFF file")
+    try:
+        with tiff.TiffFile(path) as book:
+            for page in book.pages:
+                streams.check_size(page.shape)
+                # tifffile stores three or four masks as the colours of one page.
+                for values in page.asarray().reshape(-1, *page.shape[-2:]):
+                    yield _white(values * (255.0 if values.max() <= 1 else 1.0))
+    except InputError:
+        raise
+    except (ValueError, OSError, KeyError, struct.error) as error:
+        raise InputError(f"is damaged, or is not a TIFF file ({error})") from None
+
+
+def _seen(picture: Array, opaque: Array | None) -> Array:
+    """Return where a picture is white. What is transparent is the opposite of what is drawn."""
+    if opaque is None or opaque.all():
+        return _white(picture)
+    white = _white(picture * opaque)
+    if opaque.any() and not white.any():
+        return ~opaque
+    # A photograph with its holes erased has more than two levels.
+    return white if np.isin(picture[opaque], (0, picture.max())).all() else opaque
 
 
 def _white(picture: Array) -> Array:
@@ -84,3 +137,19 @@ def shows_damage(frame: Array, mask: Array) -> bool:
     lost, edge, kept = (jumps[kinds == kind] for kind in range(3))
     within = [part.mean() for part in (lost, kept) if len(part) >= _FEWEST_PAIRS]
     return bool(within and len(edge) and edge.mean() > 2 * min(within) + 4)
+
+
+def seems_inverted(frame: Array, mask: Array) -> bool:
+    """Tell whether the pixels that a mask calls seen are blank, and the others are not.
+
+    A few solid patches are suspect too, since they are how holes are marked elsewhere.
+    """
+    seen = mask != 0
+    if seen.shape != frame.shape[:2] or not _FEWEST_PAIRS < seen.sum() < seen.size - _FEWEST_PAIRS:
+        return False
+    pixels = frame.reshape(*seen.shape, -1)
+    kept, lost = (
+        np.abs(part - np.median(part, axis=0)).mean() for part in (pixels[seen], pixels[~seen])
+    )
+    patchy = seen.mean() < 0.25 and (seen[1:] & seen[:-1]).sum() > 0.7 * seen.sum()
+    return bool(kept < _FLAT * lost or (patchy and lost > _FLAT * kept))

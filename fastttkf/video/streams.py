@@ -1,5 +1,6 @@
 """Video files as streams of frames, through PyAV."""
 
+import operator
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ _COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
 _RGB = 0  # FFmpeg's number for no colour matrix
 _BT709 = 1  # its number for the matrix of BT.709
 _LIMITED = 1  # its number for the limited range of values
+_USUAL_RATE = 25  # frames a second
 _DEEPEST = 10  # bits that the encoder takes
 
 
@@ -85,20 +87,33 @@ def _depth(frame: Any) -> int:
     return int(max(part.bits for part in frame.format.components))
 
 
+def _pixels(frame: Any, grey: bool) -> Array:
+    if _depth(frame) <= 8:
+        return frame.to_ndarray(format="gray" if grey else "rgb24")
+    return frame.to_ndarray(format="gray16le" if grey else "rgb48le") / np.float32(257)
+
+
 def timed_frames(path: PathLike, grey: bool) -> Iterator[tuple[int | None, Array]]:
     """Yield each frame's time in ticks, and its H×W or H×W×3 pixels in levels of 255."""
     with _opened(path) as container:
+        # AVI stores no times of showing, and FFmpeg's guesses are out of order around B-frames.
+        stamp = operator.attrgetter("dts" if container.format.name == "avi" else "pts")
         for frame in container.decode(video=0):
-            if _depth(frame) <= 8:
-                yield frame.pts, frame.to_ndarray(format="gray" if grey else "rgb24")
-            else:
-                deep = frame.to_ndarray(format="gray16le" if grey else "rgb48le")
-                yield frame.pts, deep / np.float32(257)
+            yield stamp(frame), _pixels(frame, grey)
 
 
 def frames(path: PathLike, grey: bool) -> Iterator[Array]:
     """Yield each frame's pixels, which are bytes unless the file has more than 8 bits."""
     return (pixels for _, pixels in timed_frames(path, grey))
+
+
+def frames_with_alpha(path: PathLike) -> Iterator[tuple[Array, Array | None]]:
+    """Yield each grey frame, and where it is opaque, or None if its format has no transparency."""
+    with _opened(path) as container:
+        for frame in container.decode(video=0):
+            clear = frame.format.has_palette or any(c.is_alpha for c in frame.format.components)
+            opaque = frame.to_ndarray(format="rgba")[..., 3] >= 128 if clear else None
+            yield _pixels(frame, grey=True), opaque
 
 
 def count_frames(path: PathLike) -> int:
@@ -122,9 +137,14 @@ def format_of(path: PathLike) -> Format:
         colour = [int(getattr(first, tag)) for tag in _COLOUR_TAGS]
         if first.format.is_rgb or first.format.has_palette or colour[0] == _RGB:
             colour[:2] = _BT709, _LIMITED
+        # A bare stream has no times, and its rate is known only to the codec.
+        timed = not container.format.flags & _av().format.Flags.no_timestamps.value
+        rate = stream.average_rate if timed else stream.codec_context.framerate
+        if not rate:
+            caution(f"{os.fspath(path)}: does not give its frame rate, so {_USUAL_RATE} is taken")
         return Format(
-            stream.average_rate or Fraction(25),
-            stream.time_base,
+            rate or Fraction(_USUAL_RATE),
+            stream.time_base if timed else None,
             _depth(first),
             stream.sample_aspect_ratio or None,
             None if display is None else tuple(np.frombuffer(display, np.int32).tolist()),
