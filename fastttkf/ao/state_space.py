@@ -21,7 +21,7 @@ from fastttkf.errors import InputError
 from fastttkf.model.hints import Focus, Hints, Trial
 from fastttkf.model.model import Model
 from fastttkf.model.operators import Formula
-from fastttkf.readers.archives import Entry
+from fastttkf.readers.entry import Entry
 from fastttkf.readers.models import plain, read_known
 
 

@@ -12,9 +12,9 @@ from fastttkf.model.model import FORMAT_VERSION, Model
 from fastttkf.model.operators import MatrixLike
 from fastttkf.model.systems import StateSpace, caution_if_unsaid
 from fastttkf.readers import archives
-from fastttkf.readers.archives import Entry
 from fastttkf.readers.compressed import unpacked
 from fastttkf.readers.continuous import discretised, looks_continuous, without_mass
+from fastttkf.readers.entry import Entry
 from fastttkf.tt import TT, TTMatrix
 
 _MATRICES = ("A", "C", "Q", "R", "B", "D", "P0")

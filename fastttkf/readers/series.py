@@ -13,8 +13,8 @@ from fastttkf.checks import Array, SparseMatrix, counted, is_sparse, refuse_dens
 from fastttkf.errors import InputError
 from fastttkf.files import PathLike, about
 from fastttkf.readers import archives
-from fastttkf.readers.archives import Entry
 from fastttkf.readers.compressed import unpacked
+from fastttkf.readers.entry import Entry
 from fastttkf.readers.text import Table
 
 _PIECE = 2**17  # numbers
