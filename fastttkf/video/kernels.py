@@ -54,7 +54,7 @@ class Masks(NamedTuple):
     recalls: bool  # whether there is an earlier frame
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
-    wide: bool  # whether much of what is lost lies deep in holes
+    wide: bool = False  # whether much of what is lost lies deep in holes
 
 
 @entry(PURPOSE)

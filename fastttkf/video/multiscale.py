@@ -60,12 +60,19 @@ class Multiscale:
             self._channels.append(kernels.Channel(own, earlier, latest, detail_for(*size), learnt))
         # A start is a frame of which every pixel was seen.
         present, earlier = np.full((2, *size), start is not None, np.uint8)
-        self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 6)
+        self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
         age = 0 if start is not None else holding.NEVER if background is None else holding.GIVEN
         self._holding = holding.holding_for(size[0], size[1], age)
         self._rested = math.inf  # frames, since one mask of the stream followed another
         self._floats = buffer(shape, np.float32)
         self._drift = 0  # pixels by which the mask has changed since the detail was found
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_holding" not in state:  # as in the pickles of the first release
+            height, width = self._masks.present.shape
+            self._holding = holding.holding_for(height, width, holding.GIVEN)
+            self._rested = math.inf
 
     def step(self, given: Array, mask: Array) -> Array:
         """Return the completed frame."""
