@@ -13,7 +13,8 @@ from fastttkf.ao.solvers import solver
 from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 LEAK = 0.999
-_DENSE_UP_TO = 2**22  # numbers
+#: The entries of an interaction, up to which its inverse is kept dense.
+DENSE_UP_TO = 2**22
 _GAINS = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
 _RIDGES = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0)  # over a typical column's squared norm
 
@@ -33,7 +34,7 @@ class Integrator(NamedTuple):
         """Return its step, which is one float32 product, or for a large mirror a sparse solve."""
         commands = np.zeros(interaction.shape[1], np.float32)
         change: Callable[[Array], Array]
-        if is_sparse(interaction) and math.prod(interaction.shape) > _DENSE_UP_TO:
+        if is_sparse(interaction) and math.prod(interaction.shape) > DENSE_UP_TO:
             solve = _regularised(interaction.T @ interaction, self.ridge)
 
             def change(residual: Array) -> Array:

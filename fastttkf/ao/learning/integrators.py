@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from fastttkf.ao.control.integrator import LEAK, Integrator, highest_gain
+from fastttkf.ao.control.integrator import DENSE_UP_TO, LEAK, Integrator, highest_gain
 from fastttkf.ao.learning import multigrid
 from fastttkf.ao.learning.arguments import Actuators
 from fastttkf.ao.learning.telemetry import Plant, Recording
@@ -22,7 +22,6 @@ _UNUSED_LEAK = 0.05
 _ODD = 10.0  # times what is left of the usual frame
 _TIGHTEST = 0.9999  # leak
 _SAFE = 0.7  # of the gain at which the worst plant would be unstable
-_DENSE_UP_TO = 2**22  # numbers
 
 
 class Recorded(NamedTuple):
@@ -102,7 +101,7 @@ def tuned(
     safe = min(highest_gain(plant.lead) * recording.plant.gain / plant.gain for plant in plants)
     integrator = best._replace(gain=min(best.gain, _SAFE * safe))
     mask = actuators and actuators.mask
-    if mask is None or not is_sparse(D) or math.prod(D.shape) <= _DENSE_UP_TO:
+    if mask is None or not is_sparse(D) or math.prod(D.shape) <= DENSE_UP_TO:
         return Cautious(LEAK, {"back": -integrator.matrix(D)})
     normal = D.T @ D + integrator.ridge * scipy.sparse.eye_array(D.shape[1])
     inverse = multigrid.approximate_inverse(normal.tocsr(), mask)

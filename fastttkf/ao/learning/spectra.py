@@ -119,8 +119,13 @@ def noise_overlaps(averages: tuple[float, ...]) -> Array:
     return np.outer(1 - poles, 1 - poles) / (1 - np.outer(poles, poles))
 
 
+def bump(frequency: Array, sharpness: float) -> Array:
+    """Return the spectrum of a Gaussian bump along one axis."""
+    return np.sqrt(np.pi / sharpness) * np.exp(-((np.pi * frequency) ** 2) / sharpness)
+
+
 def mirror_fit(sharpness: float, period: int = PERIOD) -> Array:
     """Return the commands by which an endless mirror of Gaussian bumps best makes each wave."""
     down, across = frequencies(period)
-    bump = np.pi / sharpness * np.exp(-(np.pi**2) * (down**2 + across**2) / sharpness)
-    return bump / np.tile(folded(bump**2), (SAMPLES, SAMPLES))
+    shape = bump(down, sharpness) * bump(across, sharpness)
+    return shape / np.tile(folded(shape**2), (SAMPLES, SAMPLES))

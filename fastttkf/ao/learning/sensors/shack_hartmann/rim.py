@@ -71,13 +71,12 @@ def responses(down: Array, across: Array, sharpness: float, offset: Array) -> Ar
     command = -np.exp(2j * np.pi * (down * offset[0] + across * offset[1]))
     for frequency in (down, across):
         aliases = (frequency + 0.5) % 1 - 0.5 + np.arange(-2, 3).reshape(-1, *[1] * frequency.ndim)
-        command = command * bump(frequency, sharpness) / (bump(aliases, sharpness) ** 2).sum(axis=0)
+        command = (
+            command
+            * spectra.bump(frequency, sharpness)
+            / (spectra.bump(aliases, sharpness) ** 2).sum(axis=0)
+        )
     return np.concatenate([slopes, command[None]])
-
-
-def bump(frequency: Array, sharpness: float) -> Array:
-    """Return the spectrum of a Gaussian bump along one axis."""
-    return np.sqrt(np.pi / sharpness) * np.exp(-((np.pi * frequency) ** 2) / sharpness)
 
 
 def fit(registration: Registration, surface: Surface, working: Array, lit: Array) -> SparseMatrix:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
+from fastttkf.ao.learning import spectra
 from fastttkf.ao.learning.sensors.shack_hartmann import rim
 from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
 from fastttkf.checks import Array, SparseMatrix
@@ -68,7 +69,7 @@ def chosen(layers: list[Layer], size: int, sharpness: float, offset: Array) -> W
         axis=0
     )
 
-    bumps = rim.bump(down, sharpness) * rim.bump(across, sharpness)
+    bumps = spectra.bump(down, sharpness) * spectra.bump(across, sharpness)
     bumps = bumps * np.exp(-2j * np.pi * (down * offset[0] + across * offset[1])) / turn
     slopes = np.concatenate(
         [seen[:2, alias], (seen[:2] * bumps / bumps[0]).sum(axis=1, keepdims=True)], 1
