@@ -124,7 +124,7 @@ def complete(arguments: Namespace) -> None:
     completer, masks, skipped = _started(arguments, form, total, (frame for _, frame in source))
     truths = _truths(arguments, skipped) if arguments.truth else None
 
-    count, error, any_seen = 0, 0.0, False
+    count, error, any_seen, any_lost = 0, 0.0, False, False
     seconds = deque[float](maxlen=1000)
     frames = output.counting(arguments, itertools.islice(source, limit), limit or total - skipped)
     with streams.writer(arguments.output, form) as append, about(arguments.video):
@@ -138,6 +138,7 @@ def complete(arguments: Namespace) -> None:
             seconds.append(time.perf_counter() - start)
             count += 1
             any_seen = any_seen or bool(mask.any())
+            any_lost = any_lost or not mask.all()
             truth = None
             if truths:
                 truth = next(truths)
@@ -158,6 +159,8 @@ def complete(arguments: Namespace) -> None:
             raise InputError("has no frame left to complete after the background's")
     if not any_seen:
         caution("no pixel was seen in any frame; a mask is true or white where one was")
+    if arguments.mask and not any_lost:
+        caution("the mask loses no pixel in any frame, so there was nothing to complete")
     speed = f"each completed in a median {1e3 * np.median(seconds):.3g} ms"
     print(f"wrote {arguments.output}: {counted(count, 'frame')}, {speed}")
     if truth is not None:

@@ -20,14 +20,16 @@ from fastttkf.video.local_regression import Slopes, around, interpolate, slopes_
 from fastttkf.video.prediction import PURPOSE, Bytes, Sample
 from fastttkf.video.pyramid import FLAT, Pyramid, row_of
 
-#: The age of a pixel that has never been seen, and of one of a given background.
-NEVER, GIVEN = 255, 4
+#: The age of a pixel that has never been seen, without a given background and with one.
+NEVER, GIVEN = 255, 254
 
 _DEEP = 3  # the level at which a cell with no seen pixel around it lies deep in a hole
 # These were tuned on simulated scenes and on later parts of the public video.
 _NEARER = 0.3  # levels, by which the fill's sources lie nearer than a variogram's pairs
 _AGEING = 0.35  # the power of an age by which a change grows
-_FIRST_SIGHT = 100.0  # times the share of pixels seen for the first time, whose change is no change
+# What a pixel shows at first sight is no change, and may be none if a background was given.
+_FIRST_SIGHT, _FIRST_CHECK, _GIVEN_AGE = 100.0, 5.0, 4
+_NO_BETTER = 1.2  # times the background's squared error
 _OWN_DOUBT, _COMMON_DOUBT = 0.3, 0.1  # of the squared changes, in the regression on the background
 _FULL, _FEW = 400, 20  # sampled pixels in and around a cell
 _FURTHEST = 1.5  # times the changes nearby, by which a pixel goes back to the background
@@ -39,7 +41,7 @@ PRODUCT, AHEAD, CHANGE, COUNT = range(4)
 class Holding(NamedTuple):
     """What all colours share."""
 
-    ages: Bytes  # frames, since each pixel was seen
+    ages: Bytes  # turns of the mask, from each pixel's last sight to the earlier frame
     depths: Bytes  # steps along rows and columns, to the nearest seen pixel
     by_age: Floats  # (256,): the two factors of a lost pixel's share
     by_depth: Floats
@@ -68,11 +70,11 @@ def deep_pixels(pyramid: Pyramid) -> int:
 
 @entry(PURPOSE)
 def grow_older(ages: Bytes, mask: Bytes) -> None:
-    """End a frame that had this mask."""
+    """Make the frame that had this mask the earlier one."""
     flat, seen = view(ages, 0, (ages.size,)), view(mask, 0, (mask.size,))
     for j in range(len(flat)):
         age = flat[j]
-        flat[j] = (age + (age < NEVER - 1)) * (seen[j] == 0)
+        flat[j] = (age + (age < GIVEN - 1)) * (seen[j] == 0)
 
 
 @kernel
@@ -96,22 +98,28 @@ def survey(holding: Holding, sample: Sample, mask: Bytes) -> None:
         _deepen(holding.depths[i], holding.depths[i + 1])
 
     ages, count = view(holding.ages, 0, (mask.size,)), sample.starts[-1]
-    total = new = 0
+    total, new = 0.0, 0.0
     for place in sample.places[:count]:
-        total, new = total + ages[place] + 1, new + (ages[place] == NEVER)
-    for age in range(NEVER):
+        age = ages[place]
+        total += 1 + (age if age != GIVEN else _GIVEN_AGE)
+        new += _FIRST_SIGHT * (age == NEVER) + _FIRST_CHECK * (age == GIVEN)
+    holding.by_age[GIVEN] = 1.0
+    for age in range(GIVEN):
         share = min((age + 1) * count / total, 1.0) ** _AGEING
-        holding.by_age[age] = share / (1 + _FIRST_SIGHT * new / count)
+        holding.by_age[age] = share / (1 + new / count)
 
 
 @kernel
 def regress_returns(
     holding: Holding, sample: Sample, frame: Floats, earlier: Floats, background: Floats
-) -> None:
-    """Find in each cell which share of the way to the background the seen pixels have gone."""
+) -> bool:
+    """Find in each cell which share of the way to the background the seen pixels have gone.
+
+    Tell whether the earlier frame still fits them as well as the background does.
+    """
     sums, level = holding.returns.sums, holding.returns.level[0]
     height, width = frame.shape
-    changes = 0.0
+    changes = left = 0.0
     clear(sums)
     for i in range(height):
         for j in sample.places[sample.starts[i] : sample.starts[i + 1]]:
@@ -122,7 +130,7 @@ def regress_returns(
                 for kind, term in enumerate((change * ahead, ahead * ahead, change * change)):
                     cell[kind] += term
                 cell[COUNT] += 1
-                changes += change * change
+                changes, left = changes + change * change, left + (change - ahead) ** 2
     common = _COMMON_DOUBT * _FULL * changes / max(sample.starts[-1], 1) + FLAT
     for i in range(len(holding.returns.values)):
         for j in range(holding.returns.values.shape[1]):
@@ -131,34 +139,20 @@ def regress_returns(
             share = around(sums, i, j, PRODUCT) / (around(sums, i, j, AHEAD) + doubt)
             holding.returns.values[i, j] = min(max(share, 0.0), 1.0)
             holding.limits.values[i, j] = _FURTHEST * math.sqrt(own / (count + _FEW))
+    return bool(changes <= _NO_BETTER * left + FLAT)
 
 
 @vectorised
-def _predict(
-    frame: Reals,
-    seen: Reals,
-    earlier: Reals,
-    background: Reals,
-    cells: Reals,
-    limits: Reals,
-    out: Reals,
-) -> None:
+def _compare(frame: Reals, seen: Reals, earlier: Reals, changes: Reals) -> None:
     for lanes in cover(frame, frame.size):
-        way = cells[lanes] * (background.streamed(lanes) - earlier.streamed(lanes))
-        predicted = earlier[lanes] - (-way.at_least(-limits[lanes])).at_least(-limits[lanes])
-        out[lanes] = seen.streamed(lanes) * (frame.streamed(lanes) - predicted)
-        frame[lanes] = predicted.where(seen[lanes].equals(0.0), frame[lanes])
+        changes[lanes] = seen.streamed(lanes) * (frame.streamed(lanes) - earlier.streamed(lanes))
 
 
 @kernel
-def predict(
-    holding: Holding, i: int, rows: tuple[Floats, Floats, Floats], seen: Bytes, residual: Floats
-) -> float:
-    """Predict row i of the frame, earlier frame and background. Return the residual's energy."""
-    for slopes in (holding.returns, holding.limits):
-        interpolate(slopes, i, len(holding.ages))
-    _predict(rows[0], seen, rows[1], rows[2], holding.returns.row, holding.limits.row, residual)
-    return dot(residual, residual)
+def compare(frame: Floats, seen: Bytes, earlier: Floats, changes: Floats) -> float:
+    """Write the changes of a row's seen pixels, and return their energy."""
+    _compare(frame, seen, earlier, changes)
+    return dot(changes, changes)
 
 
 @kernel
@@ -175,9 +169,17 @@ def weigh_depths(holding: Holding, variogram: Floats, energy: float) -> None:
 
 
 @kernel
-def temper(holding: Holding, i: int, filled: Floats) -> None:
-    """Leave in row i of the fill only each pixel's share."""
+def settle(holding: Holding, i: int, rows: tuple[Floats, Floats, Floats], filled: Floats) -> None:
+    """Write the lost pixels of row i, given those rows of the frame, earlier and background."""
+    frame, earlier, background = rows
     ages, depths = holding.ages[i], holding.depths[i]
-    for j in range(len(filled)):
-        if ages[j] != NEVER:
-            filled[j] *= holding.by_age[ages[j]] * holding.by_depth[depths[j]]
+    for slopes in (holding.returns, holding.limits):
+        interpolate(slopes, i, len(holding.ages))
+    for j in range(len(frame)):
+        if depths[j]:
+            share = (
+                1.0 if ages[j] == NEVER else holding.by_age[ages[j]] * holding.by_depth[depths[j]]
+            )
+            limit = holding.limits.row[j]
+            way = min(max(holding.returns.row[j] * (background[j] - earlier[j]), -limit), limit)
+            frame[j] = earlier[j] + way + share * (filled[j] - way)

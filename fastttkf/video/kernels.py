@@ -54,7 +54,7 @@ class Masks(NamedTuple):
     recalls: bool  # whether there is an earlier frame
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
-    wide: bool = False  # whether much of what is lost lies deep in holes
+    wide: bool = False  # whether holes are wide, or take turns with what is seen
 
 
 @entry(PURPOSE)
@@ -268,28 +268,30 @@ def hold(
     channel: Channel,
     masks: Masks,
     noise: float,
-) -> None:
-    """Complete channel.latest as holding.py says, once that has surveyed the mask."""
+) -> bool:
+    """Complete channel.latest as holding.py says, once that has surveyed the mask.
+
+    Tell whether the earlier frame is still as good a guide as the background.
+    """
     frame, earlier, background = channel.latest, channel.earlier, channel.background
-    holding.regress_returns(held, sample, frame, earlier, background)
-    channel.learnt[0] += 1
+    fresher = holding.regress_returns(held, sample, frame, earlier, background)
+    channel.learnt[0] += masks.turned
     clear(sample.weights.row)
     energy = 0.0
     for i in range(len(frame)):
-        residual = row_of(pyramid, pyramid.sums, 0, i)
-        rows = frame[i], earlier[i], background[i]
-        energy += holding.predict(held, i, rows, masks.present[i], residual)
+        changes = row_of(pyramid, pyramid.sums, 0, i)
+        energy += holding.compare(frame[i], masks.present[i], earlier[i], changes)
         pass_up(pyramid, i)
-        _absorb(earlier[i], sample.weights.row, 1 / channel.learnt[0], background[i])
+        if masks.turned:
+            _absorb(earlier[i], sample.weights.row, 1 / channel.learnt[0], background[i])
     descend(pyramid, masks.share, masks.solid, noise)
     holding.weigh_depths(held, pyramid.variogram, energy / (masks.share * frame.size))
     for i in range(-LAG, len(frame)):
         advance(pyramid, 0, i + LAG, LAG)
         if i < 0:
             continue
-        seen, filled = masks.present[i], estimate_of(pyramid, 0, i)
+        filled, changes = estimate_of(pyramid, 0, i), row_of(pyramid, pyramid.sums, 0, i)
         if noise:
-            residual = row_of(pyramid, pyramid.sums, 0, i)
-            _doubt_seen(frame[i], seen, residual, filled, noise / pyramid.variogram[0])
-        holding.temper(held, i, filled)
-        _add_where_lost(frame[i], seen, filled)
+            _doubt_seen(frame[i], masks.present[i], changes, filled, noise / pyramid.variogram[0])
+        holding.settle(held, i, (frame[i], earlier[i], background[i]), filled)
+    return bool(fresher or channel.learnt[0] < 1 / _ABSORBED)

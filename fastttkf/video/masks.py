@@ -70,7 +70,7 @@ def _page(picture: Any, path: PathLike) -> Array:
         mask = _white(np.asarray(picture) * np.float32(255 if picture.mode == "F" else 1 / 257))
     else:
         grey, alpha = np.moveaxis(np.asarray(picture.convert("LA")), 2, 0)
-        mask = _seen(grey, alpha >= 128)
+        mask = _seen(grey, alpha)
     if picture.tag_v2.get(_PHOTOMETRIC) != _MIN_IS_WHITE:
         return mask
     stored = mask if deep else ~mask  # Pillow shows only up to 8 bits as a viewer does.
@@ -106,22 +106,22 @@ def _wide_pages(path: PathLike) -> Iterator[Array]:
         raise InputError(f"is damaged, or is not a TIFF file ({error})") from None
 
 
-def _seen(picture: Array, opaque: Array | None) -> Array:
+def _seen(picture: Array, alpha: Array | None) -> Array:
     """Return where a picture is white. What is transparent is the opposite of what is drawn."""
-    if opaque is None or opaque.all():
+    if alpha is None or (opaque := alpha > alpha.max() // 2).all() or not opaque.any():
         return _white(picture)
-    white = _white(picture * opaque)
-    if opaque.any() and not white.any():
+    drawn = picture[opaque]
+    if not drawn.any():
         return ~opaque
     # A photograph with its holes erased has more than two levels.
-    return white if np.isin(picture[opaque], (0, picture.max())).all() else opaque
+    return opaque & (picture > 0) if np.isin(drawn, (0, drawn.max())).all() else opaque
 
 
 def _white(picture: Array) -> Array:
-    """Return where a picture is light. Masks also come as 0 and 1, or in 16 bits as 0 and 255."""
+    """Return where a picture is light. Of just two levels, any but zero is light."""
     lit = picture > 0
     top = picture.max()
-    two_valued = top <= 1 or (picture.dtype != np.uint8 and (picture[lit] == top).all())
+    two_valued = top <= 1 or (picture[lit] == top).all()
     return lit if two_valued else picture >= 128
 
 

@@ -22,7 +22,8 @@ _SOLID = 0.6  # It can be solid if more than this share is.
 _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time of bridging.
 _SHARED_BYTES, _CHANNEL_BYTES = 42, 24  # for each pixel
 _WIDE = 0.1  # Holes are wide if this share of the lost pixels lies deep in them, or lately did.
-_RESTING = 64  # frames, after which a mask that has been changing counts as fixed
+_RESTING = 64  # frames, for which holes are held even if the background fits the seen pixels
+_INTERLEAVED = 0.1  # of the seen pixels that two masks would share by chance
 
 
 def precision_of(shape: tuple[int, ...]) -> np.dtype[Any]:
@@ -51,7 +52,8 @@ class Multiscale:
         self._sample = sample_for(*size)
         self._channels = []
         for k in range(shape[2]):
-            known = np.zeros(size) if background is None else background[..., k]
+            given = start if background is None else background
+            known = np.zeros(size) if given is None else given[..., k]
             own, earlier, latest = (
                 aligned(a, np.float32)
                 for a in (known, known, known if start is None else start[..., k])
@@ -63,7 +65,7 @@ class Multiscale:
         self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
         age = 0 if start is not None else holding.NEVER if background is None else holding.GIVEN
         self._holding = holding.holding_for(size[0], size[1], age)
-        self._rested = math.inf  # frames, since one mask of the stream followed another
+        self._patience = 0  # the frames for which wide holes are held
         self._floats = buffer(shape, np.float32)
         self._drift = 0  # pixels by which the mask has changed since the detail was found
 
@@ -72,7 +74,7 @@ class Multiscale:
         if "_holding" not in state:  # as in the pickles of the first release
             height, width = self._masks.present.shape
             self._holding = holding.holding_for(height, width, holding.GIVEN)
-            self._rested = math.inf
+            self._patience = 0
 
     def step(self, given: Array, mask: Array) -> Array:
         """Return the completed frame."""
@@ -94,8 +96,8 @@ class Multiscale:
 
     def _complete(self, frame: Array, seen: Array) -> None:
         pyramid, sample, held = self._pyramid, self._sample, self._holding
-        holds = self._masks.wide and self._rested < _RESTING
-        if self._masks.turned or holds:
+        holds, fresher = self._masks.wide and self._patience > 0, False
+        if self._masks.turned:
             self._channels = [
                 c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels
             ]
@@ -110,10 +112,10 @@ class Multiscale:
         for k, channel in enumerate(self._channels):
             kernels.take_channel(frame, k, seen, channel.latest)
             if holds:
-                kernels.hold(pyramid, sample, held, channel, self._masks, self._noise)
+                fresher |= kernels.hold(pyramid, sample, held, channel, self._masks, self._noise)
             else:
                 kernels.complete(pyramid, sample, channel, self._masks, self._noise)
-        holding.grow_older(held.ages, seen)
+        self._patience = max(self._patience - 1, fresher)
 
     def _checked(self, frame: Array, mask: Array) -> tuple[Array, Array]:
         """Return the frame in a type that the kernels take, and the mask without its NaNs."""
@@ -136,7 +138,9 @@ class Multiscale:
         changed = int(np.count_nonzero(other))
         # Through the same mask the last frame tells nothing new, and its errors would pile up.
         turned = bool(changed > few and masks.present.any())
-        self._rested = 0 if turned and masks.share else self._rested + 1
+        if turned:
+            holding.grow_older(self._holding.ages, masks.present)
+            self._patience = _RESTING if masks.share else 1  # A start must prove itself at once.
         self._drift += changed
         detailed = bool(masks.detailed and self._drift <= few)
         self._masks = masks = masks._replace(turned=turned, detailed=detailed)
@@ -164,11 +168,13 @@ class Multiscale:
         self._sample.relevance[:] = relevance
         joined = edges < 4 * count * (1 - _SOLID)
         scattered = bool(edges > 4 * count * (1 - _SCATTERED))
+        deeply = deep > _WIDE * lost and not scattered
+        interleaved = _INTERLEAVED * count * before / seen.size > again + 10
         self._masks = masks._replace(
             present=seen,
             share=float(count / seen.size),
             scattered=scattered,
-            wide=bool((deep > _WIDE * lost and not scattered) or (masks.wide and joined)),
+            wide=bool(deeply or interleaved or (masks.wide and joined)),
             solid=bool(joined and holes < _MANY_HOLES),
             recalls=masks.recalls or turned,
         )

@@ -108,12 +108,12 @@ def frames(path: PathLike, grey: bool) -> Iterator[Array]:
 
 
 def frames_with_alpha(path: PathLike) -> Iterator[tuple[Array, Array | None]]:
-    """Yield each grey frame, and where it is opaque, or None if its format has no transparency."""
+    """Yield each grey frame, and its opacity if its format has that."""
     with _opened(path) as container:
         for frame in container.decode(video=0):
             clear = frame.format.has_palette or any(c.is_alpha for c in frame.format.components)
-            opaque = frame.to_ndarray(format="rgba")[..., 3] >= 128 if clear else None
-            yield _pixels(frame, grey=True), opaque
+            alpha = frame.to_ndarray(format="rgba")[..., 3] if clear else None
+            yield _pixels(frame, grey=True), alpha
 
 
 def count_frames(path: PathLike) -> int:

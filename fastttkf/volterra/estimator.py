@@ -165,7 +165,7 @@ class Volterra:
 
             θ ← θ + P cᵀ (y[t] − c θ) / (c P cᵀ + noise_var)
 
-        A call that raises takes none of its samples.
+        A call that raises an error takes none of its samples.
 
         Returns
         -------

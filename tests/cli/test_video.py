@@ -87,6 +87,8 @@ def drawn(seen, inside, outside):
         ("png", lambda name, seen: drawn(seen, [255] * 4, [255, 255, 255, 0]).save(name)),
         ("png", lambda name, seen: drawn(seen, [0] * 4, [0, 0, 0, 255]).save(name)),
         ("png", lambda name, seen: drawn(seen, [255] * 4, [0, 0, 0, 255]).save(name)),
+        ("png", lambda name, seen: drawn(seen, [128, 0, 0], [0] * 3).save(name)),
+        ("png", lambda name, seen: drawn(seen, [255, 255, 255, 100], [255] * 3 + [0]).save(name)),
     ],
 )
 def test_masks_as_other_programs_write_them(tmp_path, rng, suffix, write):

@@ -218,10 +218,19 @@ def test_still_scene_is_known_once_its_wide_holes_have_all_been_seen(rng, kind, 
 
 @pytest.mark.parametrize("kind", WIDE_MASKS)
 @pytest.mark.parametrize("scene", [moving_blob, passing_discs])
-def test_wide_holes_are_near_the_best_of_holding_and_a_blur_with_memory(rng, scene, kind, request):
-    reason = "1.14 times the error of a wide blur, since this blob is smooth and fast"
-    request.applymarker(pytest.mark.xfail((scene, kind) == (moving_blob, "box"), reason=reason))
+def test_wide_holes_are_near_the_best_of_holding_and_a_blur_with_memory(rng, scene, kind):
     (background, frames), masks = scene(rng, SHAPE, 24), wide_masks(kind, SHAPE, 24, rng)
     holding = lost_error(held(frames, masks, background), frames, masks)
     blurring = best_blur_with_memory(frames, masks, background)[0]
     assert error(Completer(background), frames, masks) < 1.05 * min(holding, blurring)
+
+
+@pytest.mark.parametrize("way", ["start", "rests", "interlaced", "flickers"])
+def test_a_hole_keeps_what_it_showed_under_an_old_background(rng, way):
+    (old, _), (scene, _) = passing_discs(rng, SHAPE, 0), passing_discs(rng, SHAPE, 0)
+    i, j = np.indices(SHAPE)
+    hole, whole = (abs(i - 48) > 30) | (abs(j - 64) > 40), [i >= 0] * (way != "start")
+    masks = [i % 2 == k % 2 for k in range(80)] if way == "interlaced" else whole + [hole] * 80
+    frames = [scene * (1 + 0.1 * (k % 2) * (way == "flickers")) for k in range(len(masks))]
+    ours = Completer(old, start=scene if way == "start" else None)
+    assert error(ours, frames, masks, 70) < (5 if way == "flickers" else 0.1)
