@@ -156,7 +156,7 @@ def test_wide_holes_against_holding_and_a_blur(kind, gate, note, request):
     note(f"{error:.2f}; holding {holding:.2f}, the blur's {blurs:.2f} at {settings}")
     pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
     gate(lambda: ours.step(*next(pairs)), lambda: blur(*next(theirs)), 2, baseline_rounds=60)
-    request.applymarker(pytest.mark.xfail(kind == "quarters", reason="3% above the tuned blur"))
+    request.applymarker(pytest.mark.xfail(kind == "quarters", reason="2% above the tuned blur"))
     assert error <= min(holding, blurs)
 
 
