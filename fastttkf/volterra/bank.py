@@ -154,7 +154,9 @@ class FilterBank:
         """
         if self._normaliser is None:
             return self._advance()
-        news = self._rescale(cause) if self._online and (cause := self._review(0)) else 0
+        if (cause := self._review(0)) == normalisation.UNUSABLE:
+            raise _too_large()
+        news = self._rescale(cause) if cause and self._online else 0
         self._shun(0)
         news |= self._advance()
         self._keep(0)
@@ -169,12 +171,10 @@ class FilterBank:
         return int(self._remember(0))
 
     def _rescale(self, cause: int) -> int:
-        if cause == normalisation.UNUSABLE:
-            raise _too_large()
         count = self._rewind(cause)
         given = self.settings.noise_var
         for learner, rescale, forget in self._restarts:
-            rescale(0)
+            rescale(cause)
             forget()
             if given:
                 learner.expect_noise(

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from fastttkf.kernels.arrays import add, copy, dot, view
-from fastttkf.kernels.binding import Bound, arguments, bind
+from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, entry, inline, kernel
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.methods.dictionary import kernels as dictionary
@@ -75,15 +75,9 @@ def _unspanned_prior(book: Dictionary, shortfall: Floats) -> float:
 
 
 @entry(PURPOSE)
-def _describe(bound: Bound[Book], wanted: int) -> float:
-    ((book, shortfall),) = arguments(bound)
-    return _unspanned_prior(book, shortfall) if wanted else float(_linear_rows(book))
-
-
 def describe(book: Book) -> tuple[int, float]:
     """Return the number of rows for linear terms, and the variance outside the span."""
-    ask = bind(_describe, book)
-    return int(ask(0)), ask(1)
+    return _linear_rows(book.own), _unspanned_prior(book.own, book.shortfall)
 
 
 @kernel

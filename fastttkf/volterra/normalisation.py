@@ -190,13 +190,15 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
         far |= _is_beyond(normaliser, signal, row[signal], _FAR)
     counters[TOTAL] += 1
     counters[SINCE] += 1
+    # Until the scales have settled, the verdict is left to a replay.
+    reports = counters[TOTAL] > FEWEST_KEPT or counters[SINCE] > counters[TOTAL] >= _VERDICT
     earlier = normaliser.ring[(counters[TOTAL] - _VERDICT) % (len(normaliser.ring) - 1)]
     for signal in range(len(row)):
         if _is_wild(normaliser, signal, row[signal]):
             normaliser.reach[signal] = max(normaliser.reach[signal], _reach(normaliser, signal))
             if signal >= lags.u.size:
                 _acquit(normaliser, lags, signal)
-        if counters[TOTAL] > FEWEST_KEPT and _is_wild(normaliser, signal, earlier[signal]):
+        if reports and _is_wild(normaliser, signal, earlier[signal]):
             lags.notices[0] |= WILD
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
@@ -252,7 +254,7 @@ def _signal_of(lags: Lags, entry: int) -> int:
 
 
 @entry(PURPOSE)
-def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> None:
+def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], cause: int) -> None:
     """Give a filter the new scales. The two arrays are its weights and its regressor at rest."""
     normaliser, lags, units, weights, rest = arguments(bound)
     for i in range(1, lags.history.size):
@@ -265,7 +267,7 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], _: int) -> No
         units.levels[CENTRE, j] = centre
         units.levels[SCALE, j] = scale if scale else 1.0
     units.tracker[UNSURE] = 1.0
-    lags.notices[0] |= UPSET * is_established(units)
+    lags.notices[0] |= UPSET * (cause == OUTGROWN and is_established(units))
     clear(units.watch)
 
 

@@ -182,3 +182,14 @@ def test_a_fitted_model_that_drifts_follows_a_large_change(rng):
     y = bent(u) + rng.normal(0, 0.01, 3000) + 100 * (np.arange(3000) > 1200)
     model.fit(u[:1000], y[:1000])
     assert rmse(model.update(u[1000:], y[1000:])[-500:], y[-500:]) < 1
+
+
+def test_after_a_short_fit_infinity_is_refused_and_a_wild_value_reported(rng):
+    u = rng.standard_normal(150)
+    y, model = bent(u) + rng.normal(0, 0.01, 150), Volterra(memory=3)
+    model.fit(u[:100], y[:100])
+    with pytest.raises(ValueError, match="infinity"):
+        model.update(np.inf, 0.0)
+    u[110] = -999
+    with pytest.warns(Caution, match="nothing was learnt from it"):
+        model.update(u[100:], y[100:])
