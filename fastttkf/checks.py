@@ -191,8 +191,3 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} is {value!r}; it must be one of {', '.join(options)}")
     return value
-
-
-def printable(text: str) -> str:
-    """Spell out control codes, which names from a file may hold."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -65,3 +65,8 @@ def caution(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, Caution, stacklevel=level)
+
+
+def printable(text: str) -> str:
+    """Spell out control codes, which names from a file may hold."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

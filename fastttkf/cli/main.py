@@ -10,9 +10,8 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from fastttkf.checks import printable
 from fastttkf.cli.arguments import parser
-from fastttkf.errors import Error, InputError
+from fastttkf.errors import Error, InputError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,7 +3,8 @@
 import copy
 from typing import Any
 
-from fastttkf.checks import bytes_text, printable
+from fastttkf.checks import bytes_text
+from fastttkf.errors import printable
 from fastttkf.files import PathLike
 from fastttkf.model.operators import Operator
 from fastttkf.runtime.compiled import Compiled, Stored, parts_of  # Pickles name Stored here.
