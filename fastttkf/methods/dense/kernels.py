@@ -254,6 +254,15 @@ def _take_up(system: System, exact: Exact, state: State, whole: bool) -> int:
     return count
 
 
+@inline
+def unsettle(exact: Exact, monitor: Monitor, state: State) -> None:
+    """Let P move again, from where it stands. After a settled update, that is in the draft."""
+    if state.mode[SETTLED] and monitor.flags[LAST] == UPDATE:
+        copy(exact.draft, state.matrix)
+        state.mode[SQUARED] = exact.flags[DRAFT_SQUARED]
+    state.mode[SETTLED] = 0
+
+
 @entry("method 'dense'")
 def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
     """Update, predict, or both. The estimate is left as it was unless the status is OK."""
@@ -273,10 +282,7 @@ def step(bound: Bound[System, Exact, Monitor, State], stages: int) -> int:
     flags[SEEN] = count = count_seen(system.y) if stages & UPDATE else 0
     updated = monitor.flags[LAST] == UPDATE
     if mode[SETTLED] and not (count == p and not updated if stages & UPDATE else updated):
-        if updated:
-            copy(exact.draft, state.matrix)
-            mode[SQUARED] = flags[DRAFT_SQUARED]
-        mode[SETTLED] = 0
+        unsettle(exact, monitor, state)
         mode[CHANGES] = updated
     moving = not mode[SETTLED]
     if moving:

@@ -12,16 +12,15 @@ from fastttkf.kernels.monitor import LAST, Monitor
 from fastttkf.kernels.packed import DENSE, Packed
 from fastttkf.kernels.status import OK, PAUSE, UPDATE
 from fastttkf.kernels.system import System
+from fastttkf.methods.dense.kernels import unsettle
 from fastttkf.methods.dense.root_form import take_root
 from fastttkf.methods.dense.workspace import (
     B_BIT,
     C_BIT,
     CHANGES,
     D_BIT,
-    DRAFT_SQUARED,
     READY,
     SETTLED,
-    SQUARED,
     STALE,
     Exact,
     Noise,
@@ -66,12 +65,9 @@ def _set_root(draft: Floats, noise: Noise) -> None:
 
 
 @inline
-def _unsettle(exact: Exact, monitor: Monitor, state: State, changed: int) -> None:
+def _note_change(exact: Exact, monitor: Monitor, state: State, changed: int) -> None:
     """Take P up where it stands, since these matrices have changed."""
-    if state.mode[SETTLED] and monitor.flags[LAST] == UPDATE:
-        copy(exact.draft, state.matrix)
-        state.mode[SQUARED] = exact.flags[DRAFT_SQUARED]
-    state.mode[SETTLED] = 0
+    unsettle(exact, monitor, state)
     state.mode[CHANGES] = 2
     exact.flags[STALE] |= changed
 
@@ -97,7 +93,7 @@ def accept(bound: Bound[Drafts, System, Exact, Monitor, State], given: int) -> b
             else:
                 _set_root(drafts[k], noises[k - 4])
     if given & ~(B_BIT | D_BIT):
-        _unsettle(exact, monitor, state, given)
+        _note_change(exact, monitor, state, given)
     return True
 
 
@@ -109,7 +105,7 @@ def take_C(bound: Bound[Packed, Exact, Monitor, State], entries: Entries) -> Non
         C.table[0] = DENSE
     copy(entries[1], C.values)
     copy(entries[1], exact.C)
-    _unsettle(exact, monitor, state, C_BIT)
+    _note_change(exact, monitor, state, C_BIT)
 
 
 @entry("matrices that change")
