@@ -51,17 +51,17 @@ class Judge(NamedTuple):
 
     def error(self, applied: Array) -> float:
         """Return the mean error, once the loop has settled."""
-        counted = SETTLING + np.flatnonzero(self.whole[SETTLING:])
-        left = self.size(applied[counted].astype(float) - self.truth[counted])
+        left = self.size(self._wrong(applied))
         # That noise is not so well known that all of an error can go to it.
         return max(left - self.white, left / 10) + self.floor
 
     def lasting(self, applied: Array) -> float:
         """Return the part of that error which stays the same throughout."""
+        return self.size(self._wrong(applied).mean(axis=0, keepdims=True))
+
+    def _wrong(self, applied: Array) -> Array:
         counted = SETTLING + np.flatnonzero(self.whole[SETTLING:])
-        return self.size(
-            (applied[counted] - self.truth[counted]).mean(axis=0, keepdims=True, dtype=float)
-        )
+        return applied[counted].astype(float) - self.truth[counted]
 
     def size(self, wrong: Array) -> float:
         """Return the mean error that these frames of commands make."""

@@ -54,13 +54,14 @@ def route(bench: Bench) -> Route | None:
         )
         bench.passed_over.append("the interaction is not local")
         return None
+    interaction = _denoised(recording, registration)
     if recording.modes is None:
-        bench.recording = replace(recording, interaction=_denoised(recording, registration))
+        bench.recording = replace(recording, interaction=interaction)
     bench.bumps = registration.misfit <= _MOST_MISFIT
     if objection := _objection(registration, recording, small):
         bench.passed_over.append(objection)
         return None
-    found = _modelled_route(bench.recording, registration, bench.progress)
+    found = _modelled_route(bench.recording, registration, interaction, bench.progress)
     if found is None:
         bench.passed_over.append("the slopes show no frozen flow")
     return found
@@ -88,12 +89,11 @@ def _objection(registration: Registration, recording: Recording, small: bool) ->
 
 
 def _modelled_route(
-    recording: Recording, registration: Registration, progress: Progress
+    recording: Recording, registration: Registration, interaction: SparseMatrix, progress: Progress
 ) -> Route | None:
     """Estimate the layers and the noise. None if the slopes show no turbulence."""
     alive = recording.residuals.alive & (registration.gains != 0)
     inverse_gains = np.divide(1, registration.gains, out=np.zeros(len(alive)), where=alive)
-    interaction = _denoised(recording, registration)
     seen = scipy.sparse.diags_array(inverse_gains) @ interaction
 
     # A static pattern that the mirror cannot make is an offset of the sensor.

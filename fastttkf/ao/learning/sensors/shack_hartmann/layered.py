@@ -55,10 +55,8 @@ class _Designer:
     ) -> None:
         self._registration, self._noise = registration, noise
         self.size = size = waves.grid_size(len(registration.sensor.valid))
-        working, self.spare = (
-            recording.working[: recording.gridded],
-            len(recording.working) - recording.gridded,
-        )
+        working = recording.working[: recording.gridded]
+        self.spare = len(recording.working) - recording.gridded
         valid = registration.sensor.valid
         surface = rim.Surface(registration, working, whole_map.pupil_weights(valid))
         #: For scoring, only what is surely lit counts.
@@ -70,9 +68,8 @@ class _Designer:
 
         # The filter takes the mirror's share out of the slopes as its own sensor would see it. A
         # fault of the real one then acts on the residual alone, and not on the whole turbulence.
-        self.ideal = _trimmed(
-            registration.modelled, registration.places
-        ) @ scipy.sparse.diags_array(working * 1.0)
+        trimmed = _trimmed(registration.modelled, registration.places)
+        self.ideal = trimmed @ scipy.sparse.diags_array(working * 1.0)
         others = densified(recording.interaction[:, recording.gridded :])
         self.interaction = scipy.sparse.hstack([self.ideal, others], "csr")
         self._solve = solver(self.ideal.T @ self.ideal + _smoothing(registration.places))
@@ -84,27 +81,24 @@ class _Designer:
             [np.argwhere(~lit.all(axis=0)) + 0.5 - rim.INSET, registration.places[~working]]
         )
         self._inner = scipy.spatial.KDTree(gaps).query(registration.places)[0] > _INNER
-        votes = surface.at_rim
-        trades = [
-            (
-                np.pad(votes / (votes @ piston), (0, self.spare)),
-                -np.pad(piston, (0, self.spare)),
-            )
-        ]
-        for k, (made, equivalent) in enumerate(
-            zip((self.ideal @ self.equivalents).T, self.equivalents.T, strict=True)
-        ):
-            if made.any():
-                amount = np.pad(made @ self.ideal / (made @ made), (0, self.spare))
-                trades.append((amount, np.append(-equivalent, np.eye(self.spare)[k])))
         self._arrays: dict[str, Array | SparseMatrix] = {
             "spreader": waves.spreader(registration, alive, lit),
             "reader": waves.reader(registration, alive, size),
             "fit": scipy.sparse.vstack(
                 [fit, scipy.sparse.csr_array((self.spare, fit.shape[1]))], "csr"
             ),
-            "trade": np.swapaxes(trades, 0, 1),
+            "trade": self._trades(surface.at_rim, piston),
         }
+
+    def _trades(self, votes: Array, piston: Array) -> Array:
+        """Return the pairs that drop the piston, and offload to each other mirror's actuator."""
+        spare = (0, self.spare)
+        trades = [(np.pad(votes / (votes @ piston), spare), -np.pad(piston, spare))]
+        for k, made in enumerate((self.ideal @ self.equivalents).T):
+            if made.any():
+                amount = np.pad(made @ self.ideal / (made @ made), spare)
+                trades.append((amount, np.append(-self.equivalents[:, k], np.eye(self.spare)[k])))
+        return np.swapaxes(trades, 0, 1)
 
     def design(self, sky: winds.Sky, lead: float, factor: float = 1.0) -> Layered:
         """Return the filter that assumes this many times the noise."""
