@@ -32,6 +32,16 @@ def write_volterra(name):
     np.savez(FOLDER / f"{name}.npz", u=u[50:], y=y[50:], expected=model.update(u[50:], y[50:]))
 
 
+def write_online_volterra(name):
+    """With more monomials than its rank, and no fit, a model keeps rows for its linear terms."""
+    u, noise = np.random.default_rng(0).standard_normal((2, 110))
+    model, y = Volterra(memory=4, degree=3, rank=16), u + 0.2 * u**3 + 0.1 * noise
+    model.update(u[:100], y[:100])
+    model.save(FOLDER / f"{name}.volterra.ttkf")
+    u, y = u[100:], y[100:]
+    np.savez(FOLDER / f"{name}.npz", u=u, y=y, expected=model.update(u, y))
+
+
 def write_model(name):
     model = telescope(4, **WIND)
     model.save(FOLDER / f"{name}.model.npz")
@@ -40,9 +50,9 @@ def write_model(name):
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    writers = dict.fromkeys(plans.NAMES, write_plan) | {"optics": write_model}
-    for name, write in (
-        writers | dict.fromkeys((f"volterra-{method}" for method in LEARNERS), write_volterra)
-    ).items():
+    writers = dict.fromkeys(plans.NAMES, write_plan)
+    writers |= {f"volterra-{method}": write_volterra for method in LEARNERS}
+    writers |= {"volterra-online": write_online_volterra, "optics": write_model}
+    for name, write in writers.items():
         if not (FOLDER / f"{name}.npz").exists():
             write(name)
