@@ -43,6 +43,7 @@ _OPTIONAL = (
     "survey_reach",
     "survey_granted",
     "survey_pulses",
+    "survey_shifted",
 )
 
 

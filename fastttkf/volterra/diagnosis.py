@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import scipy.fft
+import scipy.special
 
 from fastttkf.checks import Array, counted
 from fastttkf.errors import caution
@@ -11,6 +12,7 @@ from fastttkf.volterra.kernels import FEW_WILD
 from fastttkf.volterra.structure import Structure
 
 _WILD_SHARE = 0.05  # of a long record's values, at the most
+_STEP, _BY_CHANCE = 3.0, 1e-3  # times a usual change of an input; and a probability
 _NOTHING = 0.9  # of the output's variance, from which on an error is as good as no model
 _EVIDENCE = 6.0  # standard errors
 
@@ -25,7 +27,10 @@ def without_wild(structure: Structure, u: Array, y: Array) -> tuple[Array, Array
     for own, others, way in ((inputs, outputs, 1), (outputs, inputs, -1)):
         for column, other in itertools.product(own, others):
             times = np.flatnonzero(far[:, column] & (table[:, column] != table[:, other]))
-            if _answers(away[:, other], times, way * np.arange(structure.memory)):
+            shifts = way * np.arange(structure.memory)
+            if _answers(away[:, other], times, shifts) or (
+                own is outputs and _follow_steps(times, table[:, other], shifts)
+            ):
                 false[:, column] = False
     table[false] = np.nan
     if len(wild := np.argwhere(false)):
@@ -55,6 +60,16 @@ def _answers(away: Array, times: Array, shifts: Array) -> bool:
     elsewhere = np.delete(away, near)
     usual = np.quantile(elsewhere, 0.99) if len(elsewhere) else 0.0
     return bool(np.mean(away[near].max(axis=1) > 2 * usual) > 0.5)
+
+
+def _follow_steps(times: Array, u: Array, shifts: Array) -> bool:
+    """Tell whether most of these times lie at one lag from a step of u, and not by chance."""
+    changes = np.nan_to_num(abs(np.diff(u, prepend=u[:1])))
+    steps = changes > _STEP * np.quantile(changes, 1 - 2 * _WILD_SHARE)
+    times = times[np.diff(times, prepend=-np.inf) > 1]
+    most = steps[(times[:, None] + shifts).clip(0)].sum(axis=0).max()
+    chance = len(shifts) * scipy.special.bdtrc(most - 1, len(times), steps.mean())
+    return bool(2 * most > len(times) and chance < _BY_CHANCE)
 
 
 def remark_on(structure: Structure, u: Array, y: Array, output: int, left: float) -> None:

@@ -37,6 +37,7 @@ _QUIETEST = 1e-20  # of the first guess
 # A sample is wild if its squared error is this many times the recent peak, which is taken for at
 # least so many variances.
 _WILD, _LEAST_PEAK = 25.0, 16.0
+_PRIOR_DOUBT = 100.0  # times a forecast's variance, since the prior is only a guess
 _EXPLAINED = 0.25  # of the output's variance, as noise
 _VISIBLE = 1e-4  # of the output's range
 _BURST = 8  # wild samples in a row that are left out, besides those whose regressors hold them
@@ -156,7 +157,8 @@ def screen(lags: Lags, units: Units, variance: float) -> None:
     patience = _BURST + (lags.first_output - 1) // lags.u.size + feedback_of(lags)
     # A wild input makes its own forecast unsure, so the error is held against a usual one too.
     peak = max(watch[USUAL], _LEAST_PEAK)
-    wild = surprise > 2 * peak and energy > _WILD * peak * (units.noise[0] + watch[SPREAD])
+    wild = energy > 2 * peak * (units.noise[0] + _PRIOR_DOUBT * variance)
+    wild &= energy > _WILD * peak * (units.noise[0] + watch[SPREAD])
     wild &= is_visible(lags, units, energy)
     watch[CALM] = 0 if wild else watch[CALM] + 1
     watch[BURSTS] = watch[BURSTS] * (1 - 1 / FEWEST_KEPT) + (wild and not watch[LEFT_OUT])

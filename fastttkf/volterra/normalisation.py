@@ -1,7 +1,8 @@
 """Learning the units of signals that arrive one sample at a time.
 
 The latest samples are kept as they came. Whenever their number has doubled, and whenever a signal
-has outgrown its scale, the scales are taken from them and the filters learn them again.
+has outgrown its scale, the scales are taken from them and the filters learn them again. A doubling
+is passed over on a staircase, whose kept samples may show only its latest level.
 
 A value beyond its signal's *reach* is wild: it sets no scale, and nothing is learnt from it. The
 reach follows the few furthest of the kept values, so what recurs is soon believed. So is a
@@ -46,6 +47,8 @@ _FAR = 6.0  # scales. A sample beyond this adds strain.
 _VERY_FAR = 1000.0  # scales. One sound sample beyond this has outgrown its scale.
 _STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
 _MOST_STRAIN = 48
+_STEP_SHARE = 1 / 3  # of the energy of an input's changes
+_PROMPT = 4  # samples, within which an output must answer a step. More would let in chance.
 _PASSES = 2  # that find the reach anew, since a wild value moves the first centre
 _VERDICT = 16  # samples, after which a value that is still beyond reach is reported
 
@@ -59,12 +62,13 @@ class Normaliser(NamedTuple):
     reach: Floats  # from the centre
     granted: Floats  # the least reach
     pulses: Ints  # (2,): those that were answered, and the time of the last
+    shifted: Ints  # (1,): when an input first moved to a new level, or 0
     factors: Floats  # of `Structure.reach_factors`
     raw: Floats  # the present sample, as it came
 
 
 #: Those of its fields that change.
-STATE = ("ring", "moments", "counters", "reach", "granted", "pulses")
+STATE = ("ring", "moments", "counters", "reach", "granted", "pulses", "shifted")
 
 
 def normaliser_for(structure: Structure) -> Normaliser:
@@ -73,7 +77,8 @@ def normaliser_for(structure: Structure) -> Normaliser:
     signals = structure.inputs + structure.outputs
     state = np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64)
     reach = np.full(signals, LARGEST), np.zeros(signals), np.zeros(2, np.int64)
-    return Normaliser(*state, *reach, structure.reach_factors(), np.zeros(signals))
+    shifted = np.zeros(1, np.int64)
+    return Normaliser(*state, *reach, shifted, structure.reach_factors(), np.zeros(signals))
 
 
 def fill(normaliser: Normaliser, record: Floats) -> None:
@@ -121,6 +126,60 @@ def _reach(normaliser: Normaliser, signal: int) -> float:
     return float(max(reach, normaliser.granted[signal]))
 
 
+@kernel
+def _moments(normaliser: Normaliser, signal: int, first: int, count: int) -> tuple[float, float]:
+    """Return a signal's mean and deviation in these rows of the ring, without its wild values."""
+    seen, mean, energy = 0, 0.0, 0.0
+    for k in range(first, count):
+        value = normaliser.ring[k, signal]
+        if value == value and not _is_wild(normaliser, signal, value):
+            seen += 1
+            change = value - mean
+            mean += change / seen
+            energy += change * (value - mean)
+    return mean, math.sqrt(energy / max(seen, 1))
+
+
+@inline
+def _ago(normaliser: Normaliser, back: int) -> int:
+    """Return the ring's row for the sample from this many steps ago."""
+    return int((normaliser.counters[TOTAL] - back) % (len(normaliser.ring) - 1))
+
+
+@kernel
+def _is_staircase(normaliser: Normaliser, inputs: int) -> bool:
+    """Tell whether an input has stepped to one side of its range, and is likely to step again.
+
+    One that still moves about its new level may have a new operating point, which needs finer
+    scales. It counts only if it moves little, and has shifted so before.
+    """
+    kept, counters = len(normaliser.ring) - 1, normaliser.counters
+    for signal in range(inputs):
+        centre, scale = normaliser.moments[:, signal]
+        mean, deviation = _moments(normaliser, signal, 0, kept)
+        if deviation < scale < 2 * abs(mean - centre):
+            now = counters[TOTAL] - counters[SINCE]
+            normaliser.shifted[0] = normaliser.shifted[0] or now
+            jitter, values = scale / 8 * (normaliser.shifted[0] != now), normaliser.ring[:, signal]
+            moves = 0
+            for k in range(1, kept):
+                moves += abs(values[k] - values[k - 1]) > jitter
+            if moves < kept / 8:
+                return True
+    return False
+
+
+@inline
+def _wakes(normaliser: Normaliser, u: Floats) -> bool:
+    """Tell whether inputs now move that have all been constant, with their sizes for scales."""
+    last, constant, moves = normaliser.ring[_ago(normaliser, 1)], True, False
+    for signal, value in enumerate(u):
+        centre, scale = normaliser.moments[:, signal]
+        constant &= scale == abs(centre) and last[signal] == centre
+        moves |= abs(value - centre) > 0
+    return constant and moves
+
+
 @entry(PURPOSE)
 def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     """Tell whether the scales will do for the present input and the last output."""
@@ -133,12 +192,14 @@ def review(bound: Bound[Normaliser, Lags], _: int) -> int:
         present = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         if abs(present) >= LARGEST:
             return UNUSABLE
-        known = present if signal < inputs else normaliser.ring[(total - 1) % kept, signal]
+        known = present if signal < inputs else normaliser.ring[_ago(normaliser, 1), signal]
         believed = not _is_wild(normaliser, signal, known)
         outgrown |= believed and _is_beyond(normaliser, signal, known, _VERY_FAR)
-    if outgrown:
+    if outgrown or (since > kept and _wakes(normaliser, lags.u)):
         return OUTGROWN
-    return DOUBLED if 0 < since <= kept and (since & (since - 1) == 0 or since == kept) else SETTLED
+    doubled = 0 < since <= kept and (since & (since - 1) == 0 or since == kept)
+    doubled = doubled and not (total > kept and _is_staircase(normaliser, inputs))
+    return DOUBLED if doubled else SETTLED
 
 
 @entry(PURPOSE)
@@ -154,7 +215,9 @@ def shun(bound: Bound[Normaliser, Lags], back: int) -> None:
         own, at = (lags.u, signal) if signal < inputs else (lags.y, signal - inputs)
         value = normaliser.raw[signal] = own[at]
         if _is_wild(normaliser, signal, value):
-            if back > _VERDICT and normaliser.counters[TOTAL] >= FEWEST_KEPT // 2:
+            # An output that starts from rest may be far out, while nothing is learnt anyway.
+            matters = signal < inputs or not lags.counters[BLIND]
+            if matters and back > _VERDICT and normaliser.counters[TOTAL] >= FEWEST_KEPT // 2:
                 lags.notices[0] |= WILD
             lasts = memory if signal < inputs else 1 + feedback
             lags.counters[BLIND] = max(lags.counters[BLIND], lasts)
@@ -162,16 +225,31 @@ def shun(bound: Bound[Normaliser, Lags], back: int) -> None:
 
 
 @kernel
+def _is_step(normaliser: Normaliser, signal: int, back: int) -> bool:
+    """Tell whether one change, this many samples ago, is a large share of all the kept ones."""
+    own = energy = 0.0
+    for k in range(1, min(normaliser.counters[TOTAL], len(normaliser.ring) - 1)):
+        later, earlier = _ago(normaliser, k), _ago(normaliser, k + 1)
+        change = (normaliser.ring[later, signal] - normaliser.ring[earlier, signal]) ** 2
+        energy += change if change == change else 0.0
+        own = change if k == back else own
+    return own > _STEP_SHARE * energy
+
+
+@kernel
 def _acquit(normaliser: Normaliser, lags: Lags, output: int) -> None:
-    """Believe a wild output and a far input before it, if such a pair has come before."""
+    """Believe a wild output and a pulse or step of an input before it, if such a pair has come before."""
     total, pulses, y = normaliser.counters[TOTAL], normaliser.pulses, normaliser.raw[output]
     memory = (lags.first_output - 1) // lags.u.size
     for back in range(1, min(memory, total) + 1):
         for signal in range(lags.u.size):
-            u = normaliser.ring[(total - back) % (len(normaliser.ring) - 1), signal]
-            if u != y and _is_beyond(normaliser, signal, u, _FAR):  # A logger's mark is in both.
+            u = normaliser.ring[_ago(normaliser, back), signal]
+            step = back <= _PROMPT and _is_step(normaliser, signal, back)
+            if u != y and (step or _is_beyond(normaliser, signal, u, _FAR)):  # A mark is in both.
                 pulses[0] += total > pulses[1] + memory
                 pulses[1] = total
+                if step and pulses[0] > 1 and not normaliser.granted[output]:
+                    normaliser.counters[STRAIN] += 2 * _MOST_STRAIN  # The scale has left these out.
                 for own, value in ((signal, u), (output, y)):
                     wanted = normaliser.factors[own] * abs(value - normaliser.moments[0, own])
                     normaliser.granted[own] = max(normaliser.granted[own], wanted * (pulses[0] > 1))
@@ -184,7 +262,7 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     normaliser, lags = arguments(bound)
     counters = normaliser.counters
     far = False
-    row = normaliser.ring[counters[TOTAL] % (len(normaliser.ring) - 1)]
+    row = normaliser.ring[_ago(normaliser, 0)]
     for signal in range(len(row)):
         row[signal] = normaliser.raw[signal]
         far |= _is_beyond(normaliser, signal, row[signal], _FAR)
@@ -192,7 +270,7 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     counters[SINCE] += 1
     # Until the scales have settled, the verdict is left to a replay.
     reports = counters[TOTAL] > FEWEST_KEPT or counters[SINCE] > counters[TOTAL] >= _VERDICT
-    earlier = normaliser.ring[(counters[TOTAL] - _VERDICT) % (len(normaliser.ring) - 1)]
+    earlier = normaliser.ring[_ago(normaliser, _VERDICT)]
     for signal in range(len(row)):
         if _is_wild(normaliser, signal, row[signal]):
             normaliser.reach[signal] = max(normaliser.reach[signal], _reach(normaliser, signal))
@@ -203,18 +281,9 @@ def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
     counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
 
-@kernel
+@inline
 def _take_moments(normaliser: Normaliser, signal: int, first: int, count: int) -> None:
-    """Set a signal's centre and scale from these rows of the ring, without its wild values."""
-    seen, mean, energy = 0, 0.0, 0.0
-    for k in range(first, count):
-        value = normaliser.ring[k, signal]
-        if value == value and not _is_wild(normaliser, signal, value):
-            seen += 1
-            change = value - mean
-            mean += change / seen
-            energy += change * (value - mean)
-    deviation = math.sqrt(energy / max(seen, 1))
+    mean, deviation = _moments(normaliser, signal, first, count)
     normaliser.moments[0, signal] = mean
     normaliser.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
 
@@ -275,8 +344,7 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], cause: int) -
 def recall(bound: Bound[Normaliser, Lags], back: int) -> None:
     """Make the sample from this many steps back the present one."""
     normaliser, lags = arguments(bound)
-    kept = len(normaliser.ring) - 1
-    row = normaliser.ring[(normaliser.counters[TOTAL] - back) % kept if back else kept]
+    row = normaliser.ring[_ago(normaliser, back) if back else -1]
     for signal in range(len(row)):
         if signal < lags.u.size:
             lags.u[signal] = row[signal]

@@ -193,3 +193,63 @@ def test_after_a_short_fit_infinity_is_refused_and_a_wild_value_reported(rng):
     u[110] = -999
     with pytest.warns(Caution, match="nothing was learnt from it"):
         model.update(u[100:], y[100:])
+
+
+@pytest.mark.parametrize(
+    ("hold", "memory", "degree", "offset", "jitter", "noise"),
+    [
+        (1000, 64, 1, 0, 0, 0.01),
+        (1000, 8, 2, 0, 0, 0.01),
+        (700, 64, 1, 0, 0.01, 0.01),
+        (700, 64, 1, 100, 0, 0.3),
+    ],
+)
+def test_a_staircase_is_learnt_about_as_well_as_by_least_squares(
+    rng, hold, memory, degree, offset, jitter, noise
+):
+    levels = rng.standard_normal(15)
+    u = np.repeat(levels, hold) + rng.normal(0, jitter, 15 * hold)
+    fresh = np.repeat(rng.uniform(levels.min(), levels.max(), 30), 100)
+    y, clean = np.split(filtered(rng, np.append(u, fresh), memory), [len(u)])
+    y, model = y + rng.normal(0, noise, len(y)), Volterra(memory=memory, degree=degree)
+    with warnings.catch_warnings(action="ignore", category=Caution):
+        model.update(u + offset, y)
+    rows, asked = (powers(regressors(each, memory), degree) for each in (u, fresh))
+    least = rmse((asked @ np.linalg.lstsq(rows, y)[0])[memory:], clean[memory:])
+    assert rmse(model.simulate(fresh + offset)[memory:], clean[memory:]) < max(3 * least, 0.01)
+
+
+@pytest.mark.parametrize(
+    "taps", [np.cos(2.5 * np.arange(64)) * 0.95 ** np.arange(64), [0, 1, -0.8, -0.1]], ids=len
+)
+def test_transients_far_larger_than_the_steps_are_soon_believed(rng, taps):
+    u = np.repeat(rng.uniform(-1, 1, 20), 400)
+    y = np.convolve(u, taps)[: len(u)]
+    with warnings.catch_warnings(action="ignore", category=Caution):
+        predicted = Volterra(memory=64, degree=1).update(u, y + rng.normal(0, 1e-3, len(y)))
+    assert rmse(predicted[-2000:], y[-2000:]) < 1e-3
+
+
+@pytest.mark.parametrize("hold", [30, 400])
+def test_fit_believes_spikes_that_follow_steps_and_no_others(rng, hold):
+    u = np.repeat(np.resize([0.0, 1.0], 4000 // hold), hold)
+    spikes, noise = np.diff(u, prepend=0), rng.normal(0, 1e-3, len(u))
+    model = Volterra(memory=8, degree=1).fit(u, spikes + noise)
+    assert rmse(model.simulate(u), spikes) < 1e-3
+    noise[rng.integers(len(u), size=8)] = 100
+    with pytest.warns(Caution, match="left out 8 wild"):
+        assert rmse(model.fit(u, u + noise).simulate(u), u) < 1e-3
+
+
+def test_one_step_is_not_forgotten_while_the_input_rests(rng):
+    u, model = np.repeat([0.0, 1.0, -0.5], [1000, 2000, 50]), Volterra(memory=8, degree=1)
+    y = filtered(rng, u, 8)
+    assert rmse(model.update(u, y + rng.normal(0, 1e-3, len(y)))[-50:], y[-50:]) < 0.01
+
+
+def test_a_new_operating_point_gets_scales_of_its_own(rng):
+    u = rng.standard_normal(4000) + 1000 * (np.arange(4000) > 1500)
+    y = np.diff(u, prepend=0) ** 2
+    with pytest.warns(Caution, match="far from"):
+        predicted = Volterra(memory=3).update(u, y + rng.normal(0, 0.01, 4000))
+    assert rmse(predicted[-500:], y[-500:]) < 0.01
