@@ -238,7 +238,7 @@ def _is_step(normaliser: Normaliser, signal: int, back: int) -> bool:
 
 @kernel
 def _acquit(normaliser: Normaliser, lags: Lags, output: int) -> None:
-    """Believe a wild output and a pulse or step of an input before it, if such a pair has come before."""
+    """Believe a wild output after a pulse or a step of an input, if that has happened before."""
     total, pulses, y = normaliser.counters[TOTAL], normaliser.pulses, normaliser.raw[output]
     memory = (lags.first_output - 1) // lags.u.size
     for back in range(1, min(memory, total) + 1):
