@@ -95,9 +95,9 @@ def small_plan(route, **options):
     return small_night(**options).learn(ROUTES[route])
 
 
-def as_if_large():
-    """The context in which a small sensor gets the layered filter too."""
-    return mock.patch.object(frozen_flow, "_WHOLE_UP_TO", 0)
+def as_if_large(large=True):
+    """The context in which a small sensor gets the layered filter too, or a large one does not."""
+    return mock.patch.object(frozen_flow, "_WHOLE_UP_TO", 0 if large else np.inf)
 
 
 def turned(layers, degrees):

@@ -1,5 +1,6 @@
 """Choosing the waves of the layered filter, and the matrices between its grid and the bench."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -26,6 +27,8 @@ _LEAST, _SPREAD, _POWER, _SLOW_RATES = 3e-5, 0.015, 0.79, (4e-5, 0.005)
 _SLOW = 0.15  # its variance, over that of the turbulence
 _LEFT_OUT = 17.0  # times their variance, as which the other waves count in the noise: they are slow
 _BOOST, _INNER, _OUTER = 1.1, 0.16, 0.67  # of every innovation, and of one at the rim and beyond it
+# The widest gap, in lenslets, and the share of the innovations that fills it. All would ring.
+_BRIDGED, _FILL = 3, 0.5
 _WATCHED = (0.05, 0.3)  # cycles a lenslet. Longer waves hardly turn, and shorter ones lock falsely
 _MARGIN = 8  # cells
 MOST_LENSLETS = max(fourier.SIZES) - _MARGIN
@@ -128,14 +131,25 @@ def spreader(registration: Registration, alive: Array, lit: Array) -> SparseMatr
     """Return the map from innovations to the grid.
 
     The gains are those of a sensor without edges, which would see the far side of a bump as well.
-    So a slope that points out of the pupil gets a counterweight beyond it.
+    So a slope that points out of the pupil gets a counterweight beyond it. A narrow gap is bridged
+    instead: counterweights on both sides of a spider would let the two parts drift apart.
     """
     axes, cells = registration.axes[alive], registration.lenslets[alive] + rim.INSET
-    parts = [(cells, np.ones(len(axes)))]
-    for side in (-1, 1):
-        beyond = cells + side * np.where(axes[:, None], (1, 0), (0, 1))
-        dark = ~lit[axes, *beyond.T]
-        parts += [(cells, _INNER * dark), (beyond, -_OUTER * dark)]
+    parts: list[tuple[Array, Array]] = [(cells, np.ones(len(axes)))]
+    bridges = []
+    for lengthwise, side in itertools.product((False, True), (-1, 1)):
+        step = side * np.where(axes[:, None] == lengthwise, (1, 0), (0, 1))
+        ahead = [(cells + k * step) % lit.shape[-1] for k in range(1, _BRIDGED + 2)]
+        seen = np.array([lit[axes, *at.T] for at in ahead])
+        widths = seen.argmax(axis=0)  # of the gap, or 0 if there is none or it is wide
+        bridges += [(at, np.maximum(widths - k, 0) / (widths + 1)) for k, at in enumerate(ahead)]
+        if lengthwise:
+            edge = np.asarray(~seen.any(axis=0))
+            parts += [(cells, _INNER * edge), (ahead[0], -_OUTER * edge)]
+    totals = np.zeros(lit.shape)
+    for at, shares in bridges:
+        np.add.at(totals, (axes, *at.T), shares)
+    parts += [(at, _FILL * shares / totals[axes, *at.T].clip(1)) for at, shares in bridges]
     rows = np.concatenate([np.ravel_multi_index((axes, *at.T), lit.shape) for at, _ in parts])
     values = np.concatenate([_BOOST * weights / registration.gains[alive] for _, weights in parts])
     matrix = scipy.sparse.csr_array(
