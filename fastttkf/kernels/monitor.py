@@ -36,7 +36,7 @@ LAST, TOLD, DOUBT = range(3)
 WARY, FADING, BLIND, MUTED = range(4)
 #: The doubts. runtime/monitoring.py has their words.
 MISFIT, GAP, REPEAT, OUTRUN, DIGITS, INDEFINITE, ROUGH, LONE = (1 << bit for bit in range(8))
-UNRATED, CROWDED, UNEXPLAINED, FALLBACK, WILD, SWAMPED = (1 << bit for bit in range(8, 14))
+UNRATED, CROWDED, UNEXPLAINED, FALLBACK, WILD, SWAMPED, LOST = (1 << bit for bit in range(8, 15))
 
 
 class Monitor(NamedTuple):

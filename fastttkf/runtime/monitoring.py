@@ -77,6 +77,10 @@ DOUBTS = {
         "estimate and its variances may be wrong from here on; shorten the gap in which an "
         "unstable state grew, give a narrower P0, or write R = 0 for a sensor without noise"
     ),
+    slots.LOST: (
+        "many slopes that the record had have stayed missing, so the loop may now do worse than an "
+        "integrator; learn again from telemetry that lacks them too, and swap"
+    ),
 }
 
 

@@ -103,10 +103,25 @@ def test_a_swap_keeps_the_waves(night, plan):
     assert (errors / usual)[500:].max() < 1.5
 
 
-def with_spiders():
+@pytest.mark.parametrize("width", [1, 2])
+def test_the_parts_between_spiders_stay_level(width):
+    """The whole map is the best linear law for the model, so the filter should be near it."""
     valid = ao.pupil(SIZE, 0.2)
-    valid[SIZE // 2] = valid[:, SIZE // 2 - 1] = False
-    return valid
+    valid[SIZE // 2 :][:width] = valid[:, SIZE // 2 - 1 :][:, :width] = False
+    night = Night(Scene(SIZE, valid=valid), frames=2500, fresh=2000)
+    plan = night.learn()
+    assert_gains(night, plan, 1.8)
+    with as_if_large(False):
+        whole = night.learn()
+    assert night.error(plan.filter().step) < 2 * night.error(whole.filter().step)
+
+
+def test_it_does_without_lenslets_that_are_lost_for_good(night, plan, rng):
+    lost = np.tile(rng.random(plan.outputs // 2) < 0.15, 2)
+    ours, theirs = plan.filter().step, night.integrator[0].stepper(night.interaction)
+    with pytest.warns(fastttkf.Caution, match="stayed missing"):
+        error = night.error(lambda residual: ours(np.where(lost, np.nan, residual)))
+    assert error < 0.5 * night.error(lambda residual: theirs(np.where(lost, 0, residual)))
 
 
 @pytest.mark.parametrize(
@@ -114,10 +129,9 @@ def with_spiders():
     [
         ({"twist": np.exp(0.02j)}, 2),
         ({"twist": 1.04, "coupling": 0.3}, 2),
-        ({"valid": with_spiders()}, 2),
         ({}, 2.6),
     ],
-    ids=["rotated", "magnified", "spiders", "late"],
+    ids=["rotated", "magnified", "late"],
 )
 def test_real_mirrors(mirror, delay):
     night = Night(Scene(SIZE, **mirror), delay=delay, **SHORT)

@@ -170,8 +170,8 @@ def _respond_to_signals(law: Averages, commands: Floats) -> None:
 
 
 @kernel
-def respond(law: Averages, opened: Floats, afresh: bool, commands: Floats) -> None:
-    """Write the commands for some open-loop slopes. The state waits for `keep`."""
+def respond(law: Averages, _y: Floats, opened: Floats, afresh: bool, commands: Floats) -> None:
+    """Write the commands for some open-loop slopes, guesses too. The state waits for `keep`."""
     memory, (signals, fields, _) = law.memory, law.coming
     if present(memory.front):
         apply(memory.front, opened, signals, signals)

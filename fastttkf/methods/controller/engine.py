@@ -110,7 +110,8 @@ class ControllerEngine(Engine):
         del self.state["shape"]
         self.y, self.u = floats(p), floats(m)
         self._ready = np.zeros(2, np.int64)
-        work = kernels.Work(self.y, self.u, floats(p), floats(m), floats(m), self._ready, floats(3))
+        space = floats(p), floats(m), floats(m), self._ready, floats(3), floats(p + 1)
+        work = kernels.Work(self.y, self.u, *space)
         self._recalled = work.commands
         self._recall = bind(kernels.recall, law, work.commands)
         self.mean = read_only(self.line[0])

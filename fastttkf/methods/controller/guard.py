@@ -9,6 +9,7 @@ each over its alarm level. Page's sum of the strain's logarithm decides when to 
 import math
 from typing import NamedTuple
 
+from fastttkf.kernels.arrays import dot
 from fastttkf.kernels.jit import Floats, inline, kernel
 from fastttkf.kernels.simd import cover, tile, total_of, vectorised
 from fastttkf.kernels.values import Lanes, Real, Reals
@@ -31,6 +32,7 @@ _PATIENCE = 40  # frames
 _PROGRESS, _FALLING = 0.8, 0.96
 _DUSK = 20  # frames without light, after which the mirror relaxes
 _LIT = 0.1  # the share of the slopes that makes a frame
+_MANY, _FOR_GOOD = 0.04, 500  # a share of the slopes, and the frames after which they are lost
 _SUDDEN = 10.0  # times the last frame's energy
 
 
@@ -98,6 +100,31 @@ def measure(guard: Guard, y: Floats, spare: Floats) -> float:
     _survey(y, guard.centre, guard.weights, spare)
     share = spare[2] / guard.live
     return float(spare[0] / share if share >= _LIT and spare[1] > 0 else -1.0)
+
+
+@vectorised
+def _keep_missing(y: Reals, weights: Reals, marks: Reals) -> None:
+    for lanes in cover(y, y.size):
+        none = y.zeros(lanes.width)
+        missing = none.where(y[lanes].equals(y[lanes]), marks[lanes])
+        marks[lanes] = none.where(weights[lanes].equals(0.0), missing)
+
+
+@kernel
+def has_lost_slopes(guard: Guard, y: Floats, seen: float, lost: Floats) -> bool:
+    """Tell whether many slopes have been missing throughout the latest frames with light.
+
+    `lost` marks those slopes, and ends with the number of these frames.
+    """
+    marks, many = lost[:-1], _MANY * guard.live
+    if guard.live - seen <= many:
+        lost[-1] = 0
+        return False
+    if not lost[-1]:
+        marks[:] = 1
+    _keep_missing(y, guard.weights, marks)
+    lost[-1] = (lost[-1] + 1) * (dot(marks, marks) > many)
+    return bool(lost[-1] > _FOR_GOOD)
 
 
 @inline

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from fastttkf.kernels.arrays import add, all_finite, clear, copy, scale
 from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.jit import Floats, Ints, by_class, entry, inline, kernel, spliced
-from fastttkf.kernels.monitor import FALLBACK, LAST, WILD, Monitor, count_seen, is_news
+from fastttkf.kernels.monitor import FALLBACK, LAST, LOST, WILD, Monitor, count_seen, is_news
 from fastttkf.kernels.packed import Packed, apply
 from fastttkf.kernels.product import multiply_vector
 from fastttkf.kernels.simd import cover, total_of, vectorised
@@ -94,6 +94,7 @@ class Work(NamedTuple):
     commands: Floats
     ready: Ints  # (2,): whether the law, and the mirror, have looked ahead
     sink: Floats  # (3,): for sums
+    lost: Floats  # for `guard.has_lost_slopes`
 
 
 @vectorised
@@ -252,6 +253,10 @@ def _update(
         passed = old.watch[SKIPPED] and new.watch[guard.LAST] < loop.guard.residual
         if passed and not new.watch[DARK] and is_news(monitor, WILD):
             return DOUBTFUL
+        usable = not (new.watch[DARK] or new.watch[SKIPPED])
+        lost = usable and guard.has_lost_slopes(loop.guard, work.y, work.sink[2], work.lost)
+        if lost and is_news(monitor, LOST):
+            return DOUBTFUL
 
     sensing = loop.sensing
     _open(
@@ -260,7 +265,7 @@ def _update(
     if not work.ready[0]:
         _look_ahead(loop.law)
     work.ready[0] = 0
-    _respond(loop.law, new.opened, not new.started[0], work.commands)
+    _respond(loop.law, work.y, new.opened, not new.started[0], work.commands)
     _resonate(loop.resonators, old, new, work.commands)
     new.started[0] = 1
     if not _choose(loop, line, old, new, work):

@@ -22,7 +22,7 @@ from fastttkf.kernels.binding import Bound, arguments
 from fastttkf.kernels.complexes import Complex
 from fastttkf.kernels.jit import Floats, Ints, apart, entry, inline, kernel
 from fastttkf.kernels.packed import Packed, apply
-from fastttkf.kernels.simd import loop, tile, vectorised
+from fastttkf.kernels.simd import cover, loop, tile, vectorised
 from fastttkf.kernels.values import Index, Indices, Lanes, Reals
 from fastttkf.methods.controller.gains import (
     ACROSS,
@@ -98,6 +98,12 @@ def _correction(wave: Reals, e: list[Complex], at: Lanes) -> Complex:
 def _innovations(spectra: Reals, at: Lanes) -> list[Complex]:
     plane = spectra.strides[1]
     return [Complex.read(spectra, at.moved(2 * k * plane), plane) for k in range(2)]
+
+
+@vectorised
+def _innovate(y: Reals, opened: Reals, expected: Reals, out: Reals) -> None:
+    for lanes in cover(y, y.size):
+        out[lanes] = (opened[lanes] - expected[lanes]).where(y[lanes].equals(y[lanes]), 0.0)
 
 
 @vectorised
@@ -232,15 +238,14 @@ def recall(law: Layers, commands: Floats) -> None:
 
 
 @kernel
-def respond(law: Layers, opened: Floats, afresh: bool, commands: Floats) -> None:
-    """Take a frame of open-loop slopes, and write the commands."""
+def respond(law: Layers, y: Floats, opened: Floats, afresh: bool, commands: Floats) -> None:
+    """Take a frame of open-loop slopes, but for those that y lacks, and write the commands."""
     sky, waves, frame = law.sky, law.waves, law.clock[0]
     if afresh:
         waves[:, :, X : X + 2] = 0
         clear(law.expected)
         clear(law.moments)
-    for i in range(len(opened)):
-        law.innovation[i] = opened[i] - law.expected[i]
+    _innovate(y, opened, law.expected, law.innovation)
     n = law.spectra.shape[2]
     apply(law.spreader, law.innovation, law.fields, law.fields)
     fourier.forward(view(law.fields, 0, (2, n, n)), law.tables, law.spectra)
