@@ -25,7 +25,7 @@ _SPEEDS = np.geomspace(0.004, 1.0, 44)  # lenslets a frame
 _DIRECTIONS = 48
 _SAMPLES = 8e6  # of the curvature, past which more frames add little
 _PERSISTENCE = 25  # frames
-_MOST_FADING = 0.02
+_MOST_FADING, _SAME_FADING, _FITS = 0.02, 5e-4, 4
 _SAME_LAYER = 0.3  # winds that differ by less than this share of their speed
 
 
@@ -62,13 +62,21 @@ def estimate(
     whiten = _whitening(noise / max(measured[0, _OFFSETS, _OFFSETS], 5e-4 * noise, 1e-300))
     down, across = spectra.frequencies(PERIOD)
     power = abs(response) ** 2 * UNIT_LAYER.spectrum(np.hypot(down, across))
-    fading = _fading(measured[:5, _OFFSETS, _OFFSETS])
-    atoms = weighted(_modelled(winds, power) * np.exp(-fading * _LAGS)[:, None, None])
-    target = weighted(measured)
+    frozen, target = _modelled(winds, power), weighted(measured)
     size = np.linalg.norm(target)
     if not size:
         return None
-    strengths = scipy.optimize.nnls(atoms.T, target / size, maxiter=20 * len(winds))[0] * size
+    seeming, fading = _fading(measured), math.inf
+    strengths = np.zeros(len(winds))
+    for _ in range(_FITS):
+        # Fast layers seem to fade even when frozen, so the last fit's share is taken off.
+        last, feigned = fading, _fading(np.tensordot(strengths, frozen, 1))
+        fading = float(np.clip(seeming - feigned, 0, _MOST_FADING))
+        if abs(fading - last) < _SAME_FADING:
+            fading = last
+            break
+        atoms = weighted(frozen * np.exp(-fading * _LAGS)[:, None, None])
+        strengths = scipy.optimize.nnls(atoms.T, target / size, maxiter=20 * len(winds))[0] * size
     # A trace of a very fast wind is the noise of the fit, and would make the controller nervous.
     usual = strengths @ abs(winds) / max(strengths.sum(), 1e-300)
     strengths[(abs(winds) > 3 * usual) & (strengths < 0.01 * strengths.sum())] = 0
@@ -78,13 +86,14 @@ def estimate(
     return Sky(layers, float(fading / typical)) if layers else None
 
 
-def _fading(own: Array) -> float:
+def _fading(covariance: Array) -> float:
     """Return the share that is lost in a frame, from a point's covariance at the first lags.
 
     Frozen flow bends that covariance by even powers of the lag alone.
     """
+    own = covariance[:5, _OFFSETS, _OFFSETS]
     first, slope, *_ = np.linalg.lstsq(_LAGS[: len(own), None] ** np.array([0, 1, 2, 4]), own)[0]
-    return float(np.clip(-slope / first, 0, _MOST_FADING)) if first > 0 else 0.0
+    return float(-slope / first) if first > 0 else 0.0
 
 
 def frames_worth_using(size: int) -> int:
