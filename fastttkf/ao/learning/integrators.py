@@ -84,6 +84,8 @@ def resting_level(recording: Recording, found: Recorded | None) -> Array:
         left, sizes, right = np.linalg.svd(found.leaks)
         kept = sizes > 2 * (1 - _TIGHTEST)
         moved = (found.push - found.leaks @ level) @ left[:, kept] / sizes[kept] @ right[kept]
+        if _rms(level + moved - zero) < 0.1 * _rms(zero):
+            return zero  # however little the commands swing, as under a still sky
         # A reference that the loop had, and that was not given, looks like a distant flat.
         level = level + moved if _rms(moved) <= 10 * swing else level
     return zero if _rms(level - zero) < 0.1 * swing else level

@@ -166,7 +166,7 @@ def assess(route: Route, bench: Bench, estimate: Estimate, recorded: Cautious | 
 
     def scored(applied: Array) -> float:
         error = route.judge.error(applied)
-        sure.append(error - _BY_CHANCE * route.judge.lasting(applied))
+        sure.append(max(error - _BY_CHANCE * route.judge.lasting(applied), 0.0))
         return error
 
     best, theirs = best_integrator(slopes, recording.interaction, own.delay, scored, own.lag)
