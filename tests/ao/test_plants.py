@@ -1,14 +1,16 @@
 """Benches that are not as `ao.learn` is told, and telemetry as observatories keep it."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 
 from fastttkf import InputError, ao
+from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.control import loops
 from fastttkf.ao.control.integrator import Integrator
-from fastttkf.ao.simulation.scene import Scene
+from fastttkf.ao.simulation.scene import LAYERS, Scene
 from tests.ao.marks import slow
 from tests.telescopes import Night, small_night, small_plan
 from tools import random_benches
@@ -45,6 +47,45 @@ def test_a_plant_that_differs_is_bracketed_and_mastered(plant, noise):
     ((name, value),) = plant.items()
     low, high = found[{"lag": "mirror_lag", "gain": "sensor_gain"}.get(name, name) + "_range"]
     assert low - 0.11 <= value <= high + 0.11
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("delay", "noise", "ridge"), [(2, 0.1, 1), (2.5, 0.3, 0.01), (3, 0.1, 0.1)]
+)
+def test_fast_winds_feign_neither_another_plant_nor_boiling(delay, noise, ridge):
+    layers = [Layer(5 * x, 5 * y, weight) for x, y, weight in LAYERS]
+    night = Night(Scene(10), noise, delay, frames=3000, fresh=700, layers=layers)
+    own = Integrator(0.9 / delay, ridge)
+    record = on_bench(night, own.stepper(night.interaction), night.earlier, delay)[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*fast winds can have that effect")
+        plan = ao.learn(*record, night.measured(), delay=delay, **night.masks)
+    found, loop = plan.details(), plan.filter()
+    for name, true in {"delay": delay, "mirror_lag": 0, "sensor_gain": 1}.items():
+        assert found[f"{name}_range"][0] <= true <= found[f"{name}_range"][1]
+    assert abs(found["delay"] - delay) <= 0.5
+    assert found["boiling"] < 0.015
+    assert night.gain(loop.step) > 1.5
+    assert not loop.fallen_back
+
+
+@pytest.mark.slow
+def test_a_still_aberration_is_not_taken_for_the_flat(rng):
+    D = small_night().interaction
+    slopes = D @ rng.normal(0, 3, D.shape[1]) + rng.normal(0, 0.1, (1500, D.shape[0]))
+    record = loops.closed(Integrator(0.4, 0.3).stepper(D), slopes, D, 2)
+    with warnings.catch_warnings(action="ignore"):
+        assert ao.learn(*(each[500:] for each in record), D).details()["flat"] < 1e-6
+
+
+def test_slopes_that_stay_missing_are_cautioned_of_and_those_that_flicker_are_not(rng):
+    night, plan = small_night(), small_plan("grid")
+    lost, loop = np.arange(plan.outputs) % 10 == 0, plan.filter()
+    night.applied(lambda residual: loop.step(np.where(rng.permutation(lost), np.nan, residual)))
+    loop = plan.filter()
+    with pytest.warns(UserWarning, match="stayed missing"):
+        night.applied(lambda residual: loop.step(np.where(lost, np.nan, residual)))
 
 
 def test_the_margins_are_where_the_loop_becomes_unstable():

@@ -164,6 +164,11 @@ def _remark_on(estimate: plants.Estimate, told: float) -> None:
         caution(
             f"the record fits a delay of {delay:g} better than {told:g}, so the plan is for that"
         )
+    elif estimate.doubted and abs(estimate.doubted.delay - told) > _TOLD_DELAY:
+        caution(
+            f"the record fits a delay of {estimate.doubted.delay:g} better than {told:g}, but fast "
+            f"winds can have that effect, so the plan is for {delay:g}; check the delay"
+        )
     if not _USUAL_GAINS[0] < gain < _USUAL_GAINS[1]:
         caution(
             f"the slopes answer the commands {gain:.2g} times as strongly as interaction says, so "

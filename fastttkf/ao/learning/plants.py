@@ -3,6 +3,9 @@
 A loop shapes the spectrum of its own residual. Taking the mirror's share out by the right plant
 undoes that, and leaves white noise on a spectrum that falls. By a wrong plant, a part of the loop's
 resonance stays. Plants that leave the same shape cannot be told apart, so the result is a set.
+
+Fast winds give the spectrum a shape of its own, which a wrong plant may seem to explain. The
+patterns of slopes that the mirror cannot make show how far that reaches, whatever the plant.
 """
 
 import itertools
@@ -36,6 +39,7 @@ _SURPRISE = 1.5  # in χ²
 _CHANCE = 16.0  # in χ², by which a plant may fit worse than the best
 _ROUGHNESS = 0.01  # the relative error that any model of a spectrum has
 _UNEVEN = 0.05  # and this, times the loop's gain at a frequency
+_ALIASED = 4.0  # and this, times the turbulence over the noise in what the mirror cannot make
 _EVEN = 0.2  # the share by which an integrator's gain may seem to change with the frequency
 _LEAKY = 1.15  # times the gain at which an integrator without a leak is unstable
 _SHAKING = 4  # shapes, which move most and are left out, since vibrations would be in them
@@ -52,6 +56,8 @@ class Estimate(NamedTuple):
     plant: Plant
     extremes: list[Plant]
     shown: bool
+    as_told: bool = True  # whether the plant that the user described is among them
+    doubted: Plant | None = None  # one that fits better, if only by the turbulence's doing
 
     @property
     def findings(self) -> Findings:
@@ -111,9 +117,15 @@ def estimate(recording: Recording, lateness: int) -> Estimate:
     The commands answer the slopes `lateness` frames later.
     """
     told = recording.plant
-    suspect = lateness >= max(math.floor(told.delay), 2)
+    found = _fitted(told, _bands(recording, False), lateness)
+    if found.as_told:
+        return found
+    return _fitted(told, _bands(recording, True), lateness)._replace(doubted=found.plant)
+
+
+def _fitted(told: Plant, bands: list[_Spectra], lateness: int) -> Estimate:
+    suspect, surprise = lateness >= max(math.floor(told.delay), 2), None
     shapes = [(told.delay + shift, lag) for shift in _SHIFTS for lag in _LAGS]
-    bands, surprise = _bands(recording), None
     for spectra in bands:
         fits = [spectra.best_gain(delay, lag) for delay, lag in shapes if delay >= 0]
         least = min(fits)[0]
@@ -122,7 +134,9 @@ def estimate(recording: Recording, lateness: int) -> Estimate:
             at_once = min((misfit for misfit, plant in fits if plant.delay < 1), default=math.inf)
             if suspect and at_once <= least + _CHANCE * unit:
                 break
-            found = _among(told, fits, spectra, unit)
+            if (found := _among(told, fits, spectra, unit)) is None:
+                suspect = lateness > 0
+                continue
             # The turbulence reaches into the wide bands. A large surprise must hold without them.
             if abs(found.plant.delay - told.delay) <= DELAY_ERROR:
                 return found
@@ -142,8 +156,8 @@ def _unknown(told: Plant) -> Estimate:
 
 def _among(
     told: Plant, fits: list[tuple[float, Plant]], spectra: _Spectra, unit: float
-) -> Estimate:
-    """Choose among the plants that fit.
+) -> Estimate | None:
+    """Choose among the plants that fit. None if they all act at once.
 
     One past the usual range counts only if no other fits, or if its delay alone is off and the
     given delay does not fit.
@@ -164,7 +178,7 @@ def _among(
     ]
     allowed = [plant for plant in usual or misfits if plant.delay >= 0.75]
     if not allowed:
-        raise InputError(_LOGGED_LATE)
+        return None
     if not usual and max(each.gain for each in allowed) > 3 * min(each.gain for each in allowed):
         return _unknown(told)
 
@@ -181,11 +195,14 @@ def _among(
         *sorted({f(allowed, key=k) for k in keys for f in (min, max)}),
     ]
     likeliest, *extremes = (each._replace(delay=max(each.delay, 1.0)) for each in chosen)
-    return Estimate(likeliest, extremes, True)
+    return Estimate(likeliest, extremes, True, told in allowed)
 
 
-def _bands(recording: Recording) -> list[_Spectra]:
-    """Return the spectra of the residual and of the commands, in ever narrower bands."""
+def _bands(recording: Recording, wary: bool) -> list[_Spectra]:
+    """Return the spectra of the residual and of the commands, in ever narrower bands.
+
+    If `wary`, their errors allow for the turbulence that fast winds carry into the bands.
+    """
     if recording.sent is None:
         return []
     slopes, probes, moves = recording.probed(_FRAMES)
@@ -213,9 +230,23 @@ def _bands(recording: Recording) -> list[_Spectra]:
     errors = np.full(spectra.shape[1], math.hypot(1.3 * scatter, _ROUGHNESS))
     # The loop's modes differ a little, which matters the more, the more it shapes the spectrum.
     errors = np.hypot(errors, _UNEVEN * abs(spectra[1]) / spectra[0].real)
+    if wary and (blind := recording.unmade_patterns()).size:
+        unmade = np.diff(np.nan_to_num(slopes) @ blind, axis=0)[segments] * window
+        errors = np.hypot(errors, _ALIASED * _excess(abs(np.fft.rfft(unmade, axis=1)) ** 2))
     level = spectra[0].real
     lines = level > _LINE * scipy.ndimage.median_filter(level, 9, mode="nearest")
     clear = ~scipy.ndimage.binary_dilation(lines, iterations=2)
     cycles = np.fft.rfftfreq(_SEGMENT)
     bands = (clear & (cycles > slowest) & (cycles < 0.5) for slowest in _SLOWEST)
     return [_Spectra(cycles, spectra, errors, band) for band in bands if band.sum() > 10]
+
+
+def _excess(powers: Array) -> Array:
+    """Return by what share a spectrum surely lies above white noise.
+
+    The powers are (segments, frequencies, signals), of the signals' changes.
+    """
+    sines = np.sin(np.pi * np.fft.rfftfreq(_SEGMENT).clip(1 / _SEGMENT)) ** 2
+    level = scipy.ndimage.median_filter(powers.mean(axis=(0, 2)) / sines, 3, mode="nearest")
+    floor = max(level[-_SEGMENT // 8 :].mean(), 1e-300)
+    return np.maximum(level / floor - 1 - 2 / math.sqrt(powers[:, 0].size), 0)

@@ -34,6 +34,7 @@ _MOST_HELD_OUT = 2_000_000  # frames times commands
 _WEAK = 0.05
 _LARGE = 2**24  # entries, from which an interaction in float32 stays so
 _PROBES = 150  # columns of the interaction
+_UNMADE, _FEWEST_UNMADE, _SWEEPS = 96, 8, 30
 
 
 class Plant(NamedTuple):
@@ -95,6 +96,19 @@ class Recording:
         slopes = self.residuals.values[-frames:] - self.reference.astype(np.float32)
         moves = self.sent[-frames:] @ (self.interaction.T @ probes)
         return np.where(self.residuals.alive, slopes, 0), probes, moves
+
+    def unmade_patterns(self) -> Array:
+        """Return random patterns of the live slopes that no commands make, or none if few exist."""
+        D, alive = self.interaction, self.residuals.alive[:, None]
+        left = np.random.default_rng(0).standard_normal((len(alive), _UNMADE), np.float32) * alive
+        way, last = 0.0, 1.0
+        for _ in range(_SWEEPS):  # of conjugate gradients, since D may be too large to factor
+            pull = D.T @ left
+            size = np.square(pull, dtype=float).sum(axis=0) + 1e-300
+            way, last = pull + (size / last).astype(np.float32) * way, size
+            made = D @ way * alive
+            left -= made * (size / (np.square(made, dtype=float).sum(axis=0) + 1e-300))
+        return left if np.square(left).sum(axis=0).mean() > _FEWEST_UNMADE else left[:, :0]
 
     def held_commands(self) -> Array:
         """Return the commands, with the last ones in place of any that are not known."""
