@@ -44,6 +44,7 @@ _OPTIONAL = (
     "survey_granted",
     "survey_pulses",
     "survey_shifted",
+    "survey_floors",
 )
 
 

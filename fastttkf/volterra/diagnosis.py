@@ -13,6 +13,7 @@ from fastttkf.volterra.structure import Structure
 
 _WILD_SHARE = 0.05  # of a long record's values, at the most
 _STEP, _BY_CHANCE = 3.0, 1e-3  # times a usual change of an input; and a probability
+_CALM = 64  # samples
 _NOTHING = 0.9  # of the output's variance, from which on an error is as good as no model
 _EVIDENCE = 6.0  # standard errors
 
@@ -53,13 +54,15 @@ def _far_out(away: Array, factor: float) -> Array:
 
 def _answers(away: Array, times: Array, shifts: Array) -> bool:
     """Tell whether a signal lies further out than usual around most of several separate times."""
-    times = times[np.diff(times, prepend=-np.inf) > len(shifts)]
-    if len(times) < 2:
+    starts = np.flatnonzero(np.diff(times, prepend=-np.inf) > len(shifts))
+    if len(starts) < 2:
         return False
     near, away = (times[:, None] + shifts).clip(0, len(away) - 1), np.nan_to_num(away)
-    elsewhere = np.delete(away, near)
+    elsewhere, answers = np.delete(away, near), np.maximum.reduceat(away[near].max(axis=1), starts)
     usual = np.quantile(elsewhere, 0.99) if len(elsewhere) else 0.0
-    return bool(np.mean(away[near].max(axis=1) > 2 * usual) > 0.5)
+    # An answer that dies away slowly is in that quantile too, but not in the calm before it.
+    calm = away[(near[starts].min(axis=1)[:, None] - 1 - np.arange(_CALM)).clip(0)].max(axis=1)
+    return bool(np.mean(answers > 2 * np.minimum(usual, 2 * calm)) > 0.5)
 
 
 def _follow_steps(times: Array, u: Array, shifts: Array) -> bool:

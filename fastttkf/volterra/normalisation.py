@@ -2,7 +2,7 @@
 
 The latest samples are kept as they came. Whenever their number has doubled, and whenever a signal
 has outgrown its scale, the scales are taken from them and the filters learn them again. A doubling
-is passed over on a staircase, whose kept samples may show only its latest level.
+is passed over if those samples show only a pause between steps or pulses.
 
 A value beyond its signal's *reach* is wild: it sets no scale, and nothing is learnt from it. The
 reach follows the few furthest of the kept values, so what recurs is soon believed. So is a
@@ -44,11 +44,13 @@ TOTAL, SINCE, STRAIN = range(3)
 
 _MOST_KEPT = 4096
 _FAR = 6.0  # scales. A sample beyond this adds strain.
+_CREST = 4.0  # scales, within which the next pulse of the same size will lie
 _VERY_FAR = 1000.0  # scales. One sound sample beyond this has outgrown its scale.
 _STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
 _MOST_STRAIN = 48
 _STEP_SHARE = 1 / 3  # of the energy of an input's changes
 _PROMPT = 4  # samples, within which an output must answer a step. More would let in chance.
+_SURE = 64  # samples, from which on no wild value is in a scale
 _PASSES = 2  # that find the reach anew, since a wild value moves the first centre
 _VERDICT = 16  # samples, after which a value that is still beyond reach is reported
 
@@ -62,13 +64,16 @@ class Normaliser(NamedTuple):
     reach: Floats  # from the centre
     granted: Floats  # the least reach
     pulses: Ints  # (2,): those that were answered, and the time of the last
-    shifted: Ints  # (1,): when an input first moved to a new level, or 0
+    shifted: Ints  # (1,): when the scales were outgrown before an input's first pause, or 0
+    floors: (
+        Floats  # the scales that were last outgrown, below which a signal that idles must not go
+    )
     factors: Floats  # of `Structure.reach_factors`
     raw: Floats  # the present sample, as it came
 
 
 #: Those of its fields that change.
-STATE = ("ring", "moments", "counters", "reach", "granted", "pulses", "shifted")
+STATE = ("ring", "moments", "counters", "reach", "granted", "pulses", "shifted", "floors")
 
 
 def normaliser_for(structure: Structure) -> Normaliser:
@@ -77,8 +82,8 @@ def normaliser_for(structure: Structure) -> Normaliser:
     signals = structure.inputs + structure.outputs
     state = np.zeros((kept + 1, signals)), np.zeros((2, signals)), np.zeros(3, np.int64)
     reach = np.full(signals, LARGEST), np.zeros(signals), np.zeros(2, np.int64)
-    shifted = np.zeros(1, np.int64)
-    return Normaliser(*state, *reach, shifted, structure.reach_factors(), np.zeros(signals))
+    past = np.zeros(1, np.int64), np.zeros(signals)
+    return Normaliser(*state, *reach, *past, structure.reach_factors(), np.zeros(signals))
 
 
 def fill(normaliser: Normaliser, record: Floats) -> None:
@@ -147,17 +152,17 @@ def _ago(normaliser: Normaliser, back: int) -> int:
 
 
 @kernel
-def _is_staircase(normaliser: Normaliser, inputs: int) -> bool:
-    """Tell whether an input has stepped to one side of its range, and is likely to step again.
+def _pauses(normaliser: Normaliser, inputs: int) -> bool:
+    """Tell whether an input has come to rest after a step or a pulse, and is likely to go on so.
 
-    One that still moves about its new level may have a new operating point, which needs finer
+    One that still moves about its level may have a new operating point, which needs finer
     scales. It counts only if it moves little, and has shifted so before.
     """
     kept, counters = len(normaliser.ring) - 1, normaliser.counters
     for signal in range(inputs):
         centre, scale = normaliser.moments[:, signal]
         mean, deviation = _moments(normaliser, signal, 0, kept)
-        if deviation < scale < 2 * abs(mean - centre):
+        if deviation < scale / 2 or deviation < scale < 2 * abs(mean - centre):
             now = counters[TOTAL] - counters[SINCE]
             normaliser.shifted[0] = normaliser.shifted[0] or now
             jitter, values = scale / 8 * (normaliser.shifted[0] != now), normaliser.ring[:, signal]
@@ -198,7 +203,7 @@ def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     if outgrown or (since > kept and _wakes(normaliser, lags.u)):
         return OUTGROWN
     doubled = 0 < since <= kept and (since & (since - 1) == 0 or since == kept)
-    doubled = doubled and not (total > kept and _is_staircase(normaliser, inputs))
+    doubled = doubled and not (total > kept and _pauses(normaliser, inputs))
     return DOUBLED if doubled else SETTLED
 
 
@@ -288,6 +293,18 @@ def _take_moments(normaliser: Normaliser, signal: int, first: int, count: int) -
     normaliser.moments[1, signal] = deviation if deviation > 1e-13 * abs(mean) else abs(mean)
 
 
+@inline
+def _widen(normaliser: Normaliser, signal: int, is_input: bool) -> None:
+    """Let a scale cover brief pulses, and an input that has been idle in the kept samples."""
+    centre, scale = normaliser.moments[:, signal]
+    floor = normaliser.floors[signal]
+    if is_input and scale < floor / 2:
+        scale = floor
+        normaliser.reach[signal] = max(normaliser.reach[signal], _FAR * floor)
+    peak = _furthest(normaliser.ring[:-1, signal], centre, FEW_WILD)
+    normaliser.moments[1, signal] = max(scale, peak / _CREST)
+
+
 @entry(PURPOSE)
 def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
     """Take new scales, put the lags at rest, and return how many samples there are to replay."""
@@ -299,11 +316,16 @@ def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
         ring[-1, signal] = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         # The present output has yet to be predicted, so it may not count.
         first = -1 if signal < inputs else 0
+        centre, scale = normaliser.moments[:, signal]
+        if cause == OUTGROWN and counters[TOTAL] > _SURE and scale != abs(centre):
+            normaliser.floors[signal] = scale
         normaliser.reach[signal] = LARGEST
         _take_moments(normaliser, signal, first, count)
         for _ in range(_PASSES):
             normaliser.reach[signal] = _reach(normaliser, signal)
             _take_moments(normaliser, signal, first, count)
+        if count < counters[TOTAL]:
+            _widen(normaliser, signal, signal < inputs)
     counters[STRAIN] = 0
     if cause == OUTGROWN:
         counters[SINCE] = 0

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastttkf import Caution
@@ -253,3 +254,23 @@ def test_a_new_operating_point_gets_scales_of_its_own(rng):
     with pytest.warns(Caution, match="far from"):
         predicted = Volterra(memory=3).update(u, y + rng.normal(0, 0.01, 4000))
     assert rmse(predicted[-500:], y[-500:]) < 0.01
+
+
+def test_inputs_that_are_stepped_in_turn_keep_their_scales(rng):
+    turns = np.arange(5400)[:, None] // 900 % 2 == [0, 1]
+    u = np.repeat(rng.uniform(-1, 1, (90, 2)), 60, axis=0) * turns + rng.normal(0, 2e-3, (5400, 2))
+    x = np.convolve(u @ [1, -0.7], [0, 0.1, 0.4, 0.3])[:5400]
+    y = x + 0.3 * x**2
+    predicted = Volterra(inputs=2, memory=4, degree=2).update(u, y + rng.normal(0, 0.01, 5400))
+    assert rmse(predicted[3600:], y[3600:]) < 0.01
+
+
+@pytest.mark.parametrize("jitter", [0, 2e-3])
+def test_rare_doublets_teach_fit_and_update(rng, jitter):
+    shape = np.repeat([0, 1, -1, 0], [600, 10, 10, 80])
+    u = np.outer(rng.uniform(0.3, 1, 10), shape).ravel() + rng.normal(0, jitter, 7000)
+    y = scipy.signal.lfilter([0, 0, 0.1], [1, -0.9], u + 0.3 * u**2)
+    measured, model = y + rng.normal(0, 1e-3, 7000), Volterra(memory=3, degree=2, feedback=1)
+    with warnings.catch_warnings(action="ignore", category=Caution):
+        assert rmse(model.update(u, measured)[-2100:], y[-2100:]) < 2e-3
+    assert rmse(model.fit(u[:2800], measured[:2800]).simulate(u), y) < 2e-3
