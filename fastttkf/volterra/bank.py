@@ -16,7 +16,7 @@ from fastttkf.runtime.contents import Contents, checked_array
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.plan import Plan
 from fastttkf.runtime.runner import Runner, Undo
-from fastttkf.volterra import kernels, normalisation
+from fastttkf.volterra import kernels, normalisation, screening
 from fastttkf.volterra.kernels import BLIND, PEAK, RUNS, SCALE, Lags
 from fastttkf.volterra.learners import LEARNERS
 from fastttkf.volterra.settings import (
@@ -114,8 +114,8 @@ class FilterBank:
             bind(step, own, lags)
             for step in (
                 normalisation.review,
-                normalisation.shun,
-                normalisation.keep,
+                screening.shun,
+                screening.keep,
                 normalisation.rewind,
                 normalisation.recall,
             )

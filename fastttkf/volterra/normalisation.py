@@ -4,9 +4,8 @@ The latest samples are kept as they came. Whenever their number has doubled, and
 has outgrown its scale, the scales are taken from them and the filters learn them again. A doubling
 is passed over if those samples show only a pause between steps or pulses.
 
-A value beyond its signal's *reach* is wild: it sets no scale, and nothing is learnt from it. The
-reach follows the few furthest of the kept values, so what recurs is soon believed. So is a
-pulse that the output has answered twice, however rare.
+A value beyond its signal's *reach* is wild: it sets no scale. The reach follows the few furthest of
+the kept values, so what recurs is soon believed.
 """
 
 import math
@@ -28,7 +27,6 @@ from fastttkf.volterra.kernels import (
     SCALE,
     UNSURE,
     UPSET,
-    WILD,
     Lags,
     Units,
     feedback_of,
@@ -43,16 +41,12 @@ SETTLED, UNUSABLE, DOUBLED, OUTGROWN = range(4)
 TOTAL, SINCE, STRAIN = range(3)
 
 _MOST_KEPT = 4096
-_FAR = 6.0  # scales. A sample beyond this adds strain.
+FAR = 6.0  # scales. A sample beyond this adds strain.
 _CREST = 4.0  # scales, within which the next pulse of the same size will lie
-_VERY_FAR = 1000.0  # scales. One sound sample beyond this has outgrown its scale.
-_STRAIN_OF_ONE = 4  # A sample that is not far out takes one away.
-_MOST_STRAIN = 48
-_STEP_SHARE = 1 / 3  # of the energy of an input's changes
-_PROMPT = 4  # samples, within which an output must answer a step. More would let in chance.
+VERY_FAR = 1000.0  # scales. One sound sample beyond this has outgrown its scale.
+MOST_STRAIN = 48
 _SURE = 64  # samples, from which on no wild value is in a scale
 _PASSES = 2  # that find the reach anew, since a wild value moves the first centre
-_VERDICT = 16  # samples, after which a value that is still beyond reach is reported
 
 
 class Normaliser(NamedTuple):
@@ -99,12 +93,14 @@ def fill(normaliser: Normaliser, record: Floats) -> None:
 
 
 @inline
-def _is_beyond(normaliser: Normaliser, signal: int, value: float, scales: float) -> bool:
+def is_beyond(normaliser: Normaliser, signal: int, value: float, scales: float) -> bool:
+    """Tell whether a value lies this many scales from its centre."""
     return bool(abs(value - normaliser.moments[0, signal]) > scales * normaliser.moments[1, signal])
 
 
 @inline
-def _is_wild(normaliser: Normaliser, signal: int, value: float) -> bool:
+def is_wild(normaliser: Normaliser, signal: int, value: float) -> bool:
+    """Tell whether a value lies beyond reach."""
     return bool(abs(value - normaliser.moments[0, signal]) > normaliser.reach[signal])
 
 
@@ -123,7 +119,7 @@ def _furthest(values: Floats, centre: float, passed_over: int) -> float:
 
 
 @kernel
-def _reach(normaliser: Normaliser, signal: int) -> float:
+def reach_of(normaliser: Normaliser, signal: int) -> float:
     """Return the reach that the kept values call for, which has no end if they are too few."""
     count = min(normaliser.counters[TOTAL], len(normaliser.ring) - 1)
     usual = _furthest(normaliser.ring[:count, signal], normaliser.moments[0, signal], FEW_WILD)
@@ -137,7 +133,7 @@ def _moments(normaliser: Normaliser, signal: int, first: int, count: int) -> tup
     seen, mean, energy = 0, 0.0, 0.0
     for k in range(first, count):
         value = normaliser.ring[k, signal]
-        if value == value and not _is_wild(normaliser, signal, value):
+        if value == value and not is_wild(normaliser, signal, value):
             seen += 1
             change = value - mean
             mean += change / seen
@@ -146,7 +142,7 @@ def _moments(normaliser: Normaliser, signal: int, first: int, count: int) -> tup
 
 
 @inline
-def _ago(normaliser: Normaliser, back: int) -> int:
+def row_ago(normaliser: Normaliser, back: int) -> int:
     """Return the ring's row for the sample from this many steps ago."""
     return int((normaliser.counters[TOTAL] - back) % (len(normaliser.ring) - 1))
 
@@ -177,7 +173,7 @@ def _pauses(normaliser: Normaliser, inputs: int) -> bool:
 @inline
 def _wakes(normaliser: Normaliser, u: Floats) -> bool:
     """Tell whether inputs now move that have all been constant, with their sizes for scales."""
-    last, constant, moves = normaliser.ring[_ago(normaliser, 1)], True, False
+    last, constant, moves = normaliser.ring[row_ago(normaliser, 1)], True, False
     for signal, value in enumerate(u):
         centre, scale = normaliser.moments[:, signal]
         constant &= scale == abs(centre) and last[signal] == centre
@@ -192,98 +188,19 @@ def review(bound: Bound[Normaliser, Lags], _: int) -> int:
     total, since, strain = normaliser.counters
     kept = len(normaliser.ring) - 1
     inputs = lags.u.size
-    outgrown = strain > _MOST_STRAIN
+    outgrown = strain > MOST_STRAIN
     for signal in range(normaliser.ring.shape[1]):
         present = lags.u[signal] if signal < inputs else lags.y[signal - inputs]
         if abs(present) >= LARGEST:
             return UNUSABLE
-        known = present if signal < inputs else normaliser.ring[_ago(normaliser, 1), signal]
-        believed = not _is_wild(normaliser, signal, known)
-        outgrown |= believed and _is_beyond(normaliser, signal, known, _VERY_FAR)
+        known = present if signal < inputs else normaliser.ring[row_ago(normaliser, 1), signal]
+        believed = not is_wild(normaliser, signal, known)
+        outgrown |= believed and is_beyond(normaliser, signal, known, VERY_FAR)
     if outgrown or (since > kept and _wakes(normaliser, lags.u)):
         return OUTGROWN
     doubled = 0 < since <= kept and (since & (since - 1) == 0 or since == kept)
     doubled = doubled and not (total > kept and _pauses(normaliser, inputs))
     return DOUBLED if doubled else SETTLED
-
-
-@entry(PURPOSE)
-def shun(bound: Bound[Normaliser, Lags], back: int) -> None:
-    """Learn nothing while a wild value of the present sample is in use. Blank a huge one.
-
-    The sample is one from `back` steps ago.
-    """
-    normaliser, lags = arguments(bound)
-    inputs = lags.u.size
-    memory, feedback = (lags.first_output - 1) // inputs, feedback_of(lags)
-    for signal in range(normaliser.ring.shape[1]):
-        own, at = (lags.u, signal) if signal < inputs else (lags.y, signal - inputs)
-        value = normaliser.raw[signal] = own[at]
-        if _is_wild(normaliser, signal, value):
-            # An output that starts from rest may be far out, while nothing is learnt anyway.
-            matters = signal < inputs or not lags.counters[BLIND]
-            if matters and back > _VERDICT and normaliser.counters[TOTAL] >= FEWEST_KEPT // 2:
-                lags.notices[0] |= WILD
-            lasts = memory if signal < inputs else 1 + feedback
-            lags.counters[BLIND] = max(lags.counters[BLIND], lasts)
-            own[at] = math.nan if _is_beyond(normaliser, signal, value, _VERY_FAR) else value
-
-
-@kernel
-def _is_step(normaliser: Normaliser, signal: int, back: int) -> bool:
-    """Tell whether one change, this many samples ago, is a large share of all the kept ones."""
-    own = energy = 0.0
-    for k in range(1, min(normaliser.counters[TOTAL], len(normaliser.ring) - 1)):
-        later, earlier = _ago(normaliser, k), _ago(normaliser, k + 1)
-        change = (normaliser.ring[later, signal] - normaliser.ring[earlier, signal]) ** 2
-        energy += change if change == change else 0.0
-        own = change if k == back else own
-    return own > _STEP_SHARE * energy
-
-
-@kernel
-def _acquit(normaliser: Normaliser, lags: Lags, output: int) -> None:
-    """Believe a wild output after a pulse or a step of an input, if that has happened before."""
-    total, pulses, y = normaliser.counters[TOTAL], normaliser.pulses, normaliser.raw[output]
-    memory = (lags.first_output - 1) // lags.u.size
-    for back in range(1, min(memory, total) + 1):
-        for signal in range(lags.u.size):
-            u = normaliser.ring[_ago(normaliser, back), signal]
-            step = back <= _PROMPT and _is_step(normaliser, signal, back)
-            if u != y and (step or _is_beyond(normaliser, signal, u, _FAR)):  # A mark is in both.
-                pulses[0] += total > pulses[1] + memory
-                pulses[1] = total
-                if step and pulses[0] > 1 and not normaliser.granted[output]:
-                    normaliser.counters[STRAIN] += 2 * _MOST_STRAIN  # The scale has left these out.
-                for own, value in ((signal, u), (output, y)):
-                    wanted = normaliser.factors[own] * abs(value - normaliser.moments[0, own])
-                    normaliser.granted[own] = max(normaliser.granted[own], wanted * (pulses[0] > 1))
-                    normaliser.reach[own] = max(normaliser.reach[own], normaliser.granted[own])
-
-
-@entry(PURPOSE)
-def keep(bound: Bound[Normaliser, Lags], _: int) -> None:
-    """Add the present sample to the ring."""
-    normaliser, lags = arguments(bound)
-    counters = normaliser.counters
-    far = False
-    row = normaliser.ring[_ago(normaliser, 0)]
-    for signal in range(len(row)):
-        row[signal] = normaliser.raw[signal]
-        far |= _is_beyond(normaliser, signal, row[signal], _FAR)
-    counters[TOTAL] += 1
-    counters[SINCE] += 1
-    # Until the scales have settled, the verdict is left to a replay.
-    reports = counters[TOTAL] > FEWEST_KEPT or counters[SINCE] > counters[TOTAL] >= _VERDICT
-    earlier = normaliser.ring[_ago(normaliser, _VERDICT)]
-    for signal in range(len(row)):
-        if _is_wild(normaliser, signal, row[signal]):
-            normaliser.reach[signal] = max(normaliser.reach[signal], _reach(normaliser, signal))
-            if signal >= lags.u.size:
-                _acquit(normaliser, lags, signal)
-        if reports and _is_wild(normaliser, signal, earlier[signal]):
-            lags.notices[0] |= WILD
-    counters[STRAIN] = max(counters[STRAIN] + (_STRAIN_OF_ONE if far else -1), 0)
 
 
 @inline
@@ -300,7 +217,7 @@ def _widen(normaliser: Normaliser, signal: int, is_input: bool) -> None:
     floor = normaliser.floors[signal]
     if is_input and scale < floor / 2:
         scale = floor
-        normaliser.reach[signal] = max(normaliser.reach[signal], _FAR * floor)
+        normaliser.reach[signal] = max(normaliser.reach[signal], FAR * floor)
     peak = _furthest(normaliser.ring[:-1, signal], centre, FEW_WILD)
     normaliser.moments[1, signal] = max(scale, peak / _CREST)
 
@@ -322,7 +239,7 @@ def rewind(bound: Bound[Normaliser, Lags], cause: int) -> int:
         normaliser.reach[signal] = LARGEST
         _take_moments(normaliser, signal, first, count)
         for _ in range(_PASSES):
-            normaliser.reach[signal] = _reach(normaliser, signal)
+            normaliser.reach[signal] = reach_of(normaliser, signal)
             _take_moments(normaliser, signal, first, count)
         if count < counters[TOTAL]:
             _widen(normaliser, signal, signal < inputs)
@@ -366,7 +283,7 @@ def rescale(bound: Bound[Normaliser, Lags, Units, Floats, Floats], cause: int) -
 def recall(bound: Bound[Normaliser, Lags], back: int) -> None:
     """Make the sample from this many steps back the present one."""
     normaliser, lags = arguments(bound)
-    row = normaliser.ring[_ago(normaliser, back) if back else -1]
+    row = normaliser.ring[row_ago(normaliser, back) if back else -1]
     for signal in range(len(row)):
         if signal < lags.u.size:
             lags.u[signal] = row[signal]
