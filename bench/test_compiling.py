@@ -25,7 +25,7 @@ SECONDS = {
 }
 STARTS = {name: f"load({str(FIXTURES / name)!r} + '.plan.ttkf').filter()" for name in SECONDS} | {
     "volterra": "volterra.Volterra(memory=4, degree=2).update([1.0, 2.0], [1.0, 3.0])",
-    "video": "video.Completer().step(numpy.ones((48, 64)), numpy.eye(48, 64) > 0)",
+    "video": "video.Completer(None).step(numpy.ones((48, 64)), numpy.eye(48, 64) > 0)",
 }
 
 
