@@ -40,6 +40,8 @@ _OPTIONAL = (
     "notices",
     "watch",
     "shortfall",
+    "recent",
+    "curve",
     "survey_reach",
     "survey_granted",
     "survey_pulses",

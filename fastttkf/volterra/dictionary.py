@@ -8,16 +8,23 @@ size of that part far too high for a system that is nearly linear, so it is read
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fastttkf.kernels.arrays import add, copy, dot, view
 from fastttkf.kernels.binding import Bound, arguments
+from fastttkf.kernels.factor import cholesky
 from fastttkf.kernels.jit import Floats, entry, inline, kernel
 from fastttkf.kernels.status import NOT_FINITE, OK
 from fastttkf.methods.dictionary import kernels as dictionary
 from fastttkf.methods.dictionary.basis import CLOCK, COORDINATES, COUNT, locate
 from fastttkf.methods.dictionary.kernels import NOISE, Dictionary
 from fastttkf.volterra.kernels import (
+    ENERGY,
+    FEWEST_KEPT,
+    FREEDOM,
     LOW_RANK,
     PURPOSE,
+    VARIANCE,
     Lags,
     Units,
     is_visible,
@@ -33,7 +40,12 @@ from fastttkf.volterra.kernels import (
 SAMPLES, OUTSIDE, INSIDE, MISSED, SAVED, SHARE, DOUBTED = SHORTFALL = range(7)
 
 _EVIDENCE = 2.0  # for the share, whose variance is under 1
+_SPANNED = 1e-9  # of a row's squared length, which rounding may leave outside
 _PACE = 0.05  # of the running regression, in its normalised steps
+_CURVED = 0.25  # of the squared error, that a curve through the forecasts must explain
+_FURTHEST = 3.0  # scales, at which a forecast is clipped for that curve
+_LATEST = 24  # samples
+_LEAST_NOISE, _MOST_NOISE = 0.1, 100.0  # times the mean square of their errors
 _LASTING = 4  # samples for each row, through which the rank must seem too low
 
 
@@ -42,6 +54,20 @@ class Book(NamedTuple):
 
     own: Dictionary
     shortfall: Floats  # which is followed by a slope for each entry of the regressor
+    curve: Floats  # the means of all products of 1, the forecast's first powers, and its error
+    spare: Floats  # of the same shape
+    recent: Floats  # (2,): fading sums of the latest squared errors, and of their weights
+
+
+#: Those of its own fields that a model keeps.
+STATE = ("shortfall", "curve", "recent")
+
+
+def book_for(own: Dictionary) -> Book:
+    """Take the memory."""
+    terms = min(own.power, 3) + 2
+    curve, spare = np.zeros((2, terms, terms))
+    return Book(own, np.zeros(len(SHORTFALL) + own.rows.shape[1]), curve, spare, np.zeros(2))
 
 
 @inline
@@ -54,11 +80,12 @@ def _linear_rows(book: Dictionary) -> int:
 @entry(PURPOSE)
 def reset(bound: Bound[Book], linear: int) -> None:
     """Forget all. Then keep the linear terms if told to, or if they were kept."""
-    ((book, shortfall),) = arguments(bound)
+    ((book, shortfall, curve, _, _),) = arguments(bound)
     basis = book.basis
     count = book.rows.shape[1] if linear else _linear_rows(book)
     basis.counters[COUNT], basis.counters[CLOCK] = count, 0
     shortfall[:] = 0
+    curve[:] = 0
     for i in range(count):
         book.rows[i] = basis.gram_root[i, :count] = basis.root[i, :count] = basis.mean[:, i] = 0
         book.rows[i, i] = basis.gram_root[i, i] = basis.inverse_diagonal[i] = 1.0
@@ -93,11 +120,29 @@ def _project(book: Dictionary, row: Floats, prior: float) -> tuple[float, float]
 
 
 @kernel
+def _is_curved(book: Book, forecast: float, error: float, span: float) -> bool:
+    """Tell whether the forecast's square and cube explain much of its error (Ramsey, 1969)."""
+    last, terms = len(book.curve) - 1, book.spare[0]
+    for k in range(last):
+        terms[k] = min(max(forecast, -_FURTHEST), _FURTHEST) ** k
+    terms[last] = error
+    for i, row in enumerate(book.curve):
+        for j in range(i + 1):
+            row[j] += (terms[i] * terms[j] - row[j]) / span
+    copy(book.curve, book.spare)
+    if not cholesky(book.spare):
+        return False
+    along = book.spare[last, 2:last]
+    return bool(dot(along, along) > _CURVED * book.curve[last, last])
+
+
+@kernel
 def _measure_shortfall(book: Book, y: float, length: float, outside: float) -> bool:
     """Take the projected sample into the means, and tell whether the rank is clearly too low.
 
     If the past regressors explain something, what they cannot span would explain more, in
-    proportion to its length.
+    proportion to its length. Among very many monomials they explain too little to tell, but a curve
+    through the forecasts may still show what is missing.
     """
     basis, means = book.own.basis, book.shortfall
     linear = view(basis.work[COORDINATES], 0, (_linear_rows(book.own),))
@@ -115,8 +160,25 @@ def _measure_shortfall(book: Book, y: float, length: float, outside: float) -> b
         means[OUTSIDE + k] += (value - means[OUTSIDE + k]) / span
     low = means[SHARE] > math.sqrt(_EVIDENCE / span)
     low &= means[SAVED] * means[OUTSIDE] > means[MISSED] * means[INSIDE] / 2
+    curved = _is_curved(book, basis.forecast[0], y - basis.forecast[0], span)
+    low |= curved and means[OUTSIDE] > _SPANNED * length
     means[DOUBTED] = low * (means[DOUBTED] + 1)
     return bool(means[DOUBTED] > _LASTING * len(book.own.rows))
+
+
+@inline
+def _bound_noise(recent: Floats, tracker: Floats, error: float) -> None:
+    """Hold the learnt noise near the latest errors.
+
+    While the monomials outnumber the samples, a prior that is too wide would drive it to zero.
+    The filter would then fit the noise, and be too sure ever to unlearn it.
+    """
+    recent[0] += error**2 - recent[0] / _LATEST
+    recent[1] += 1 - recent[1] / _LATEST
+    if recent[1] > _LATEST / 2:
+        latest = recent[0] / recent[1]
+        tracker[ENERGY] = min(tracker[ENERGY], _MOST_NOISE * latest * tracker[FREEDOM])
+        tracker[VARIANCE] = max(tracker[VARIANCE], _LEAST_NOISE * latest)
 
 
 @entry(PURPOSE)
@@ -141,6 +203,9 @@ def learn(bound: Bound[Book, Lags, Units], _: int) -> int:
     dictionary.absorb(own, units.row, y, (length, outside), prior, linear, False)
     dictionary.advance(own)
     take_note(lags, units, max(variance, 0.0))
+    # A small dictionary is mended when the kept samples are learnt again.
+    if units.first_guess and y[0] == y[0] and len(own.rows) - 1 > FEWEST_KEPT / 2:
+        _bound_noise(book.recent, units.tracker, y[0] - units.forecast[0])
     return OK
 
 

@@ -40,6 +40,7 @@ class _Candidate(NamedTuple):
     one_step: float  # errors, over the outputs' deviation
     free: float
     bears_stress: bool
+    left: Array  # each output's mean square error in the free run, if that did not blow up
 
 
 class Fitting:
@@ -78,15 +79,23 @@ class Fitting:
         """Return the model that predicts best among those whose free run is stable."""
         searches = [self._search(output) for output in range(self._structure.outputs)]
         choices = list(map(self._choose, searches))
-        for output, (choice, times) in enumerate(zip(choices, self._times, strict=True)):
+        errors = np.array([choice.error for choice in choices])
+        if self._structure.feedback:
+            # An output's own past explains much of it, even if the inputs explain nothing.
+            best = self._stable(searches, choices)
+            bank, errors = best.bank, np.fmax(errors, best.left)
+        else:
+            bank = self._learnt(choices)
+        for output, times in enumerate(self._times):
             if spread := self._targets[times, output].var():
-                left = choice.error / spread
+                left = errors[output] / spread
                 diagnosis.remark_on(self._structure, self._u, self._y, output, left)
-        if not self._structure.feedback or self._settings.prior_var:
-            return self._learnt(choices)
+        return bank
+
+    def _stable(self, searches: list[Search], choices: list[Choice]) -> _Candidate:
         first = self._candidate(choices)
-        if first.bears_stress and first.free < _POOR:
-            return first.bank
+        if self._settings.prior_var or (first.bears_stress and first.free < _POOR):
+            return first
         self._progress("the free run is poor or unstable; trying more cautious priors")
         best = _steadiest([first, *map(self._candidate, _retreats(searches, choices))])
         if (price := best.one_step / (first.one_step or 1e-16)) > 2:
@@ -94,7 +103,7 @@ class Fitting:
                 f"for a stable free run, the error one step ahead is {price:.2g} "
                 "times what it could be; give prior_var if you only predict one step"
             )
-        return best.bank
+        return best
 
     def _search(self, output: int) -> Search:
         settings = self._settings
@@ -200,10 +209,11 @@ class Fitting:
         centre = np.nanmean(u, axis=0)
         one_step = math.sqrt(np.mean([choice.error for choice in choices]))
         if model.run(u, y, *pieces, model.peak) is not None:
-            return _Candidate(bank, one_step, math.inf, False)
-        free = math.sqrt(np.nanmean((self._scaling.targets(y) - self._targets) ** 2))
+            return _Candidate(bank, one_step, math.inf, False, np.zeros(len(choices)))
+        squares = (self._scaling.targets(y) - self._targets) ** 2
+        free, left = math.sqrt(np.nanmean(squares)), np.nanmean(squares, axis=0)
         stressed = model.run(centre + _STRESS * (u - centre), y, *pieces, model.peak)
-        return _Candidate(bank, one_step, free, stressed is None)
+        return _Candidate(bank, one_step, free, stressed is None, left)
 
 
 def _retreats(searches: list[Search], first: list[Choice]) -> Iterator[list[Choice]]:

@@ -141,8 +141,8 @@ class DictionaryLearner(Learner):
         if book is None or (*book.pieces, book.power, len(book.basis.mean)) != expected:
             raise InputError("the filter does not fit the Volterra model")
         self._book = book
-        self.state["shortfall"] = np.zeros(len(dictionary.SHORTFALL) + self.structure.width)
-        self._both = both = dictionary.Book(book, self.state["shortfall"])
+        self._both = both = dictionary.book_for(book)
+        self.state |= {name: getattr(both, name) for name in dictionary.STATE}
         self._learn = bind(dictionary.learn, both, lags, self.units)
         self._reset = bind(dictionary.reset, both)
 

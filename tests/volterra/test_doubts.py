@@ -274,3 +274,31 @@ def test_rare_doublets_teach_fit_and_update(rng, jitter):
     with warnings.catch_warnings(action="ignore", category=Caution):
         assert rmse(model.update(u, measured)[-2100:], y[-2100:]) < 2e-3
     assert rmse(model.fit(u[:2800], measured[:2800]).simulate(u), y) < 2e-3
+
+
+@pytest.mark.parametrize("noise", [0.05, 1.0])
+def test_more_monomials_than_kept_samples_are_learnt_without_fitting_the_noise(rng, noise):
+    u, model = rng.standard_normal(3500), Volterra(memory=32, degree=2, rank=600)
+    clean = filtered(rng, u, 32)
+    model.update(u[:500], clean[:500] + rng.normal(0, noise, 500))
+    assert np.sqrt(model.noise_var[0]) > 0.3 * noise
+    predicted = model.update(u[500:], clean[500:] + rng.normal(0, noise, 3000))
+    # Least squares for 561 coefficients leaves about half the noise by then.
+    assert rmse(predicted[-500:], clean[-500:]) < 0.7 * noise
+    assert_allclose(np.sqrt(model.noise_var), noise, rtol=0.2)
+
+
+@pytest.mark.parametrize(("pole", "degree"), [(0, 7), (0.9, 5)])
+def test_a_low_rank_is_noticed_among_very_many_monomials(rng, pole, degree):
+    u = scipy.signal.lfilter([1], [1, -pole], rng.standard_normal(4000))
+    x, noise = filtered(rng, u, 100), rng.normal(0, 0.05, 4000)
+    Volterra(memory=100, degree=degree).update(u, x + noise)
+    with pytest.warns(Caution, match="rank is too low"):
+        Volterra(memory=100, degree=degree).update(u, x + 0.1 * x**2 + noise)
+
+
+@pytest.mark.parametrize(("lag", "said"), [(50, "follows u by 50"), (None, "belong together")])
+def test_feedback_does_not_hide_that_the_input_explains_nothing(rng, lag, said):
+    u, other = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal((2, 3000)))
+    with pytest.warns(Caution, match=said):
+        Volterra(memory=3, degree=2, feedback=2).fit(u, np.roll(u, lag) if lag else other)
