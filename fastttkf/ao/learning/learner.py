@@ -138,8 +138,10 @@ def learn(
         verdicts.append(verdict := assess(route, bench, estimate, recorded and recorded.law))
         if verdict.design is not None and verdict.gain > _WORTHWHILE:
             break
-        bench.passed_over.append(f"{route.findings['route']}: {verdict.fault}")
+        bench.passed_over.append(verdict.fault)
     best = max(verdicts, key=lambda verdict: (verdict.design is not None, verdict.gain))
+    if best.design is not None and best.fault in bench.passed_over:
+        bench.passed_over.remove(best.fault)
     if not math.isfinite(best.error):
         raise Diverged("every controller was unstable on the held-out frames; check the delay")
     if best.design is None or not best.gain > 1:
@@ -209,6 +211,7 @@ def _report(verdict: Verdict, estimate: plants.Estimate, bench: Bench) -> Findin
     findings = {"why": "learnt from telemetry"} | estimate.findings | route.findings
     if verdict.design is None:
         findings["route"] = verdict.findings["fallback"]
+        findings.pop("map", None)
     findings |= verdict.findings | verdict.trial.margins(verdict.design or verdict.cautious)
     claim, least = verdict.claimed
     return findings | {

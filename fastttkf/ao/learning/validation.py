@@ -17,6 +17,7 @@ from fastttkf.checks import Array
 from fastttkf.errors import Diverged, InputError
 from fastttkf.methods.controller.compiler import Bank, Cautious, Design, Mapped, laid_out
 from fastttkf.methods.controller.guard import Guard
+from fastttkf.runtime.filter import runner_of
 from fastttkf.runtime.interfaces import Findings
 from fastttkf.runtime.plan import Plan
 
@@ -53,11 +54,12 @@ class Trial:
             parts = (law, None) if not isinstance(law, Cautious) else self._alone(law)
             contents = laid_out(self._setting, *parts)
             self._plans[id(law)] = law, Plan("controller", contents, {})
-        step, gain = self._plans[id(law)][1].filter().step, plant.gain / self.recording.plant.gain
+        loop, gain = self._plans[id(law)][1].filter(), plant.gain / self.recording.plant.gain
+        runner_of(loop).mute()  # Its guard would speak of a loop that is not the user's.
         seen = gain * (self._slopes if slopes is None else slopes)
         interaction = gain * self.recording.interaction
         try:
-            residuals, commands = loops.closed(step, seen, interaction, plant.delay, plant.lag)
+            residuals, commands = loops.closed(loop.step, seen, interaction, plant.delay, plant.lag)
         except InputError:
             raise Diverged("the slopes have grown too large for a step") from None
         return residuals, loops.on_mirror(commands, plant.delay, plant.lag)
@@ -148,9 +150,10 @@ class Verdict(NamedTuple):
 
     @property
     def fault(self) -> str:
+        route = self.trial.route.findings["route"]
         if self.design is None:
-            return "on some plant that the record allows, each design lost to the integrator"
-        return f"it gained only {self.gain:.2f}"
+            return f"{route}: each design lost to the integrator on a plant that the record allows"
+        return f"{route}: it gained only {self.gain:.2f}"
 
 
 def assess(route: Route, bench: Bench, estimate: Estimate, recorded: Cautious | None) -> Verdict:
