@@ -138,6 +138,24 @@ def test_real_mirrors(mirror, delay):
     assert_gains(night, night.learn(), 1.8)
 
 
+@pytest.mark.parametrize("height", [0.03, 0.2])
+def test_a_skirt_costs_little_and_is_not_held_against_the_design(night, plan, height):
+    skirted = Night(Scene(SIZE, skirt=height, skirt_width=2), **SHORT)
+    own = skirted.learn()
+    assert_gains(skirted, own, 1.8)
+    assert own.details()["gain_over_integrator"] > 1.5
+    assert skirted.error(own.filter().step) < 1.5 * night.error(plan.filter().step)
+
+
+def test_a_mirror_that_ends_at_the_rim_takes_no_turbulence_for_an_offset(rng):
+    inside = np.hypot(*(np.indices((SIZE + 1,) * 2) - SIZE / 2)) <= SIZE / 2
+    night = Night(Scene(SIZE, actuators=inside & Scene(SIZE).actuators), **SHORT)
+    plan, noise = night.learn(), rng.normal(0, 0.3, night.fresh.slopes.shape).astype(np.float32)
+    assert_gains(night, plan, 1.8)
+    night.fresh = night.fresh._replace(slopes=noise, best=0 * night.fresh.best)
+    assert night.error(plan.filter().step) < 0.15
+
+
 def test_a_mirror_that_is_shifted_by_half_a_lenslet():
     """The integrator's error at its bare rim varies threefold between skies, so one is too few."""
     night = Night(Scene(SIZE, shift=(0.5, 0.23)), **SHORT)

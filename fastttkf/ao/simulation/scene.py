@@ -45,8 +45,9 @@ class Scene:
     """A round pupil, with Gaussian actuators at the corners of its lenslets.
 
     `shift` moves the mirror across the sensor, and the complex factor `twist` turns and magnifies
-    it. Each actuator also raises a `skirt` of that height, five lenslets wide. `sense` takes flat
-    phases, one in each column, to another sensor's signals.
+    it. Each actuator also raises a `skirt` of that height, `skirt_width` lenslets wide. `sense`
+    takes flat phases, one in each column, to another sensor's signals. `actuators` is a mask of
+    the corners.
     """
 
     def __init__(
@@ -58,15 +59,18 @@ class Scene:
         twist: complex = 1,
         skirt: float = 0.0,
         valid: Array | None = None,
+        skirt_width: float = 5.0,
+        actuators: Array | None = None,
     ) -> None:
         self.valid = pupil(lenslets, obscuration=0.2) if valid is None else valid
-        self.actuators = Sensor(self.valid).in_pupil.reshape(lenslets + 1, -1)
+        corners = Sensor(self.valid).in_pupil.reshape(lenslets + 1, -1)
+        self.actuators = corners if actuators is None else actuators
         self.in_pupil = lit_points(self.valid)
         twisted = (np.argwhere(self.actuators) - lenslets / 2) @ np.array([1, 1j]) * twist
         places = np.c_[twisted.real, twisted.imag] + lenslets / 2 + np.array(shift)
         self.shapes = influence_functions(places, -math.log(coupling), lenslets)
         if skirt:
-            self.shapes += skirt * influence_functions(places, 1 / 25, lenslets)
+            self.shapes += skirt * influence_functions(places, 1 / skirt_width**2, lenslets)
         sense = sense or mean_gradients(self.valid).__matmul__
         self._simulator = Simulator(TURBULENCE, lenslets, SAMPLES, sense)
         self.interaction: Array | SparseMatrix = sense(self.shapes)

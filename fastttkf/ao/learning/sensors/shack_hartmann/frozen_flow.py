@@ -10,7 +10,7 @@ from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.learning import spectra, wiener, winds
 from fastttkf.ao.learning.routes import Bench, Route
 from fastttkf.ao.learning.sensors.shack_hartmann import layered, waves, whole_map
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration, register
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration, Skirts, register
 from fastttkf.ao.learning.telemetry import OpenLoop, Recording
 from fastttkf.ao.solvers import solver
 from fastttkf.checks import Array, SparseMatrix, densified
@@ -21,9 +21,13 @@ from fastttkf.runtime.interfaces import Findings, Progress
 _WHOLE_UP_TO = 900
 # The least noise that is assumed, over a slope's variance. Too little is far worse than too much.
 _QUIETEST = 1e-3
-# The layered filter knows no skirts, and takes no more than this many cells to an actuator.
+# The layered filter cannot mend what the bumps miss, and needs about one actuator to a cell.
 _MOST_LARGE_MISFIT, _PITCHES = 0.12, (0.9, 1.1)
+# The layered filter feels a fainter skirt than a map does, but its rim cannot undo a wide one.
+_SMALL_SKIRTS = Skirts((2, 1 / 2, 1 / 5, 1 / 15, 1 / 50), 0.025)
+_LARGE_SKIRTS = Skirts((2, 1 / 2, 1 / 4, 1 / 7), 0.008)
 _COMPLETIONS = 3
+_SMOOTH_RIDGE = 1e-4
 _MOST_MISFIT = 0.2  # of the interaction's norm
 
 
@@ -38,7 +42,8 @@ def route(bench: Bench) -> Route | None:
     recording, places = bench.recording, bench.actuators.places
     small = recording.interaction.shape[0] <= _WHOLE_UP_TO
     measured = recording.interaction[:, : recording.gridded]
-    registration = register(measured, bench.sensor, places, small)
+    skirts = _SMALL_SKIRTS if small else _LARGE_SKIRTS
+    registration = register(measured, bench.sensor, places, skirts)
     if recording.modes is not None and small:
         # What the modes leave out of the interaction, the model must supply.
         span = np.linalg.qr(recording.modes)[0][: recording.gridded]
@@ -46,7 +51,7 @@ def route(bench: Bench) -> Route | None:
             if registration is not None:
                 ideal = registration.gains[:, None] * registration.ideal()
                 whole = measured + ideal - ideal @ span @ span.T
-                registration = register(whole, bench.sensor, places, small)
+                registration = register(whole, bench.sensor, places, skirts)
     if registration is None:
         caution(
             "interaction does not look like a Shack-Hartmann sensor's for these masks, so "
@@ -96,11 +101,9 @@ def _modelled_route(
     inverse_gains = np.divide(1, registration.gains, out=np.zeros(len(alive)), where=alive)
     seen = scipy.sparse.diags_array(inverse_gains) @ interaction
 
-    # A static pattern that the mirror cannot make is an offset of the sensor.
     open_loop = recording.open_loop()
     mean = open_loop.slopes[open_loop.whole].mean(axis=0, dtype=float)
-    solve = solver(seen.T @ seen + 1e-4 * scipy.sparse.eye_array(seen.shape[1]))
-    offsets = (mean - interaction @ solve(seen.T @ (mean * inverse_gains))) * alive
+    offsets = registration.gains * _offsets(mean * inverse_gains, seen, registration, alive)
     recording = replace(recording, reference=recording.reference + offsets)
     open_loop.slopes[...] -= offsets.astype(np.float32)
 
@@ -127,6 +130,20 @@ def _modelled_route(
         registration, seen.toarray(), shapes * recording.working, alive, noise, sky.strength
     )
     return wiener.route(recording, open_loop, sky, model, findings | {"map": "whole"})
+
+
+def _offsets(mean: Array, seen: SparseMatrix, registration: Registration, alive: Array) -> Array:
+    """Return the part of the mean slopes that neither the mirror nor a smooth wavefront makes.
+
+    The turbulence has a mean too, and a mirror that ends at the rim cannot even make its tilt.
+    """
+    smooth = whole_map.smooth_slopes(registration) * alive[:, None]
+    solve = solver(seen.T @ seen + 1e-4 * scipy.sparse.eye_array(seen.shape[1]))
+    both = np.c_[smooth, mean]
+    unmade = both - seen @ solve(seen.T @ both)
+    ridge = _SMOOTH_RIDGE * np.diag((smooth**2).sum(axis=0))
+    shapes, left = unmade[:, :-1], unmade[:, -1]
+    return left - shapes @ np.linalg.solve(shapes.T @ shapes + ridge, left @ shapes)
 
 
 def _sky(

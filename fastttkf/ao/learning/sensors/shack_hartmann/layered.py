@@ -102,8 +102,8 @@ class _Designer:
 
     def design(self, sky: winds.Sky, lead: float, factor: float = 1.0) -> Layered:
         """Return the filter that assumes this many times the noise."""
-        sharpness, offset = self._registration.bumps[0][1], self._registration.offset
-        arrays, unmodelled = waves.chosen(sky.layers, self.size, sharpness, offset)
+        bumps, offset = self._registration.bumps, self._registration.offset
+        arrays, unmodelled = waves.chosen(sky.layers, self.size, bumps, offset)
         arrays |= {"wave_noise": factor * self._noise + unmodelled}
         arrays |= {"damping": waves.damping(len(sky.layers), sky.boiling)}
         settings = {"grid": self.size, "lead": lead, "follow": _FOLLOW, "iterations": _ITERATIONS}

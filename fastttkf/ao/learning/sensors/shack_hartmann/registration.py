@@ -15,13 +15,21 @@ from fastttkf.ao.learning.telemetry import column_energies
 from fastttkf.checks import Array, SparseMatrix, densified, is_sparse
 
 _SAMPLED = 300  # actuators, which are enough for seven unknowns
-_OTHER_WIDTHS = np.array([1, 2, 1 / 2, 1 / 5, 1 / 15, 1 / 50])  # as factors on the sharpness
-_WIDEST = 12  # lenslets, within which those are fitted
-_SKIRT = 0.025  # the share of the interaction's norm from which they matter
+_WIDEST = 12  # lenslets, within which a skirt is fitted
 _NEGLIGIBLE = 2e-4  # of the interaction's peak
 _REGULAR, _EVEN = 0.015, 0.02  # lenslets; a share
 _DEAD = 0.15  # a gain, over the usual one
 _COMPACT = 0.5  # the least share of a column's energy near its peak, if the sensor is local at all
+
+#: The height and the sharpness of each Gaussian in an actuator's shape, the main one first.
+Bumps = list[tuple[float, float]]
+
+
+class Skirts(NamedTuple):
+    """The further Gaussians that an actuator's shape may have."""
+
+    widths: tuple[float, ...]  # as factors on the main one's sharpness
+    least: float  # the share of the interaction's norm from which they matter
 
 
 class Registration(NamedTuple):
@@ -38,7 +46,7 @@ class Registration(NamedTuple):
     places: Array
     steps: Array  # (2, 2): how a place moves with an actuator's row and with its column
     strengths: Array
-    bumps: list[tuple[float, float]]  # the height and the sharpness of each, the main one first
+    bumps: Bumps
     misfit: float  # the share of the interaction's norm that this misses, beyond its noise
     interaction: SparseMatrix  # of the grid's actuators, without its noise
     modelled: SparseMatrix  # the same, by the bumps alone
@@ -66,7 +74,7 @@ class Registration(NamedTuple):
         return np.where(self.axes[:, None], both[..., 1], both[..., 0]) * self.strengths
 
 
-def _gradients(away: tuple[Array, Array], bumps: list[tuple[float, float]]) -> Array:
+def _gradients(away: tuple[Array, Array], bumps: Bumps) -> Array:
     return np.sum([height * mirror.mean_gradients(*away, sharp) for height, sharp in bumps], axis=0)
 
 
@@ -95,7 +103,7 @@ class _Windows:
 
 
 def register(
-    matrix: Array | SparseMatrix, sensor: Sensor, grid: Array, skirts: bool
+    matrix: Array | SparseMatrix, sensor: Sensor, grid: Array, skirts: Skirts
 ) -> Registration | None:
     """Fit Gaussian bumps to the columns of a grid's actuators. None if they are not even local."""
     energies = column_energies(matrix)
@@ -115,7 +123,7 @@ def register(
         order = f"{order}, y first"
 
     places = _snapped(grid @ affine[:2] + affine[2])
-    profile = _profile(some, table, places[strong], sharpness) if skirts else [(1.0, sharpness)]
+    profile = _profile(some, table, places[strong], sharpness, skirts)
     reach = min(math.ceil(mirror.reach(min(sharp for _, sharp in profile))) + 1, len(table))
     windows = _Windows(matrix, table, places, reach)
     bumps = _gradients(windows.away(places), profile) * windows.seen
@@ -197,11 +205,11 @@ def _refined(
 
 
 def _profile(
-    columns: Array, table: Array, places: Array, sharpness: float
-) -> list[tuple[float, float]]:
+    columns: Array, table: Array, places: Array, sharpness: float, skirts: Skirts
+) -> Bumps:
     """Return one bump, or several of other widths if they make a skirt or a ring that is there."""
     windows = _Windows(columns, table, places, min(len(table), _WIDEST))
-    sharpnesses = sharpness * _OTHER_WIDTHS
+    sharpnesses = sharpness * np.array([1, *skirts.widths])
     bumps = np.stack(
         [mirror.mean_gradients(*windows.away(places), each) for each in sharpnesses], -1
     )
@@ -213,7 +221,7 @@ def _profile(
     gram, right = bumps.T @ bumps, values @ bumps
     heights = np.linalg.solve(gram + 1e-4 * np.diag(gram.diagonal()), right)
     gained = (heights @ right - right[0] ** 2 / gram[0, 0]) / (right[0] ** 2 / gram[0, 0])
-    if gained < _SKIRT**2:
+    if gained < skirts.least**2:
         return [(1.0, sharpness)]
     return list(zip((heights / heights.sum()).tolist(), sharpnesses.tolist(), strict=True))
 

@@ -5,6 +5,10 @@ An actuator that sits there too, far from any edge or gap, just takes its cell's
 the Wiener estimate of its best command from the slopes and those commands around it.
 """
 
+import functools
+import itertools
+import operator
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -14,7 +18,7 @@ import scipy.spatial
 
 from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
 from fastttkf.ao.learning import spectra
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Bumps, Registration
 from fastttkf.ao.mirror import SAMPLES
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.model.covariance import symmetric_factors
@@ -65,18 +69,20 @@ class Surface:
         return -(self._weighted.T @ self._solve(chosen)).T.reshape(-1, self.width, self.width)
 
 
-def responses(down: Array, across: Array, sharpness: float, offset: Array) -> Array:
+def responses(down: Array, across: Array, bumps: Bumps, offset: Array) -> Array:
     """Return the x slope, the y slope and the endless mirror's command, for waves of size 1."""
     slopes = spectra.gradients(down, across) * np.exp(1j * np.pi * (down + across))
     command = -np.exp(2j * np.pi * (down * offset[0] + across * offset[1]))
-    for frequency in (down, across):
-        aliases = (frequency + 0.5) % 1 - 0.5 + np.arange(-2, 3).reshape(-1, *[1] * frequency.ndim)
-        command = (
-            command
-            * spectra.bump(frequency, sharpness)
-            / (spectra.bump(aliases, sharpness) ** 2).sum(axis=0)
-        )
-    return np.concatenate([slopes, command[None]])
+    first, second = ((frequency + 0.5) % 1 - 0.5 for frequency in (down, across))
+    aliases = itertools.product(range(-2, 3), repeat=2)
+    energy = sum(spectrum_of(bumps, first + i, second + j) ** 2 for i, j in aliases)
+    return np.concatenate([slopes, [command * spectrum_of(bumps, down, across) / energy]])
+
+
+def spectrum_of(bumps: Bumps, down: Array, across: Array) -> Array:
+    """Return that of an actuator's shape."""
+    parts = (h * spectra.bump(down, sharp) * spectra.bump(across, sharp) for h, sharp in bumps)
+    return functools.reduce(operator.add, parts)
 
 
 def fit(registration: Registration, surface: Surface, working: Array, lit: Array) -> SparseMatrix:
@@ -98,7 +104,7 @@ def fit(registration: Registration, surface: Surface, working: Array, lit: Array
     doubts = _DOUBTS[np.where(known[:, 0] < 2, 0, 2 - taken[*known[:, 1:].T])] ** 2
     around = scipy.spatial.KDTree(centres).query_ball_point(places[special], _RADIUS)
     down, across = spectra.frequencies(size)
-    seen = responses(down, across, registration.bumps[0][1], offset)
+    seen = responses(down, across, registration.bumps, offset)
     power = UNIT_LAYER.spectrum(np.hypot(down, across)) / size**2
     among = spectra.by_offset(spectra.folded(seen[:, None] * seen.conj() * power))
     inset = np.exp(2j * np.pi * INSET * (down + across))

@@ -10,9 +10,8 @@ import scipy.sparse
 
 from fastttkf.ao.atmosphere.screens import Layer
 from fastttkf.ao.atmosphere.turbulence import UNIT_LAYER
-from fastttkf.ao.learning import spectra
 from fastttkf.ao.learning.sensors.shack_hartmann import rim
-from fastttkf.ao.learning.sensors.shack_hartmann.registration import Registration
+from fastttkf.ao.learning.sensors.shack_hartmann.registration import Bumps, Registration
 from fastttkf.checks import Array, SparseMatrix
 from fastttkf.kernels import fourier
 from fastttkf.methods.controller import gains
@@ -46,13 +45,13 @@ def grid_size(lenslets: int) -> int:
     return next(size for size in fourier.SIZES if size >= lenslets + _MARGIN)
 
 
-def chosen(layers: list[Layer], size: int, sharpness: float, offset: Array) -> Waves:
+def chosen(layers: list[Layer], size: int, bumps: Bumps, offset: Array) -> Waves:
     """Return the waves: each layer's strongest at every frequency, and a slow shape."""
     own = np.array(fourier.frequencies(size))
     down, across = own[:, None] + (np.indices((5, 5)).reshape(2, -1, 1) - 2)
     # A wave's phase is counted so that its slopes are real.
     turn = -1j * np.exp(-1j * np.pi * (down + across))
-    seen = rim.responses(down, across, sharpness, offset) * turn
+    seen = rim.responses(down, across, bumps, offset) * turn
     power, shown = UNIT_LAYER.spectrum(np.hypot(down, across)), (abs(seen[:2]) ** 2).sum(axis=0)
     worth = power * (shown + 0.3 * abs(seen[2]) ** 2)
     worth[12] = np.inf  # the frequency itself
@@ -72,12 +71,12 @@ def chosen(layers: list[Layer], size: int, sharpness: float, offset: Array) -> W
         axis=0
     )
 
-    bumps = spectra.bump(down, sharpness) * spectra.bump(across, sharpness)
-    bumps = bumps * np.exp(-2j * np.pi * (down * offset[0] + across * offset[1])) / turn
+    shape = rim.spectrum_of(bumps, down, across)
+    shape = shape * np.exp(-2j * np.pi * (down * offset[0] + across * offset[1])) / turn
     slopes = np.concatenate(
-        [seen[:2, alias], (seen[:2] * bumps / bumps[0]).sum(axis=1, keepdims=True)], 1
+        [seen[:2, alias], (seen[:2] * shape / shape[0]).sum(axis=1, keepdims=True)], 1
     )
-    commands = np.vstack([seen[2, alias], -1 / bumps[0]])
+    commands = np.vstack([seen[2, alias], -1 / shape[0]])
     lengths, still = np.hypot(down[alias], across[alias]), np.zeros((1, own.shape[1]))
     watched = (alias == 0)[:, None] * (lengths > _WATCHED[0]) * (lengths < _WATCHED[1]) / variances
     facts: dict[int, Iterable[Array]] = {

@@ -42,30 +42,36 @@ def slope_variance(strength: float) -> float:
     )
 
 
-def smooth_shapes(registration: Registration, slopes: Array, alive: Array) -> Array:
-    """Return the phases, as columns, that have these slopes and are as smooth as that allows."""
-    size = len(registration.sensor.valid)
-    axes = registration.axes[alive]
-    points = np.arange(SAMPLES * size + 1) / SAMPLES
+def _polynomials(size: int) -> tuple[Array, Array, Array]:
+    """Return Legendre's along a row of points, and the degrees down and across of smooth phases."""
     degree = min(size - 1, 12)
-    lines = np.polynomial.legendre.legvander(2 * points / size - 1, degree)
-    rises = np.diff(lines[::SAMPLES], axis=0)
-    means = np.diff(
-        scipy.integrate.cumulative_trapezoid(lines, points, axis=0, initial=0)[::SAMPLES], axis=0
-    )
     i, j = np.indices((degree + 1,) * 2).reshape(2, -1)
     kept = (i + j <= degree) & (i + j > 0)
-    i, j = i[kept], j[kept]
-    rows, columns = registration.lenslets[alive].T
-    seen = np.where(
-        axes[:, None],
+    points = np.linspace(-1, 1, SAMPLES * size + 1)
+    return np.polynomial.legendre.legvander(points, degree), i[kept], j[kept]
+
+
+def smooth_slopes(registration: Registration) -> Array:
+    """Return the slopes of smooth phases, as columns, without the sensor's gains."""
+    lines, i, j = _polynomials(len(registration.sensor.valid))
+    areas = scipy.integrate.cumulative_trapezoid(lines, dx=1 / SAMPLES, axis=0, initial=0)
+    rises, means = (np.diff(each[::SAMPLES], axis=0) for each in (lines, areas))
+    rows, columns = registration.lenslets.T
+    return np.where(
+        registration.axes[:, None],
         rises[rows][:, i] * means[columns][:, j],
         means[rows][:, i] * rises[columns][:, j],
     )
+
+
+def smooth_shapes(registration: Registration, slopes: Array, alive: Array) -> Array:
+    """Return the phases, as columns, that have these slopes and are as smooth as that allows."""
+    lines, i, j = _polynomials(len(registration.sensor.valid))
+    seen = smooth_slopes(registration)[alive]
     normal = seen.T @ seen
     normal[np.diag_indices_from(normal)] *= 1 + 1e-3 * (i + j > 2)
     weights = np.linalg.lstsq(normal, seen.T @ (slopes[alive] / registration.gains[alive, None]))[0]
-    return (lines[:, None, i] * lines[None, :, j]).reshape(len(points) ** 2, -1) @ weights
+    return (lines[:, None, i] * lines[None, :, j]).reshape(len(lines) ** 2, -1) @ weights
 
 
 def pupil_weights(valid: Array) -> Array:
