@@ -85,7 +85,7 @@ def simulated(kind, changing):
 
 @pytest.mark.parametrize("changing", [False, True], ids=["fixed", "changing"])
 @pytest.mark.parametrize("kind", MASKS)
-def test_frame_against_a_blur(kind, changing, gate, note, request):
+def test_frame_against_a_blur(kind, changing, gate, note):
     background, frames, masks = simulated(kind, changing)
     ours = Completer(background)
     error = lost_error(map(ours.step, frames, masks), frames, masks)
@@ -93,10 +93,6 @@ def test_frame_against_a_blur(kind, changing, gate, note, request):
     note(f"error {error:.2f}, the blur's {blurs:.2f} at {settings}")
     pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
     gate(lambda: ours.step(*next(pairs)), lambda: blur(*next(theirs)), 2, baseline_rounds=60)
-    if changing and kind == "stripe":
-        # Marked only here, so that the gate on speed still counts.
-        reason = "in a moving stripe of the simulated scene, the blur with memory has less error"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert error <= blurs
 
 
@@ -143,7 +139,7 @@ def test_public_video_against_a_blur(kind, note):
 
 @pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")
 @pytest.mark.parametrize("kind", WIDE_MASKS)
-def test_wide_holes_against_holding_and_a_blur(kind, gate, note, request):
+def test_wide_holes_against_holding_and_a_blur(kind, gate, note):
     source = streams.frames(Path(os.environ["FASTTTKF_DATA"], VIDEO), grey=True)
     background, rng = estimate_background(itertools.islice(source, 200)), np.random.default_rng(0)
     frames, ours = list(itertools.islice(source, 30)), Completer(background)
@@ -156,8 +152,29 @@ def test_wide_holes_against_holding_and_a_blur(kind, gate, note, request):
     note(f"{error:.2f}; holding {holding:.2f}, the blur's {blurs:.2f} at {settings}")
     pairs, theirs = (itertools.cycle(zip(frames, masks, strict=True)) for _ in range(2))
     gate(lambda: ours.step(*next(pairs)), lambda: blur(*next(theirs)), 2, baseline_rounds=60)
-    request.applymarker(pytest.mark.xfail(kind == "quarters", reason="2% above the tuned blur"))
     assert error <= min(holding, blurs)
+
+
+@pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")
+@pytest.mark.parametrize("kind", [*WIDE_MASKS, "stripe", "blocks", "creeping", "interlaced"])
+def test_people_who_walk_through_changing_holes(kind, note, request):
+    """No constant was set on these five passages. The blur is tuned on each."""
+    source = streams.frames(Path(os.environ["FASTTTKF_DATA"], VIDEO), grey=True)
+    clip, rng, ratios = [frame[::2, ::2].copy() for frame in source], np.random.default_rng(0), []
+    known = estimate_background(clip[:200])
+    for start in (228, 740, 920, 1172, 1236):
+        frames, given = clip[start : start + 20], (known.shape, 20, rng)
+        masks = masks_of(kind, True, *given) if kind in MASKS else wide_masks(kind, *given)
+        error, holding = (
+            lost_error(estimates, frames, masks)
+            for estimates in (map(Completer(known).step, frames, masks), held(frames, masks, known))
+        )
+        ratios.append(error / min(holding, best_blur_with_memory(frames, masks, known)[0]))
+    lost = sum(ratio > 1 for ratio in ratios)
+    note(f"median {np.median(ratios):.2f}, worst {max(ratios):.2f}; {lost} of {len(ratios)} lose")
+    reason = "someone who leaves inside the hole is kept, and the blur knows how fast to forget"
+    request.applymarker(pytest.mark.xfail(kind == "creeping", reason=reason))
+    assert np.median(ratios) <= 1
 
 
 @pytest.mark.skipif("FASTTTKF_DATA" not in os.environ, reason="needs the public data")

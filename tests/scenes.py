@@ -45,12 +45,16 @@ WIDE_MASKS = ("quarters", "slices", "tiles", "box")
 
 
 def wide_masks(kind, shape, count, rng):
-    """Masks that change, and lose from a sixth to three quarters of a frame in large pieces."""
+    """Masks that change, and lose from a seventh to three quarters of a frame in large pieces."""
     i, j = np.indices(shape)
 
     def mask(frame):
         if kind == "quarters":
             return 4 * i // shape[0] == frame % 4
+        if kind == "creeping":
+            return (abs(i / shape[0] - 0.5) > 0.28) | (abs(j / shape[1] - 0.25 - frame / 64) > 0.13)
+        if kind == "interlaced":
+            return i % 2 == frame % 2
         if kind == "slices":
             return (rng.random(shape[0]) > 0.4)[i // 16]
         if kind == "tiles":

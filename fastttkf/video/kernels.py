@@ -10,7 +10,7 @@ from fastttkf.kernels.arrays import clear, view
 from fastttkf.kernels.jit import Floats, entry, spliced
 from fastttkf.kernels.simd import cover, vectorised
 from fastttkf.kernels.values import Real, Reals
-from fastttkf.video import holding, occlusion, prediction
+from fastttkf.video import holding, motion, occlusion, prediction
 from fastttkf.video.local_regression import interpolate
 from fastttkf.video.prediction import PURPOSE, Bytes, Sample
 from fastttkf.video.pyramid import (
@@ -22,6 +22,7 @@ from fastttkf.video.pyramid import (
     count_seen,
     descend,
     estimate_of,
+    mean_square_of,
     pass_up,
     row_of,
 )
@@ -30,6 +31,7 @@ _CUT = 0.25  # the gain below which the background is of another scene
 _ABSORBED = 0.03  # of what stands still, into the background in each frame
 _TRUST = 0.6  # the weight of the finding that an object hides the background
 _SCATTERED_TRUST = 0.3  # the same weight under a mask of scattered pixels
+_NEAR = 8  # pixels from a seen one, within which a fixed hole takes all of the fill
 _SLOWEST = 0.005  # rate of learning that is worth its time
 
 
@@ -55,13 +57,15 @@ class Masks(NamedTuple):
     turned: bool  # whether that is the one just before, which the background has yet to learn
     detailed: bool  # whether each channel's detail is that of this mask
     wide: bool = False  # whether holes are wide, or take turns with what is seen
+    vast: bool = False  # whether much of them lies far from all that is seen
 
 
 @entry(PURPOSE)
-def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> tuple[float, int]:
+def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> tuple[float, int, int]:
     """Prepare for frames with this mask.
 
-    Return the share of level 1's cells that end a hole, and the pixels that lie deep in one.
+    Return the share of level 1's cells that end a hole, and the pixels that lie deep and very
+    deep in one.
     """
     for i in range(len(mask)):
         counts = row_of(pyramid, pyramid.counts, 0, i)
@@ -76,7 +80,8 @@ def take_mask(pyramid: Pyramid, sample: Sample, mask: Bytes) -> tuple[float, int
         counts = view(row_of(pyramid, pyramid.counts, 1, i), 0, (width + 1,))
         for j in range(width):
             ends += (counts[j] == 0) & (counts[j + 1] != 0)
-    return float(ends / (height * width)), holding.deep_pixels(pyramid)
+    deep, very_deep = holding.deep_pixels(pyramid, 1), holding.deep_pixels(pyramid, 3)
+    return float(ends / (height * width)), deep, very_deep
 
 
 @entry(PURPOSE)
@@ -220,9 +225,17 @@ def _compare(
 
 @entry(PURPOSE)
 def complete(
-    pyramid: Pyramid, sample: Sample, channel: Channel, masks: Masks, noise: float
+    pyramid: Pyramid,
+    sample: Sample,
+    held: holding.Holding,
+    channel: Channel,
+    masks: Masks,
+    noise: float,
 ) -> None:
-    """Complete channel.latest, which holds the seen pixels. noise is their variance."""
+    """Complete channel.latest, which holds the seen pixels. noise is their variance.
+
+    A mask with vast holes must have been surveyed.
+    """
     frame = channel.latest
     flat = view(frame, 0, (frame.size,)), view(channel.background, 0, (frame.size,))
     gain, level = prediction.background_gain(sample, *flat)
@@ -232,6 +245,9 @@ def complete(
     _compare(pyramid, sample, channel, masks, gain, level)
 
     descend(pyramid, masks.share, masks.solid, noise)
+    if masks.vast:
+        clear(held.by_age)
+        holding.weigh_depths(held, pyramid.variogram, mean_square_of(pyramid), _NEAR)
     usual = contrast_of(pyramid)
     hidden = 0.0
     if masks.detailed:
@@ -257,7 +273,16 @@ def complete(
             _learn_texture(channel.background[i], seen, residual, filled, rate, grain)
         if masks.detailed:
             occlusion.correct(channel.detail, i, hidden, usual, filled)
-        _add_where_lost(frame[i], seen, filled)
+        if masks.vast:
+            holding.settle(held, i, filled, frame[i])
+        else:
+            _add_where_lost(frame[i], seen, filled)
+
+
+def is_worth_holding(channel: Channel, masks: Masks) -> bool:
+    """Tell whether the earlier frame is still as good a guide as the background."""
+    pictures = channel.latest, masks.present, channel.earlier, channel.background
+    return channel.learnt[0] < 1 / _ABSORBED or holding.is_fresher(*pictures)
 
 
 @entry(PURPOSE)
@@ -265,33 +290,31 @@ def hold(
     pyramid: Pyramid,
     sample: Sample,
     held: holding.Holding,
+    history: motion.History,
     channel: Channel,
     masks: Masks,
     noise: float,
-) -> bool:
-    """Complete channel.latest as holding.py says, once that has surveyed the mask.
-
-    Tell whether the earlier frame is still as good a guide as the background.
-    """
+) -> None:
+    """Complete channel.latest as holding.py says, once that has surveyed the mask."""
     frame, earlier, background = channel.latest, channel.earlier, channel.background
-    fresher = holding.regress_returns(held, sample, frame, earlier, background)
+    pictures = motion.Pictures(frame, earlier, background, history.sights, masks.present, held.ages)
+    motion.estimate(held.motion, history, pictures)
     channel.learnt[0] += masks.turned
     clear(sample.weights.row)
-    energy = 0.0
     for i in range(len(frame)):
-        changes = row_of(pyramid, pyramid.sums, 0, i)
-        energy += holding.compare(frame[i], masks.present[i], earlier[i], changes)
+        residual = row_of(pyramid, pyramid.sums, 0, i)
+        motion.predict(held.motion, pictures, i, residual)
         pass_up(pyramid, i)
-        if masks.turned:
+        if masks.turned and channel.learnt[0] < math.inf:
             _absorb(earlier[i], sample.weights.row, 1 / channel.learnt[0], background[i])
-    descend(pyramid, masks.share, masks.solid, noise)
-    holding.weigh_depths(held, pyramid.variogram, energy / (masks.share * frame.size))
+    descend(pyramid, masks.share, masks.solid and masks.vast, noise)
+    holding.weigh_depths(held, pyramid.variogram, mean_square_of(pyramid), 0)
     for i in range(-LAG, len(frame)):
-        advance(pyramid, 0, i + LAG, LAG)
+        if noise or holding.is_near_hole(held, i + LAG, LAG):
+            advance(pyramid, 0, i + LAG, LAG)
         if i < 0:
             continue
-        filled, changes = estimate_of(pyramid, 0, i), row_of(pyramid, pyramid.sums, 0, i)
+        filled, residual = estimate_of(pyramid, 0, i), row_of(pyramid, pyramid.sums, 0, i)
         if noise:
-            _doubt_seen(frame[i], masks.present[i], changes, filled, noise / pyramid.variogram[0])
-        holding.settle(held, i, (frame[i], earlier[i], background[i]), filled)
-    return bool(fresher or channel.learnt[0] < 1 / _ABSORBED)
+            _doubt_seen(frame[i], masks.present[i], residual, filled, noise / pyramid.variogram[0])
+        holding.settle(held, i, filled, frame[i])

@@ -10,7 +10,7 @@ from fastttkf.errors import InputError
 from fastttkf.host import require_memory
 from fastttkf.runtime.interfaces import read_only
 from fastttkf.runtime.packing import aligned, buffer
-from fastttkf.video import holding, kernels
+from fastttkf.video import holding, kernels, motion
 from fastttkf.video.occlusion import detail_for
 from fastttkf.video.prediction import sample_for
 from fastttkf.video.pyramid import pyramid_for
@@ -20,9 +20,9 @@ _TURNOVER = 0.02  # of the seen or of the lost pixels, from which a mask counts 
 _SCATTERED = 0.1  # A mask is scattered if less than this share of seen pixels' neighbours is seen.
 _SOLID = 0.6  # It can be solid if more than this share is.
 _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time of bridging.
-_SHARED_BYTES, _CHANNEL_BYTES = 42, 24  # for each pixel
-_WIDE = 0.1  # Holes are wide if this share of the lost pixels lies deep in them, or lately did.
-_RESTING = 64  # frames, for which holes are held even if the background fits the seen pixels
+_SHARED_BYTES, _CHANNEL_BYTES = 46, 28  # for each pixel
+_WIDE = 0.1  # of the lost pixels, that must lie deep in holes for these to be wide, or vast
+_RESTING = 64  # frames, for which vast holes are held even if the background fits the seen pixels
 _INTERLEAVED = 0.1  # of the seen pixels that two masks would share by chance
 
 
@@ -63,18 +63,22 @@ class Multiscale:
         # A start is a frame of which every pixel was seen.
         present, earlier = np.full((2, *size), start is not None, np.uint8)
         self._masks = kernels.Masks(present, earlier, 0.0, *[False] * 5)
-        age = 0 if start is not None else holding.NEVER if background is None else holding.GIVEN
-        self._holding = holding.holding_for(size[0], size[1], age)
-        self._patience = 0  # the frames for which wide holes are held
+        age = 0 if start is not None else motion.NEVER if background is None else motion.GIVEN
+        self._start_holding(age)
         self._floats = buffer(shape, np.float32)
         self._drift = 0  # pixels by which the mask has changed since the detail was found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "_holding" not in state:  # as in the pickles of the first release
-            height, width = self._masks.present.shape
-            self._holding = holding.holding_for(height, width, holding.GIVEN)
-            self._patience = 0
+            self._start_holding(motion.GIVEN)
+
+    def _start_holding(self, age: int) -> None:
+        height, width = self._masks.present.shape
+        self._holding = holding.holding_for(height, width, age)
+        self._histories = [motion.history_for(height, width) for _ in self._channels]
+        self._patience = 0  # the frames for which wide holes are held
+        self._held = False  # whether the last frame's were
 
     def step(self, given: Array, mask: Array) -> Array:
         """Return the completed frame."""
@@ -96,14 +100,18 @@ class Multiscale:
 
     def _complete(self, frame: Array, seen: Array) -> None:
         pyramid, sample, held = self._pyramid, self._sample, self._holding
-        holds, fresher = self._masks.wide and self._patience > 0, False
+        # A narrow hole that rests is better filled from its rim than from an ever older frame.
+        holds = self._masks.wide and (self._masks.vast or self._masks.turned) and self._patience > 0
         if self._masks.turned:
             self._channels = [
                 c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels
             ]
-        if holds:
+        if holds and not self._held:
+            for history, channel in zip(self._histories, self._channels, strict=True):
+                history.sights[...] = channel.earlier
+        if holds or self._masks.vast:
             holding.survey(held, sample, seen)
-        elif not (self._masks.turned or self._masks.detailed):
+        if not (holds or self._masks.turned or self._masks.detailed):
             # The detail costs as much as a frame, so it is for a mask that stays.
             self._masks = self._masks._replace(detailed=True)
             self._drift = 0
@@ -112,10 +120,13 @@ class Multiscale:
         for k, channel in enumerate(self._channels):
             kernels.take_channel(frame, k, seen, channel.latest)
             if holds:
-                fresher |= kernels.hold(pyramid, sample, held, channel, self._masks, self._noise)
+                own = self._histories[k], channel
+                kernels.hold(pyramid, sample, held, *own, self._masks, self._noise)
             else:
-                kernels.complete(pyramid, sample, channel, self._masks, self._noise)
-        self._patience = max(self._patience - 1, fresher)
+                kernels.complete(pyramid, sample, held, channel, self._masks, self._noise)
+        self._patience, self._held = max(self._patience - 1, 0), holds
+        if holds and not self._patience:
+            self._patience = any(kernels.is_worth_holding(c, self._masks) for c in self._channels)
 
     def _checked(self, frame: Array, mask: Array) -> tuple[Array, Array]:
         """Return the frame in a type that the kernels take, and the mask without its NaNs."""
@@ -151,7 +162,7 @@ class Multiscale:
                 channel.detail.picture[other] = 0
         if turned:
             masks = masks._replace(earlier=masks.present)
-        holes, deep = kernels.take_mask(self._pyramid, self._sample, seen)
+        holes, deep, very_deep = kernels.take_mask(self._pyramid, self._sample, seen)
 
         # The regression stands for lost pixels: as far from seen ones, and as seldom seen before.
         edges = np.count_nonzero(seen[1:] != seen[:-1]) + np.count_nonzero(
@@ -168,13 +179,14 @@ class Multiscale:
         self._sample.relevance[:] = relevance
         joined = edges < 4 * count * (1 - _SOLID)
         scattered = bool(edges > 4 * count * (1 - _SCATTERED))
-        deeply = deep > _WIDE * lost and not scattered
+        wide, vast = (pixels > _WIDE * lost and not scattered for pixels in (deep, very_deep))
         interleaved = _INTERLEAVED * count * before / seen.size > again + 10
         self._masks = masks._replace(
             present=seen,
             share=float(count / seen.size),
             scattered=scattered,
-            wide=bool(deeply or interleaved or (masks.wide and joined)),
+            wide=bool(wide or interleaved or (masks.wide and joined)),
+            vast=bool(vast),
             solid=bool(joined and holes < _MANY_HOLES),
             recalls=masks.recalls or turned,
         )

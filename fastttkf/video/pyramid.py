@@ -204,6 +204,13 @@ def contrast_of(pyramid: Pyramid) -> float:
 
 
 @inline
+def mean_square_of(pyramid: Pyramid) -> float:
+    """Return that of the last picture's seen pixels."""
+    top = pyramid.levels[-1, 0]
+    return float(pyramid.squares[top] / pyramid.counts[top])
+
+
+@inline
 def _damping(variogram: Floats, level: int) -> float:
     """Return λ. A slope makes the variogram grow fourfold, and coarser levels have taken that."""
     own = max(variogram[level + 1] - variogram[level], 0.0)

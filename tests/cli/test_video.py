@@ -145,4 +145,4 @@ def test_a_full_disk_and_a_lack_of_memory_are_named(shell, frames, monkeypatch):
     Image.new("RGB", (1024, 1024)).save("large.png")
     monkeypatch.setattr(host, "memory", lambda: 10**8)
     said = shell.fails("video", "complete", "large.png", "-o", "out.mp4", "--missing", 0.5)
-    assert "frames of 1024x1024x3 needs 170 MB" in said
+    assert "frames of 1024x1024x3 needs 187 MB" in said

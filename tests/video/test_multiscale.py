@@ -1,7 +1,9 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastttkf
@@ -234,3 +236,38 @@ def test_a_hole_keeps_what_it_showed_under_an_old_background(rng, way):
     frames = [scene * (1 + 0.1 * (k % 2) * (way == "flickers")) for k in range(len(masks))]
     ours = Completer(old, start=scene if way == "start" else None)
     assert error(ours, frames, masks, 70) < (5 if way == "flickers" else 0.1)
+
+
+def panning(rng, count, speed):
+    """A background, and frames in which it slides sideways and wraps around."""
+    picture = 110 + 300 * scipy.ndimage.gaussian_filter(rng.standard_normal(SHAPE), 4, mode="wrap")
+    return picture, [np.roll(picture, speed * t, 1) for t in range(count)]
+
+
+@pytest.mark.parametrize("kind", WIDE_MASKS)
+def test_a_pan_is_followed_into_wide_holes(rng, kind):
+    (background, frames), masks = panning(rng, 24, 1), wide_masks(kind, SHAPE, 24, rng)
+    blurring = best_blur_with_memory(frames, masks, background)[0]
+    assert error(Completer(background), frames, masks) < 0.8 * blurring
+
+
+def test_motion_around_a_hole_that_is_never_seen_again_does_not_build_up_in_it(rng):
+    (background, frames), (i, j) = panning(rng, 600, 4), np.indices(SHAPE)
+    outside = (abs(i - 48) > 30) | (abs(j - 64) > 30)
+    masks = [i >= 0] + [mask & outside for mask in wide_masks("slices", SHAPE, 599, rng)]
+    estimates = np.array(list(map(Completer(background).step, frames, masks)))
+    assert abs(estimates - 110).max() < 2 * abs(background - 110).max()
+
+
+def test_a_copy_goes_on_alike_among_wide_holes(rng):
+    (background, frames), masks = panning(rng, 12, 2), wide_masks("tiles", SHAPE, 12, rng)
+    ours = Completer(background)
+    for frame, mask in zip(frames, masks, strict=True):
+        twin = pickle.loads(pickle.dumps(ours))
+        assert_array_equal(twin.step(frame, mask), ours.step(frame, mask))
+
+
+def test_an_object_at_the_rim_of_a_vast_fixed_hole_does_not_fill_it(rng):
+    background, (i, j) = rng.uniform(90, 110, SHAPE), np.indices(SHAPE)
+    frame = background + 100 * (np.hypot(i - 48, j - 30) < 12)
+    assert abs(Completer(background).step(frame, j < 36) - frame)[:, 80:].max() < 2
