@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import struct
 import warnings
 from collections.abc import Iterator
@@ -19,8 +20,10 @@ from fastttkf.video import streams
 from fastttkf.video.completer import MOST_PIXELS_ACROSS
 
 _PAGED = (".tif", ".tiff")  # FFmpeg reads only the first page of these.
-_PICTURES = (".png", ".bmp", ".pgm", ".pbm", ".jpg", ".jpeg", ".gif", ".webm", *streams.CONTAINERS)
-_PHOTOMETRIC, _SOFTWARE, _MIN_IS_WHITE = 262, 305, 0  # TIFF's tags, and a value of the first
+_STILLS = (".png", ".bmp", ".pgm", ".pbm", ".jpg", ".jpeg", ".webp")
+_PICTURES = (*_STILLS, ".gif", ".webm", *streams.CONTAINERS)
+_PHOTOMETRIC, _DESCRIPTION, _PLANES, _SOFTWARE = 262, 270, 284, 305  # TIFF's tags
+_MIN_IS_WHITE, _SEPARATE = 0, 2  # values of the first and the third
 _FLAT = 0.1  # of the other pixels' contrast
 _FEWEST_PAIRS = 20
 
@@ -53,6 +56,9 @@ def _pages(path: PathLike) -> Iterator[Array]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 picture = images.open(file, formats=["TIFF"])
+            if _is_stack(picture):
+                yield from _stored_masks(path)
+                return
             for page in range(picture.n_frames):
                 picture.seek(page)
                 streams.check_size(picture.size[::-1])
@@ -60,9 +66,17 @@ def _pages(path: PathLike) -> Iterator[Array]:
         except images.DecompressionBombError:
             raise InputError(f"is above the limit of {MOST_PIXELS_ACROSS} pixels across") from None
         except images.UnidentifiedImageError:
-            yield from _wide_pages(path)
+            yield from _stored_masks(path)
         except (OSError, EOFError, SyntaxError) as error:
             raise InputError(f"is damaged, or is not a TIFF file ({error})") from None
+
+
+def _is_stack(picture: Any) -> bool:
+    """Tell whether one page stands for several masks: as its colours, or for data that follow."""
+    tags = picture.tag_v2
+    cut = re.search(r'^images=|"truncated": true', str(tags.get(_DESCRIPTION)), re.MULTILINE)
+    planes = tags.get(_PLANES) == _SEPARATE and _from_array(picture)
+    return picture.n_frames == 1 and bool(cut or planes)
 
 
 def _page(picture: Any, path: PathLike) -> Array:
@@ -90,15 +104,18 @@ def _from_array(picture: Any) -> bool:
     return bool(signed)
 
 
-def _wide_pages(path: PathLike) -> Iterator[Array]:
-    """Yield the masks of a TIFF file whose numbers Pillow does not know, such as 64-bit ones."""
+def _stored_masks(path: PathLike) -> Iterator[Array]:
+    """Yield the masks of a TIFF file that Pillow does not know, such as one of 64-bit numbers."""
     tiff = optional("tifffile", "video", "reading this TIFF file")
     try:
         with tiff.TiffFile(path) as book:
             for page in book.pages:
                 streams.check_size(page.shape)
+                cut = len(book.pages) == 1 and book.series[0].size > page.size
+                stack = book.series[0].asarray(out="memmap") if cut else page.asarray()
                 # tifffile stores three or four masks as the colours of one page.
-                for values in page.asarray().reshape(-1, *page.shape[-2:]):
+                stack = stack.reshape(-1, *page.shape[-2:])
+                for values in stack[:1] if not cut and (stack == stack[0]).all() else stack:
                     yield _white(values * (255.0 if values.max() <= 1 else 1.0))
     except InputError:
         raise

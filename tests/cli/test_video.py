@@ -78,6 +78,7 @@ def drawn(seen, inside, outside):
 @pytest.mark.parametrize(
     ("suffix", "write"),
     [
+        ("webp", lambda name, seen: Image.fromarray(seen).save(name, lossless=True)),
         ("tif", lambda name, seen: tifffile.imwrite(name, seen)),
         ("tif", lambda name, seen: tifffile.imwrite(name, [seen] * 2)),
         ("tif", lambda name, seen: tifffile.imwrite(name, seen * 1.0)),
@@ -146,3 +147,19 @@ def test_a_full_disk_and_a_lack_of_memory_are_named(shell, frames, monkeypatch):
     monkeypatch.setattr(host, "memory", lambda: 10**8)
     said = shell.fails("video", "complete", "large.png", "-o", "out.mp4", "--missing", 0.5)
     assert "frames of 1024x1024x3 needs 187 MB" in said
+
+
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (6, {"imagej": True, "truncate": True}),
+        (6, {"truncate": True}),
+        (3, {"photometric": "rgb", "planarconfig": "separate"}),
+        (4, {"photometric": "rgb", "planarconfig": "separate"}),
+    ],
+)
+def test_a_stack_of_masks_on_one_tiff_page_gives_them_all(tmp_path, rng, count, options):
+    seen = rng.random((count, 20, 30)) < 0.3
+    tifffile.imwrite(tmp_path / "a.tif", np.uint8(255) * seen, **options)
+    masks = read_masks(tmp_path / "a.tif")
+    np.testing.assert_array_equal([next(masks) for _ in seen], seen)
