@@ -62,6 +62,8 @@ CASES = {
     "rank of gaps": lambda: fastttkf.compile(Model(1, 1, 1, 1), gap_rank=1025),
     "rows of a dictionary": lambda: Volterra(rank=16_385),
     "regressor": lambda: Volterra(memory=32_768),
+    "outputs of a Volterra model": lambda: Volterra(outputs=2049),
+    "rows of fit": lambda: Volterra(memory=20_000, degree=1, rank=4).fit(*np.ones((2, 10**5))),
     "degree": lambda: Volterra(degree=65),
     "lenslets": lambda: ao.pupil(2049),
     "frame": lambda: Completer(np.broadcast_to(0.0, (8193, 8193))),

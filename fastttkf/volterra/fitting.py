@@ -11,6 +11,7 @@ import numpy as np
 
 from fastttkf.checks import Array, counted
 from fastttkf.errors import InputError, caution
+from fastttkf.host import require_memory
 from fastttkf.methods.dictionary.compiler import DEFAULT_RANK
 from fastttkf.runtime.runner import Runner
 from fastttkf.volterra import diagnosis, validation
@@ -28,6 +29,7 @@ from fastttkf.volterra.structure import Scaling, Structure
 from fastttkf.volterra.validation import Choice, Search
 
 _PIECE = 1000  # samples of a free run, of which many go side by side
+_COPIES = 3  # of the regressors among which rows are chosen
 _TRACKED = 8192  # samples
 _STRESS = 1.2  # times the record's inputs, under which a free run should hold too
 _POOR = 0.5  # a free run's error, over the output's deviation, from which other priors are tried
@@ -55,6 +57,8 @@ class Fitting:
         progress: Callable[[str], None],
     ) -> None:
         self._structure, self._settings, self._progress = structure, settings, progress
+        rows = min(len(y), validation.MOST_CANDIDATES)
+        require_memory("fit", _COPIES * 8 * rows * structure.width, "lower memory, or use update")
         if settings.prior_var is None:
             u, y = diagnosis.without_wild(structure, u, y)
         self._u, self._y = u, y

@@ -33,7 +33,6 @@ from fastttkf.volterra.structure import Scaling, Structure
 _ROWS_AT_ONCE = 4096
 _PASSES = 2  # over a record, by method `cores`
 _QUIETEST = 1e-24  # noise
-_CANDIDATES = 16_384  # samples, among which a record's rows are chosen
 
 
 class Posterior(NamedTuple):
@@ -165,7 +164,7 @@ class DictionaryLearner(Learner):
         book, row, target = self._book, self.units.row, self.units.target
         observe = bind(dictionary.learn_settled, book, row, target)
         # With the whole record at hand, the rows can be chosen before any learning.
-        candidates = rows(validation.thinned(times, _CANDIDATES))
+        candidates = rows(validation.thinned(times, validation.MOST_CANDIDATES))
         linear = int(book.basis.counters[COUNT])
         room = len(book.rows) - 1 - linear
         chosen, _ = validation.pivots(candidates, self.structure.degree, room, linear > 0)

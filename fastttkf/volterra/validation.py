@@ -17,6 +17,8 @@ from fastttkf.volterra.settings import MOST_CHOSEN, is_short, linear_rank, onlin
 from fastttkf.volterra.structure import Emphasis, Scaling, Structure
 
 FOLDS = 5
+#: The samples among which a record's rows are chosen.
+MOST_CANDIDATES = 16_384
 _MOST_SAMPLES = 4096
 _QUICK_ROWS = 256
 _FIRST = Emphasis(-2, 0, -2)
