@@ -1,5 +1,6 @@
 """Running a command, and turning whatever goes wrong into one line and an exit code."""
 
+import codecs
 import importlib
 import io
 import logging
@@ -13,11 +14,14 @@ from typing import NoReturn
 from fastttkf.cli.arguments import parser
 from fastttkf.errors import Error, InputError, printable
 
+_PLAIN = {"µ": "u", "×": "x", "²": "^2", "°": " degrees"}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. The exit code is 2 for bad input and 1 for any other failure."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # Some consoles have no µ.
-        sys.stdout.reconfigure(errors="replace")
+        codecs.register_error("fastttkf", _respelt)
+        sys.stdout.reconfigure(errors="fastttkf")
     try:
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("ignore")
@@ -47,8 +51,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _respelt(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return _PLAIN.get(error.object[error.start], "?"), error.start + 1
+
+
 def _run(argv: Sequence[str] | None) -> None:
     arguments = parser().parse_args(argv)
+    from fastttkf.readers.compressed import pipes_kept  # only now, since it loads NumPy
+
     module, _, function = arguments.handler.partition(".")
     # A polite kill unwinds too, and so removes any half-written draft.
     usual = signal.signal(signal.SIGTERM, _terminate)
@@ -57,7 +68,8 @@ def _run(argv: Sequence[str] | None) -> None:
     handler = logging.NullHandler() if arguments.quiet else logging.StreamHandler(sys.stdout)
     log.addHandler(handler)
     try:
-        getattr(importlib.import_module(f"fastttkf.cli.{module}"), function)(arguments)
+        with pipes_kept():
+            getattr(importlib.import_module(f"fastttkf.cli.{module}"), function)(arguments)
         sys.stdout.flush()
     finally:
         log.removeHandler(handler)

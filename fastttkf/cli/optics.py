@@ -80,7 +80,7 @@ def simulate(arguments: Namespace) -> None:
 
 
 def identify(arguments: Namespace) -> None:
-    target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
+    target = output.plan_path(arguments, arguments.slopes[0])
     output.check_outputs([target], [*arguments.slopes, arguments.phases, arguments.valid])
     sensor = Sensor(_valid(arguments))
     phases = None
@@ -100,7 +100,7 @@ def identify(arguments: Namespace) -> None:
 
 
 def learn(arguments: Namespace) -> None:
-    target = arguments.output or str(Path(arguments.slopes[0]).with_suffix(".ttkf"))
+    target = output.plan_path(arguments, arguments.slopes[0])
     names = ("commands", "interaction", "valid", "actuators", "modes", "reference", "flat")
     files = [getattr(arguments, name) for name in (*names, "low", "high")]
     output.check_outputs([target], [*arguments.slopes, *files])

@@ -40,6 +40,13 @@ def counting(arguments: Namespace, items: Iterable[_Item], total: int | None) ->
         yield item
 
 
+def plan_path(arguments: Namespace, source: str) -> str:
+    """Return the output that was named, or else the source's name with the ending of a plan."""
+    if not arguments.output and Path(source).exists() and not Path(source).is_file():
+        raise InputError(f"{source}: is no plain file, so name the output with -o")
+    return arguments.output or str(Path(source).with_suffix(".ttkf"))
+
+
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace a file in use."""
     taken = [Path(path).resolve() for path in inputs if path]

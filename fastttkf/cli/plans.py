@@ -3,7 +3,6 @@
 import json
 import shlex
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def _noise(name: str, text: str | None) -> MatrixLike | None:
 
 def compile_file(arguments: Namespace) -> None:
     model = read_model(arguments)
-    target = arguments.output or str(Path(arguments.model).with_suffix(".ttkf"))
+    target = output.plan_path(arguments, arguments.model)
     output.check_outputs([target], [arguments.model])
     options = {"excess": arguments.excess, "gap_rank": arguments.gap_rank}
     plan = api.compile(

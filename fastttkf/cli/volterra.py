@@ -1,7 +1,6 @@
 """The commands under `fastttkf volterra`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 
@@ -62,7 +61,7 @@ def _free_run(model: Volterra, u: Array, y: Array, initial: int) -> tuple[Array,
 
 
 def fit(arguments: Namespace) -> None:
-    target = arguments.output or str(Path(arguments.data).with_suffix(".ttkf"))
+    target = output.plan_path(arguments, arguments.data)
     output.check_outputs([target, arguments.plot], [arguments.data, arguments.outputs_file])
     plots.check(arguments.plot)
     u, y = _record(arguments, with_outputs=True)

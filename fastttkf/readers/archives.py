@@ -37,7 +37,7 @@ _FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls); save it as CSV",
     (b"CDF\1", b"CDF\2", b"CDF\5"): "a NetCDF-3 file; convert it with 'nccopy -k nc4'",
     b"\x28\xb5\x2f\xfd": "packed with Zstandard; unpack it with 'zstd -d'",
-    b"RIFF": "a WAV or AVI file; save its samples with numpy.save",
+    b"RIFF": "a WAV, AVI or WebP file; save its samples with numpy.save",
     (b"\x80\4\x95", b"\x80\5\x95"): "a pickle; save the array with numpy.save",
     b"\x89TTKF": "a compiled plan or a checkpoint, not a model or a series",
 }
@@ -168,7 +168,8 @@ def _appended(path: PathLike, parts: list[_Part]) -> Entry:
         room_for(UNNAMED, shape)
         return np.concatenate(list(stream(0)))
 
-    return Entry(shape, load, stream)
+    vectors = len({part.shape for part in parts}) == 1 == len(shape)
+    return Entry(shape, load, stream, appended=parts[0].shape[0] * vectors)
 
 
 def _npz(path: PathLike) -> dict[str, Entry]:

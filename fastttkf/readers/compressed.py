@@ -1,6 +1,7 @@
 """Files of any format that come packed, or through a pipe. Readers jump about, so get a copy."""
 
 import bz2
+import contextlib
 import gzip
 import lzma
 import os
@@ -10,6 +11,8 @@ import stat
 import tempfile
 import weakref
 import zlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -50,11 +53,26 @@ class _Copy(os.PathLike[str]):
         return self._original
 
 
+_PIPES: ContextVar[dict[str, PathLike]] = ContextVar("_PIPES")
+
+
+@contextlib.contextmanager
+def pipes_kept() -> Iterator[None]:
+    """Let a pipe be named more than once, as for the inputs and for the outputs."""
+    token = _PIPES.set({})
+    try:
+        yield
+    finally:
+        _PIPES.reset(token)
+
+
 def unpacked(path: PathLike) -> PathLike:
     """Return the path of a plain file with these contents, which may be the one given."""
+    if (key := os.fspath(path)) in (kept := _PIPES.get({})):
+        return kept[key]
     with open(path, "rb") as file:
         if stat.S_ISFIFO(os.fstat(file.fileno()).st_mode) or not file.seekable():
-            return unpacked(_Copy(path, file, "holds"))
+            return kept.setdefault(key, unpacked(_Copy(path, file, "holds")))
         start = file.read(16)
     for name, (magic, packer) in _PACKERS.items():
         if re.match(magic, start):

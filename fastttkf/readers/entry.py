@@ -25,6 +25,10 @@ class Entry(NamedTuple):
     numeric: bool = True
     #: The text, if it is one short string.
     word: str | None = None
+    #: The columns of a table, which can be read by name.
+    columns: tuple[tuple[str, "Entry"], ...] = ()
+    #: The length of each vector, if it is equally long ones that were appended to each other.
+    appended: int = 0
 
     def read(self, name: str) -> Array | SparseMatrix:
         """Return the whole array, or sparse matrix."""

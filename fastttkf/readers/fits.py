@@ -27,11 +27,11 @@ def entries(path: PathLike) -> dict[str, Entry]:
         room_for(name, shape)
         return fits.getdata(os.fspath(path), index, memmap=False)
 
-    def table(index: int, name: str, shape: tuple[int, ...]) -> Array:
+    def table(index: int, name: str, shape: tuple[int, ...], chosen: slice) -> Array:
         room_for(name, shape)
         with fits.open(os.fspath(path), memmap=False) as units:
             rows, columns = units[index].data, []
-            for column in units[index].columns:
+            for column in list(units[index].columns)[chosen]:
                 values = real_array(f"column {column.name}", rows[column.name]).astype(np.float64)
                 if isinstance(column.null, int):
                     mark = column.null * (column.bscale or 1) + (column.bzero or 0)
@@ -39,14 +39,22 @@ def entries(path: PathLike) -> dict[str, Entry]:
                 columns.append(values.reshape(len(values), -1))
         return np.hstack(columns)
 
+    def columns_of(index: int, name: str, shape: tuple[int, ...], chosen: slice) -> Entry:
+        return Entry(shape, functools.partial(table, index, name, shape, chosen))
+
     found = {}
     with fits.open(os.fspath(path), memmap=False) as units:
         for index, unit in enumerate(units):
             name = unit.name if unit.name and unit.name not in found else f"HDU{index}"
             if not unit.is_image and isinstance(unit, fits.BinTableHDU | fits.TableHDU):
-                kinds = [unit.columns.dtype[k] for k in range(len(unit.columns))]
-                shape = unit.header["NAXIS2"], sum(math.prod(kind.shape) for kind in kinds)
-                found[name] = Entry(shape, functools.partial(table, index, name, shape))
+                length, names = unit.header["NAXIS2"], unit.columns.names
+                widths = [math.prod(unit.columns.dtype[own].shape) for own in range(len(names))]
+                parts = tuple(
+                    (own, columns_of(index, own, (length, widths[k]), slice(k, k + 1)))
+                    for k, own in enumerate(names)
+                )
+                whole = columns_of(index, name, (length, sum(widths)), slice(None))
+                found[name] = whole._replace(columns=parts)
             if not unit.is_image or not unit.shape:
                 continue
             plain = not isinstance(unit, fits.CompImageHDU)

@@ -14,7 +14,8 @@ Row = tuple[int, list[str]]
 
 _BRACKETED = r"[(\[].*[)\]]"
 _PLAIN_NUMBER = r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?"
-_APART = 3  # times the range of a column's later numbers
+# In ranges of a column's later numbers: the distance that is refused, and that which is noted.
+_APART, _ASIDE = 3.0, 0.25
 _SETTLING = "say which with --header yes or --header no, or name the columns"
 
 
@@ -81,16 +82,12 @@ def first_data_row(rows: list[Row], numbered: bool | None, note: Callable[[str],
         indexed = later and not words and (later[0][0] == "0" or cells.is_stamp(later[0][0]))
         if indexed and row[0] == "" and _counts(row[1:]):
             continue  # pandas: an index, and numbered columns.
-        if _counts(values) and later and numbered is not False:
-            if numbered:
-                numbered = False
-                continue
-            _doubt(
-                number,
-                values,
-                [[c for k, c in enumerate(r) if k not in words] for r in later],
-                note,
-            )
+        if numbered and _counts(values) and later:
+            numbered = False
+            continue
+        if numbered is None and later and all(map(str.isdecimal, values)):
+            below = [[cell for k, cell in enumerate(own) if k not in words] for own in later]
+            _doubt(number, values, below, note)
         return _before_gaps(rows, position, words)
     raise InputError("holds no table of numbers")
 
@@ -102,21 +99,29 @@ def _counts(row: list[str]) -> bool:
 
 
 def _doubt(line: int, row: list[str], later: list[list[str]], note: Callable[[str], None]) -> None:
-    """Refuse a row that counts and is unlike the later ones, or note it if only a little so."""
-    decimals = any(re.search(r"\d[.,]\d", cell) for own in later[:3] for cell in own)
-    apart = len(later) > 3
-    for k, cell in enumerate(row):
-        texts = (own[k].replace(",", ".") for own in later)
-        numbers = [float(text) for text in texts if re.fullmatch(_PLAIN_NUMBER, text)] or [
-            int(cell)
-        ]
-        low, high = min(numbers), max(numbers)
-        apart &= max(low - int(cell), int(cell) - high) > _APART * (high - low) + 1
+    """Refuse a row of whole numbers that is like a header, or note it if it is only a little so."""
+    decimal = [bool(re.search(r"\d[.,]\d", cell)) for own in later[:3] for cell in own[: len(row)]]
     words = f"it counts {', '.join(row[:3])} and may be a header or data"
-    if apart or (decimals and len(row) > 1 and row[0] == "0"):
-        raise InputError(f"line {line} is ambiguous: {words}; {_SETTLING}")
-    if decimals:
+    if _counts(row):
+        apart = min(_apart(int(cell), [own[k] for own in later]) for k, cell in enumerate(row))
+        if apart > _APART or (any(decimal) and len(row) > 1 and row[0] == "0"):
+            raise InputError(f"line {line} is ambiguous: {words}; {_SETTLING}")
+        suspect = any(decimal) or apart > _ASIDE
+    else:  # as when some of pandas' numbered columns were chosen
+        rises = all(float(first) < float(second) for first, second in itertools.pairwise(row))
+        suspect = len(row) > 1 and rises and all(decimal)
+    if suspect:
         note(f"line {line} was read as data, though {words}; {_SETTLING}")
+
+
+def _apart(value: int, column: list[str]) -> float:
+    """Return how far a value lies outside the numbers of a column, in their ranges."""
+    texts = (cell.replace(",", ".") for cell in column)
+    numbers = [float(text) for text in texts if re.fullmatch(_PLAIN_NUMBER, text)]
+    if len(column) <= 3 or not numbers:
+        return 0.0
+    low, high = min(numbers), max(numbers)
+    return (max(low - value, value - high) - 1) / max(high - low, 1e-300)
 
 
 def _before_gaps(rows: list[Row], position: int, words: set[int]) -> int:

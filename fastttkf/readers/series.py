@@ -32,6 +32,8 @@ class Series:
     mapped: Callable[[], Array] | None = None
     #: The shape of a row in the file, if it has one.
     frame: tuple[int, ...] = ()
+    #: As in `Entry`. Such vectors may be pieces of one column, or rows.
+    appended: int = 0
 
     def rows(self) -> Iterator[Array]:
         """Yield each row."""
@@ -97,12 +99,13 @@ def open_series(
         if found is None:
             return _from_text(name, Table(path, header), columns, transpose)
         if columns and not all(column.isdigit() for column in columns):
-            names = list(found)
+            named = [*found.items(), *(part for each in found.values() for part in each.columns)]
+            names = [key for key, _ in named]
             if names == [archives.UNNAMED]:
                 raise InputError(f"has no names; give the number of column {columns[0]!r}, from 0")
-            chosen = [names[_position(column, names)] for column in columns]
-            return join([_from_entry(name, key, found[key], transpose) for key in chosen])
-        key = _choose(found, keys)
+            chosen = [named[_position(column, names)] for column in columns]
+            return join([_from_entry(name, *each, transpose) for each in chosen])
+        key = _choose(found, keys, "; choose one by name, as with --columns")
         series = _from_entry(name, key, found[key], transpose)
         if not columns:
             return series
@@ -120,8 +123,9 @@ def fitted(series: Series, width: int, expected: str) -> Series:
         length = series.length
         if length is None:
             length = sum(1 for _ in itertools.islice(series.rows(), width + 1))
-        if 1 in (series.width, length) and width in (1, series.width * length):
-            # A vector is one measurement, or a series of scalars, whichever way it was written.
+        # A vector is one measurement, or a series of scalars, whichever way it was written.
+        vector = 1 in (series.width, length) and width in (1, series.width * length)
+        if vector or series.appended == width:
             whole = series.array().reshape(-1, width)
             return Series(series.name, width, len(whole), lambda: iter([whole]))
         advice = "; --columns chooses among them" if width < series.width <= width + 8 else ""
@@ -155,7 +159,7 @@ def join(parts: Sequence[Series]) -> Series:
     return Series(name, sum(part.width for part in parts), length, source)
 
 
-def _choose(found: dict[str, Entry], keys: Sequence[str]) -> str:
+def _choose(found: dict[str, Entry], keys: Sequence[str], advice: str = "") -> str:
     for key in keys:
         for name in found:
             if name.lower() == key.lower():
@@ -164,7 +168,7 @@ def _choose(found: dict[str, Entry], keys: Sequence[str]) -> str:
     if len(numeric) == 1:
         return numeric[0]
     wanted = f"none is named {' or '.join(keys)}" if keys else "it is not clear which to read"
-    raise InputError(f"holds {_listed(list(found)) or 'no array'}, and {wanted}")
+    raise InputError(f"holds {_listed(list(found)) or 'no array'}, and {wanted}{advice}")
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -234,7 +238,8 @@ def _from_entry(name: str, key: str, entry: Entry, transpose: bool) -> Series:
             part = oriented(entry.map()) if entry.map else whole
             yield np.array(part[start : start + rows]).reshape(-1, width)
 
-    series = Series(name, width, length, source, frame=shape[:-1] if transpose else shape[1:])
+    frame = shape[:-1] if transpose else shape[1:]
+    series = Series(name, width, length, source, frame=frame, appended=entry.appended)
     if (mapper := entry.map) is None:
         return series
     return replace(series, mapped=lambda: oriented(mapper()).reshape(length, width))

@@ -1,4 +1,6 @@
+import os
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +75,13 @@ def test_row_of_nan_separates_two_records(shell, rng):
     options = "both.csv", "-u", 0, "-y", 1
     shell("volterra", "fit", *options, "--memory", 2, "--degree", 2, "-o", "m.ttkf")
     assert printed_error(shell("volterra", "simulate", "m.ttkf", *options)) < 1e-5
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_one_pipe_gives_the_inputs_and_the_outputs(shell, rng):
+    os.mkfifo("pipe")
+    words = "volterra", "fit", "pipe", "-u", "u", "-y", "y", "--memory", 1, "--degree", 2
+    assert "name the output with -o" in shell.fails(*words)
+    text = "u,y\n" + "".join(f"{u},{u * u}\n" for u in rng.standard_normal(200))
+    threading.Thread(target=Path("pipe").write_text, args=[text]).start()
+    assert printed_error(shell(*words, "-o", "model.ttkf")) < 1e-4

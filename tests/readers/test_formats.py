@@ -22,7 +22,7 @@ import fastttkf
 from fastttkf import Caution, InputError
 from fastttkf.cli.main import main
 from fastttkf.readers import archives
-from fastttkf.readers.series import open_series, read_array
+from fastttkf.readers.series import fitted, open_series, read_array
 from fastttkf.runtime.plan import with_findings
 
 pytestmark = pytest.mark.filterwarnings("error::fastttkf.Caution")
@@ -94,7 +94,8 @@ def test_fits_table_beside_an_image(tmp_path):
     fits.HDUList([fits.PrimaryHDU(np.ones(4)), table]).writeto(path := tmp_path / "y.fits")
     expected = np.column_stack([Y, [np.nan] + [4] * 29])
     assert_array_equal(open_series(path, keys=["slopes"]).array(), expected)
-    with pytest.raises(InputError, match="holds PRIMARY, SLOPES"):
+    assert_array_equal(open_series(path, ["N", "y"]).array(), np.roll(expected, 1, 1))
+    with pytest.raises(InputError, match="holds PRIMARY, SLOPES.*--columns"):
         open_series(path)
 
 
@@ -195,3 +196,28 @@ def test_a_header_that_is_said_to_be_there_may_be_any_numbers(tmp_path, top):
 def test_a_report_spells_out_control_codes():
     plan = with_findings(fastttkf.compile(fastttkf.Model(0.9, 1, 1, 1)), {"why": "\x1b[31mred"})
     assert r"\x1b[31mred" in plan.report()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame(np.random.default_rng(0).integers(500, 900, (30, 3))),
+        pd.DataFrame(Y, columns=[0, 2, 4]),
+    ],
+)
+def test_a_first_row_that_may_number_the_columns_gets_a_note(tmp_path, table):
+    table.to_csv(path := tmp_path / "y.csv", index=False)
+    with pytest.warns(Caution, match="line 1 was read as data.*--header yes"):
+        open_series(path)
+    assert_array_equal(open_series(path, header=True).array(), table)
+    assert len(open_series(path, header=False).array()) == 31
+
+
+def test_vectors_that_were_appended_are_rows_or_pieces_of_a_column(tmp_path):
+    with (path := tmp_path / "y.npy").open("wb") as file:
+        for row in Y:
+            np.save(file, row)
+    for width in (1, 3):
+        assert_array_equal(fitted(open_series(path), width, "").array(), Y.reshape(-1, width))
+    with pytest.raises(InputError, match="1 value a row"):
+        fitted(open_series(path), 2, "")
