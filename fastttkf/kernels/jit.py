@@ -6,6 +6,7 @@ must be quick is written in the language of simd.py.
 """
 
 import contextlib
+import functools
 import logging
 import os
 import threading
@@ -15,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite.binding import ffi
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -37,10 +39,12 @@ _told: set[tuple[str, str]] = set()
 _turn = threading.RLock()
 #: The folders of the kernels that are being compiled, outermost first.
 _held: list[Path | None] = []
-if hasattr(os, "register_at_fork"):  # A child would wait for ever for another thread's locks.
-    os.register_at_fork(
-        before=_turn.acquire, after_in_parent=_turn.release, after_in_child=_turn.release
-    )
+
+# A child would wait for ever for a lock that another thread held at the fork. LLVM's is also taken
+# outside of compiling, as for a kernel's address. The last of these is taken first.
+for _lock in (ffi.lib._lock, _turn) if hasattr(os, "register_at_fork") else ():  # noqa: SLF001
+    _free = functools.partial(_lock.__exit__, None, None, None)
+    os.register_at_fork(before=_lock.__enter__, after_in_parent=_free, after_in_child=_free)
 
 
 def kernel(function: _Function) -> _Function:

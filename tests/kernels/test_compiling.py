@@ -157,3 +157,27 @@ assert child.exitcode == 0
 @pytest.mark.slow
 def test_fork_while_another_thread_compiles(tmp_path):
     assert compiles(tmp_path, FORK)
+
+
+FORKS = """
+import multiprocessing, threading
+import numba
+from fastttkf.kernels import jit, linking
+
+twice = numba.njit("int64(int64)")(lambda x: 2 * x)
+job, done = lambda: linking.address_of(*twice.overloads.values()), threading.Event()
+threading.Thread(target=lambda: list(iter(lambda: job() and done.is_set(), True))).start()
+try:
+    for _ in range(30):
+        child = multiprocessing.get_context("fork").Process(target=job, daemon=True)
+        child.start()
+        child.join(20)
+        assert child.exitcode == 0
+finally:
+    done.set()
+"""
+
+
+@pytest.mark.slow
+def test_fork_while_another_thread_asks_for_the_address_of_a_kernel():
+    subprocess.run([sys.executable, "-c", FORKS], check=True)
