@@ -45,8 +45,7 @@ from fastttkf.methods.controller.gains import (
 
 _ROUND = 48  # frames, from one correction of the winds to the next
 _SAMPLED = 4  # A wave's turning is sampled once in this many frames.
-# The gains are renewed once in so many frames, a few parts at a time, so most steps are spared it.
-_GAINS_EVERY, _ALL_GAINS = 4, 1200
+_ALL_GAINS = 1200  # frames, over which the renewal of all gains is spread evenly
 _FASTEST = 0.6  # lenslets a frame
 # Of a layer's expected energy: what is added to it, and the least at which the wind is followed.
 _FLOOR, _FAINT = 0.3, 0.08
@@ -258,11 +257,9 @@ def respond(law: Layers, y: Floats, opened: Floats, afresh: bool, commands: Floa
         if frame % _ROUND == _ROUND - 1:
             _correct_winds(law)
         _set_turns(sky, law.winds, waves, law.rates, frame % _ROUND, _ROUND)
-        if frame % _GAINS_EVERY == 0:
-            parts = len(waves) * PARTS
-            share = -(-parts * _GAINS_EVERY // _ALL_GAINS)
-            for part in range(share):
-                _renew_gains(law, (frame // _GAINS_EVERY * share + part) % parts)
+        parts, due = len(waves) * PARTS, frame % _ALL_GAINS
+        for part in range(due * parts // _ALL_GAINS, (due + 1) * parts // _ALL_GAINS):
+            _renew_gains(law, part)
     law.clock[0] += 1
 
 
