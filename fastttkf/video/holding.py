@@ -27,7 +27,6 @@ _SHARE_POWER = 0.625  # of the correlation
 _AGEING = 0.35  # the power of an age by which a change grows
 # What a pixel shows at first sight is no change, and may be none if a background was given.
 _FIRST_SIGHT, _FIRST_CHECK, _GIVEN_AGE = 100.0, 40.0, 4
-_NO_BETTER = 1.2  # times the background's squared error
 
 
 class Holding(NamedTuple):
@@ -123,13 +122,13 @@ def _misfit(frame: Reals, seen: Reals, guess: Reals) -> Real:
 
 
 @entry(PURPOSE)
-def is_fresher(frame: Floats, seen: Bytes, earlier: Floats, background: Floats) -> bool:
-    """Tell whether the earlier frame still fits the seen pixels as well as the background does."""
+def is_fresher(frame: Floats, seen: Bytes, sights: Floats, background: Floats, most: float) -> bool:
+    """Tell whether the last sights have at most so many times the background's squared error."""
     changes = left = 0.0
     for i in range(len(frame)):
-        changes += _misfit(frame[i], seen[i], earlier[i])
+        changes += _misfit(frame[i], seen[i], sights[i])
         left += _misfit(frame[i], seen[i], background[i])
-    return bool(changes <= _NO_BETTER * left + FLAT)
+    return bool(changes <= most * left + FLAT)
 
 
 @kernel

@@ -32,6 +32,8 @@ _ABSORBED = 0.03  # of what stands still, into the background in each frame
 _TRUST = 0.6  # the weight of the finding that an object hides the background
 _SCATTERED_TRUST = 0.3  # the same weight under a mask of scattered pixels
 _NEAR = 8  # pixels from a seen one, within which a fixed hole takes all of the fill
+# Times the background's squared error, up to which vast holes are held, and narrower ones.
+_NO_BETTER, _STILL = 1.2, 0.01
 _SLOWEST = 0.005  # rate of learning that is worth its time
 
 
@@ -279,10 +281,12 @@ def complete(
             _add_where_lost(frame[i], seen, filled)
 
 
-def is_worth_holding(channel: Channel, masks: Masks) -> bool:
-    """Tell whether the earlier frame is still as good a guide as the background."""
-    pictures = channel.latest, masks.present, channel.earlier, channel.background
-    return channel.learnt[0] < 1 / _ABSORBED or holding.is_fresher(*pictures)
+def is_worth_holding(history: motion.History, channel: Channel, masks: Masks) -> bool:
+    """Tell whether what was last seen is still the best guide to holes that rest."""
+    pictures = channel.latest, masks.present, history.sights, channel.background
+    if not masks.vast:
+        return holding.is_fresher(*pictures, _STILL)
+    return channel.learnt[0] < 1 / _ABSORBED or holding.is_fresher(*pictures, _NO_BETTER)
 
 
 @entry(PURPOSE)
@@ -298,7 +302,7 @@ def hold(
     """Complete channel.latest as holding.py says, once that has surveyed the mask."""
     frame, earlier, background = channel.latest, channel.earlier, channel.background
     pictures = motion.Pictures(frame, earlier, background, history.sights, masks.present, held.ages)
-    motion.estimate(held.motion, history, pictures)
+    motion.estimate(held.motion, history, pictures, sample)
     channel.learnt[0] += masks.turned
     clear(sample.weights.row)
     for i in range(len(frame)):

@@ -7,6 +7,8 @@ With S a blur of the earlier frame, the seen pixels' changes are regressed on fi
     the two slopes of S     for what moves steadily
     last seen - earlier     for what these have guessed wrongly since
 
+A change of light that clearly explains the seen pixels is applied to the earlier frame first.
+
 Each cell of the picture has weights of its own, which lean on its neighbours', on its own past
 while it is hidden, and on those of the whole picture. So a still scene is soon exact.
 """
@@ -15,13 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastttkf.kernels.arrays import add, clear, copy, scale, scale_and_add
+from fastttkf.kernels.arrays import add, clear, copy, scale, scale_and_add, view
 from fastttkf.kernels.jit import Floats, apart, kernel
 from fastttkf.kernels.simd import cover, loop, tile, vectorised
 from fastttkf.kernels.values import Index, Lanes, Real, Reals, Truth
 from fastttkf.runtime.packing import buffer
 from fastttkf.video.local_regression import Slopes, interpolate, slopes_for
-from fastttkf.video.prediction import Bytes
+from fastttkf.video.prediction import Bytes, Sample, robust_slope
 from fastttkf.video.pyramid import FLAT
 
 #: The age of a pixel that has never been seen, with a given background and without one. An age
@@ -45,6 +47,8 @@ _LEAST, _MOST = (0.0, 0.0, -2.0, -2.0, 0.0), (1.0, 1.0, 2.0, 2.0, 1.0)  # weight
 _MOST_FADING = 1.5  # all but the slopes' weights together. At 2, texture would ring for ever.
 _FOLLOWED = 16  # frames, since a step along a slope is unstable if it is repeated without end
 _SWEEPS = 8
+_MOST_GAIN = 2.0
+_FOR_LIGHT, _RELIT = 1000, 0.5  # pixels, and the share of their errors that a new light may leave
 
 
 class History(NamedTuple):
@@ -173,6 +177,27 @@ def _sum_cell(
 
 
 @kernel
+def _relight(pictures: Pictures, sample: Sample) -> None:
+    """Scale the earlier frame. The last sights must not fit too, or a wrong gain could circle."""
+    flat = (pictures.frame.size,)
+    frame, ages = view(pictures.frame, 0, flat), view(pictures.ages, 0, flat)
+    earlier, sights = view(pictures.earlier, 0, flat), view(pictures.sights, 0, flat)
+    count, table = sample.starts[-1], sample.table
+    taken, as_it_is, as_last_seen, relit = 0, 0.0, 0.0, 0.0
+    for place in sample.places[: count : count // _FOR_LIGHT + 1]:
+        if ages[place] != NEVER:
+            table[0, taken], table[1, taken] = earlier[place], frame[place]
+            as_it_is += abs(frame[place] - earlier[place])
+            as_last_seen += abs(frame[place] - sights[place])
+            taken += 1
+    gain = robust_slope(table[0, :taken], table[1, :taken])[0]
+    for k in range(taken):
+        relit += abs(table[1, k] - gain * table[0, k])
+    if 1 / _MOST_GAIN < gain < _MOST_GAIN and relit < min(_RELIT * as_it_is, as_last_seen):
+        scale(gain, earlier, earlier)
+
+
+@kernel
 def _gather(motion: Motion, history: History, pictures: Pictures) -> float:
     """Renew the moments, and return the squared change of a mean cell."""
     cells, whole, sums = history.cells, history.whole, motion.sums
@@ -205,9 +230,10 @@ def _regress(moments: Floats, doubt: float, usual: Floats, weights: Floats) -> N
 
 
 @apart
-def estimate(motion: Motion, history: History, pictures: Pictures) -> None:
-    """Find each cell's weights."""
+def estimate(motion: Motion, history: History, pictures: Pictures, sample: Sample) -> None:
+    """Follow the light, and find each cell's weights."""
     _remember(pictures.earlier, pictures.ages, history.sights)
+    _relight(pictures, sample)
     for i in range(len(motion.smooth)):
         _blur_row(pictures.earlier, i - 1, motion.line, motion.smooth[i])
     common = _COMMON_DOUBT * _gather(motion, history, pictures)

@@ -23,6 +23,7 @@ _MANY_HOLES = 0.1  # for each cell. So many are too small to be worth the time o
 _SHARED_BYTES, _CHANNEL_BYTES = 46, 28  # for each pixel
 _WIDE = 0.1  # of the lost pixels, that must lie deep in holes for these to be wide, or vast
 _RESTING = 64  # frames, for which vast holes are held even if the background fits the seen pixels
+_PAUSING = 1  # the same for narrower ones, which their rims fill better than an old frame does
 _INTERLEAVED = 0.1  # of the seen pixels that two masks would share by chance
 
 
@@ -78,7 +79,7 @@ class Multiscale:
         self._holding = holding.holding_for(height, width, age)
         self._histories = [motion.history_for(height, width) for _ in self._channels]
         self._patience = 0  # the frames for which wide holes are held
-        self._held = False  # whether the last frame's were
+        self._held = False  # whether they were at the mask's last turn, so the sights are known
 
     def step(self, given: Array, mask: Array) -> Array:
         """Return the completed frame."""
@@ -100,8 +101,7 @@ class Multiscale:
 
     def _complete(self, frame: Array, seen: Array) -> None:
         pyramid, sample, held = self._pyramid, self._sample, self._holding
-        # A narrow hole that rests is better filled from its rim than from an ever older frame.
-        holds = self._masks.wide and (self._masks.vast or self._masks.turned) and self._patience > 0
+        holds = self._masks.wide and self._patience > 0
         if self._masks.turned:
             self._channels = [
                 c._replace(earlier=c.latest, latest=c.earlier) for c in self._channels
@@ -124,9 +124,13 @@ class Multiscale:
                 kernels.hold(pyramid, sample, held, *own, self._masks, self._noise)
             else:
                 kernels.complete(pyramid, sample, held, channel, self._masks, self._noise)
-        self._patience, self._held = max(self._patience - 1, 0), holds
+        self._held = holds or (self._held and not self._masks.turned)
+        self._patience = max(self._patience - 1, 0)
+        if not self._masks.vast:
+            self._patience = min(self._patience, _PAUSING)
         if holds and not self._patience:
-            self._patience = any(kernels.is_worth_holding(c, self._masks) for c in self._channels)
+            pairs = zip(self._histories, self._channels, strict=True)
+            self._patience = any(kernels.is_worth_holding(*own, self._masks) for own in pairs)
 
     def _checked(self, frame: Array, mask: Array) -> tuple[Array, Array]:
         """Return the frame in a type that the kernels take, and the mask without its NaNs."""

@@ -89,14 +89,14 @@ def background_gain(sample: Sample, frame: Floats, background: Floats) -> tuple[
     known = table[0, :taken]
     present = table[1, :taken]
     ones = table[4, :taken]
-    gain, variance = _robust_slope(table[2, :taken], table[3, :taken])
+    gain, variance = robust_slope(table[2, :taken], table[3, :taken])
     gain = min(max(1 + believed(gain - 1, variance, _GAIN_EVIDENCE), 0.0), 8.0)
     add(-gain, known, present)
-    return gain, _robust_slope(ones, present)[0]
+    return gain, robust_slope(ones, present)[0]
 
 
 @kernel
-def _robust_slope(x: Floats, y: Floats) -> tuple[float, float]:
+def robust_slope(x: Floats, y: Floats) -> tuple[float, float]:
     """Return the slope of y on x and its variance, which is infinite if x is all but zero."""
     known = dot(x, x)
     present = dot(y, y)

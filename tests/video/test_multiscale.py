@@ -271,3 +271,20 @@ def test_an_object_at_the_rim_of_a_vast_fixed_hole_does_not_fill_it(rng):
     background, (i, j) = rng.uniform(90, 110, SHAPE), np.indices(SHAPE)
     frame = background + 100 * (np.hypot(i - 48, j - 30) < 12)
     assert abs(Completer(background).step(frame, j < 36) - frame)[:, 80:].max() < 2
+
+
+@pytest.mark.parametrize("stays", [2, 7])
+@pytest.mark.parametrize("known", [True, False], ids=["another scene", "none"])
+def test_a_still_scene_stays_exact_while_narrow_holes_rest(rng, known, stays):
+    (old, _), (scene, _) = passing_discs(rng, SHAPE, 0), passing_discs(rng, SHAPE, 0)
+    masks = [np.indices(SHAPE)[1] // 8 % 3 == t // stays % 3 for t in range(20 * stays)]
+    assert error(Completer(old if known else None), [scene] * len(masks), masks, 12 * stays) < 0.1
+
+
+@pytest.mark.parametrize("kind", [*WIDE_MASKS, "interlaced"])
+def test_a_flicker_reaches_the_holes_at_once(rng, kind):
+    background, masks = passing_discs(rng, SHAPE, 0)[0], wide_masks(kind, SHAPE, 40, rng)
+    masks = [mask for mask in masks if mask.any()]  # A lost frame shows nothing of its light.
+    frames = [gain * background for gain in rng.uniform(0.6, 1, len(masks))]
+    blurring = best_blur_with_memory(frames, masks, background)[0]
+    assert error(Completer(background), frames, masks, 20) < 0.5 * blurring
