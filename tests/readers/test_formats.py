@@ -175,6 +175,7 @@ def test_sweep_prints_on_a_console_without_greek(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert main(["sweep", str(tmp_path / "model.npz"), "--methods", "dense", "-q"]) == 0
     assert b"dense" in console.buffer.getvalue()
+    assert b" us" in console.buffer.getvalue()
 
 
 def test_system_that_does_not_say_which_time_it_has():
