@@ -151,15 +151,6 @@ def weigh_depths(holding: Holding, variogram: Floats, energy: float, sure: int) 
 
 
 @kernel
-def is_near_hole(holding: Holding, i: int, rows: int) -> bool:
-    """Tell whether a pixel is lost within so many rows of this one."""
-    for holed in holding.holed[max(i - rows, 0) : i + rows + 1]:  # noqa: SIM110
-        if holed:
-            return True
-    return False
-
-
-@kernel
 def settle(holding: Holding, i: int, filled: Floats, frame: Floats) -> None:
     """Add to each lost pixel of row i its share of what was filled in."""
     ages, depths = holding.ages[i], holding.depths[i]

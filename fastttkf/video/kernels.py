@@ -302,7 +302,9 @@ def hold(
     """Complete channel.latest as holding.py says, once that has surveyed the mask."""
     frame, earlier, background = channel.latest, channel.earlier, channel.background
     pictures = motion.Pictures(frame, earlier, background, history.sights, masks.present, held.ages)
-    motion.estimate(held.motion, history, pictures, sample)
+    if masks.vast:  # Even the furthest rows are then a guide.
+        held.holed[:] = 1
+    motion.estimate(held.motion, history, pictures, sample, held.holed)
     channel.learnt[0] += masks.turned
     clear(sample.weights.row)
     for i in range(len(frame)):
@@ -314,7 +316,7 @@ def hold(
     descend(pyramid, masks.share, masks.solid and masks.vast, noise)
     holding.weigh_depths(held, pyramid.variogram, mean_square_of(pyramid), 0)
     for i in range(-LAG, len(frame)):
-        if noise or holding.is_near_hole(held, i + LAG, LAG):
+        if noise or motion.is_near_hole(held.holed, i + LAG, LAG):
             advance(pyramid, 0, i + LAG, LAG)
         if i < 0:
             continue

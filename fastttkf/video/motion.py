@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastttkf.kernels.arrays import add, clear, copy, scale, scale_and_add, view
-from fastttkf.kernels.jit import Floats, apart, kernel
+from fastttkf.kernels.jit import Floats, apart, inline, kernel
 from fastttkf.kernels.simd import cover, loop, tile, vectorised
 from fastttkf.kernels.values import Index, Lanes, Real, Reals, Truth
 from fastttkf.runtime.packing import buffer
@@ -198,12 +198,32 @@ def _relight(pictures: Pictures, sample: Sample) -> None:
 
 
 @kernel
-def _gather(motion: Motion, history: History, pictures: Pictures) -> float:
-    """Renew the moments, and return the squared change of a mean cell."""
+def is_near_hole(holed: Bytes, i: int, rows: int) -> bool:
+    """Tell whether a pixel is lost within so many rows of this one, given which rows have one."""
+    for lost in holed[max(i - rows, 0) : i + rows + 1]:  # noqa: SIM110
+        if lost:
+            return True
+    return False
+
+
+@inline
+def _matters(holed: Bytes, band: int, cells: int) -> bool:
+    """Tell whether a hole lies within so many cells of the middle of a row of them."""
+    return is_near_hole(holed, (2 * band + 1) << (_LEVEL - 1), cells << _LEVEL)
+
+
+@kernel
+def _gather(motion: Motion, history: History, pictures: Pictures, holed: Bytes) -> float:
+    """Renew S and the moments near holes, and return the squared change of a mean cell."""
     cells, whole, sums = history.cells, history.whole, motion.sums
     scale(_WHOLE_KEPT, whole, whole)
     changes = pixels = 0.0
     for i in range(len(cells) - 2):
+        if not _matters(holed, i, 2):
+            clear(cells[i + 1])
+            continue
+        for row in range(i << _LEVEL, min(((i + 1) << _LEVEL) + 2, len(motion.smooth))):
+            _blur_row(pictures.earlier, row - 1, motion.line, motion.smooth[row])
         for j in range(cells.shape[1] - 2):
             count = _sum_cell(*pictures[:], motion.smooth, i << _LEVEL, j << _LEVEL, sums)
             scale_and_add(_HIDDEN_KEPT * (1 - count / 4**_LEVEL), sums, cells[i + 1, j + 1])
@@ -230,20 +250,22 @@ def _regress(moments: Floats, doubt: float, usual: Floats, weights: Floats) -> N
 
 
 @apart
-def estimate(motion: Motion, history: History, pictures: Pictures, sample: Sample) -> None:
-    """Follow the light, and find each cell's weights."""
+def estimate(
+    motion: Motion, history: History, pictures: Pictures, sample: Sample, holed: Bytes
+) -> None:
+    """Follow the light, and find the weights of the cells near holes. All others are zero."""
     _remember(pictures.earlier, pictures.ages, history.sights)
     _relight(pictures, sample)
-    for i in range(len(motion.smooth)):
-        _blur_row(pictures.earlier, i - 1, motion.line, motion.smooth[i])
-    common = _COMMON_DOUBT * _gather(motion, history, pictures)
+    common = _COMMON_DOUBT * _gather(motion, history, pictures, holed)
     cells, nearby, usual, weights = history.cells, motion.nearby, motion.usual, motion.found
     clear(usual)
     _regress(history.whole, _WHOLE_DOUBT * history.whole[CHANGE, CHANGE], usual, weights)
     for k in range(CHANGE):
         usual[k] = _SHARED[k] * weights[k]
     for i in range(len(cells) - 2):
-        for j in range(cells.shape[1] - 2):
+        for slopes in motion.weights:
+            clear(slopes.values[i])
+        for j in range((cells.shape[1] - 2) * _matters(holed, i, 1)):
             clear(nearby)
             for down in range(3):
                 for across in range(3):
