@@ -27,7 +27,6 @@ _MOST_LARGE_MISFIT, _PITCHES = 0.12, (0.9, 1.1)
 _SMALL_SKIRTS = Skirts((2, 1 / 2, 1 / 5, 1 / 15, 1 / 50), 0.025)
 _LARGE_SKIRTS = Skirts((2, 1 / 2, 1 / 4, 1 / 7), 0.008)
 _COMPLETIONS = 3
-_SMOOTH_RIDGE = 1e-4
 _MOST_MISFIT = 0.2  # of the interaction's norm
 
 
@@ -138,12 +137,9 @@ def _offsets(mean: Array, seen: SparseMatrix, registration: Registration, alive:
     The turbulence has a mean too, and a mirror that ends at the rim cannot even make its tilt.
     """
     smooth = whole_map.smooth_slopes(registration) * alive[:, None]
+    rough = mean - smooth @ np.linalg.lstsq(smooth, mean)[0]
     solve = solver(seen.T @ seen + 1e-4 * scipy.sparse.eye_array(seen.shape[1]))
-    both = np.c_[smooth, mean]
-    unmade = both - seen @ solve(seen.T @ both)
-    ridge = _SMOOTH_RIDGE * np.diag((smooth**2).sum(axis=0))
-    shapes, left = unmade[:, :-1], unmade[:, -1]
-    return left - shapes @ np.linalg.solve(shapes.T @ shapes + ridge, left @ shapes)
+    return rough - seen @ solve(seen.T @ rough)
 
 
 def _sky(
