@@ -60,6 +60,19 @@ def _allocates():
     return np.ones(3).sum()
 
 
+def _heap(step, repeats, tries=3):
+    """Return the bytes kept and their peak. A message for this worker, in its thread, voids it."""
+    tracemalloc.start()
+    try:
+        for _ in range(repeats):
+            step()
+        sizes, traces = tracemalloc.get_traced_memory(), tracemalloc.take_snapshot().traces
+    finally:
+        tracemalloc.stop()
+    disturbed = any("execnet" in trace.traceback[0].filename for trace in traces)
+    return _heap(step, repeats, tries - 1) if disturbed and tries > 1 else sizes
+
+
 def assert_allocates_nothing(step, repeats=50):
     """Count Numba's allocations and NumPy's, and watch Python's heap."""
     step()
@@ -68,13 +81,7 @@ def assert_allocates_nothing(step, repeats=50):
     with array_allocations() as sizes:
         step()
     assert not sizes
-    tracemalloc.start()
-    try:
-        for _ in range(repeats):
-            step()
-        kept, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    kept, peak = _heap(step, repeats)
     assert rtsys.get_allocation_stats().alloc == before
     assert kept < 512
     assert peak < 1024  # The interpreter's own tuples and views.
